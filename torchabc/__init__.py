@@ -1,0 +1,63 @@
+"""Artificial bee colonies as batched PyTorch tensors."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchabc import benchmarks, hydro
+    from torchabc.colony.bees import Bees
+    from torchabc.colony.variant import Variant
+    from torchabc.optimize.ask_tell import Colony
+    from torchabc.optimize.minimize import maximize, minimize
+    from torchabc.optimize.result import Result
+    from torchabc.optimize.separable import Separable
+    from torchabc.study.compare import compare
+    from torchabc.variants import ABC, ABCVSS, GABC, MABC, MPGABC, QABC, MsABC
+
+__version__ = "0.1.0"
+__all__ = [
+    "ABC",
+    "ABCVSS",
+    "GABC",
+    "MABC",
+    "MPGABC",
+    "QABC",
+    "Bees",
+    "Colony",
+    "MsABC",
+    "Result",
+    "Separable",
+    "Variant",
+    "benchmarks",
+    "compare",
+    "hydro",
+    "maximize",
+    "minimize",
+]
+
+# Loaded on first use, so that `torchabc --help` does not wait for torch.
+_HOMES = {
+    "Bees": "colony.bees",
+    "Variant": "colony.variant",
+    "Colony": "optimize.ask_tell",
+    "maximize": "optimize.minimize",
+    "minimize": "optimize.minimize",
+    "Result": "optimize.result",
+    "Separable": "optimize.separable",
+    "compare": "study.compare",
+    **dict.fromkeys(["ABC", "ABCVSS", "GABC", "MABC", "MPGABC", "QABC", "MsABC"], "variants"),
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"torchabc.{_HOMES[name]}"), name)
+        if name in __all__:
+            return importlib.import_module(f"torchabc.{name}")
+        raise AttributeError(f"module 'torchabc' has no attribute {name!r}")

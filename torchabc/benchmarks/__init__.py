@@ -1,0 +1,39 @@
+"""The paper's eight test functions."""
+
+from collections.abc import Sequence
+
+from torchabc.benchmarks.functions import FUNCTIONS
+from torchabc.benchmarks.problem import Benchmark
+from torchabc.checks import check_choice, check_flag, check_whole
+from torchabc.optimize.bounds import as_numbers
+
+__all__ = ["NAMES", "get"]
+
+NAMES = tuple(FUNCTIONS)
+_MOST_DIMENSIONS = 100_000
+
+
+def get(
+    name: str,
+    dim: int = 30,
+    shift: bool = False,
+    rotate: bool = False,
+    bounds: Sequence[float] | None = None,
+) -> Benchmark:
+    """A problem that is callable on [..., D], with `.bounds` [D, 2] and `.optimum`.
+
+    Args:
+        name: One of `NAMES`.
+        dim: D, from 2.
+        shift: Move the optimum to a point inside the bounds that depends on `name` and `dim`.
+        rotate: Rotate the function about its optimum.
+        bounds: One (low, high) pair for all coordinates, instead of the paper's.
+    """
+    name = check_choice("function", name.lower() if isinstance(name, str) else name, NAMES)
+    dim = check_whole("dim", dim, 2, _MOST_DIMENSIONS)
+    if bounds is not None:
+        pair = as_numbers("bounds", bounds)
+        if pair.shape != (2,):
+            raise ValueError(f"bounds must be one (low, high) pair, not {bounds!r}")
+        bounds = pair.tolist()
+    return Benchmark(name, dim, check_flag("shift", shift), check_flag("rotate", rotate), bounds)

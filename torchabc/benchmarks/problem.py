@@ -1,0 +1,108 @@
+"""A benchmark function at one size, with its shift and rotation."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.benchmarks.functions import FUNCTIONS
+from torchabc.benchmarks.transforms import Layer, random_rotation, shifted_optimum, turn
+from torchabc.colony.compiling import Compiler
+from torchabc.colony.objective import Objective
+from torchabc.colony.ranking import Scores
+from torchabc.optimize.bounds import read_bounds
+from torchabc.optimize.problem import Problem
+from torchabc.optimize.separable import Formula, Incremental, Terms, add_noise
+
+
+class Benchmark(Problem):
+    """Callable on [..., D]. `optimum` is None where the bounds leave the least value unknown."""
+
+    def __init__(
+        self, name: str, dim: int, shift: bool, rotate: bool, box: Sequence[float] | None
+    ) -> None:
+        function = FUNCTIONS[name]
+        low, high = (function.low, function.high) if box is None else box
+        self.name = name
+        self.bounds = read_bounds([(low, high)] * dim)
+        self._standard = (low, high, shift, rotate) == (function.low, function.high, False, False)
+        self._shift, self._rotate = shift, rotate
+        self._noisy = function.noisy
+        self._formula = function.formula
+        self._layers = random_rotation(name, dim) if rotate else ()
+        self._origin: Tensor | None = None
+        if shift or rotate:
+            formula = function.fenced or function.formula
+            if function.best_x:
+                formula = formula._replace(terms=_AroundOptimum(formula.terms, function.best_x))
+            self._formula = formula
+            self._origin = torch.full_like(self.bounds[:, 0], function.best_x)
+        if shift:
+            self._origin = shifted_optimum(name, dim, low, high)
+        inside = shift or low <= function.best_x <= high
+        unfenced = function.fenced is not None and self._origin is None
+        undercut = unfenced and (low < function.low or high > function.high)
+        self.optimum = function.best_term * dim if inside and not undercut else None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = self._points(x)
+        noise = []
+        if self._noisy:  # outside a run there is no stream, and the global generator is not ours
+            generator = torch.Generator(x.device)
+            generator.seed()
+            noise = [x.new_empty(x.shape[:-1]).uniform_(generator=generator)]
+        objective = self._objective(Compiler(False), x.device, x.dtype)
+        return objective.score_points(x, noise, regular=False).value
+
+    def __repr__(self) -> str:
+        return f"<benchmark {self._identity()}, D = {len(self.bounds)}>"
+
+    def _identity(self) -> str:
+        return self.name + " shifted" * self._shift + " rotated" * self._rotate
+
+    def _objective(self, compiler: Compiler, device: torch.device, dtype: torch.dtype) -> Objective:
+        origin = None if self._origin is None else self._origin.to(device, dtype)
+        if origin is None or not self._layers:
+            return Incremental(self._formula, compiler, True, origin, self._noisy)
+        layers = [layer.to(device, dtype) for layer in self._layers]
+        return _Rotated(self._formula, compiler, origin, layers, self._noisy)
+
+
+class _AroundOptimum(NamedTuple):
+    """The terms, with their optimum moved to zero."""
+
+    terms: Callable[..., Tensor | Terms]
+    best_x: float
+
+    def __call__(self, *arguments: Tensor) -> Tensor | Terms:
+        *window, j = arguments
+        return self.terms(*(x + self.best_x for x in window), j)
+
+
+def _evaluate(x: Tensor, *, formula: Formula) -> Tensor:
+    return formula.total(formula.all_terms(x))
+
+
+class _Rotated(Objective):
+    """A rotation spreads one change over all terms, so each point is evaluated whole."""
+
+    replayable = True
+
+    def __init__(
+        self, formula: Formula, compiler: Compiler, origin: Tensor, layers: list[Layer], noisy: bool
+    ) -> None:
+        super().__init__(compiler)
+        self.noise_draws = int(noisy)
+        self._origin, self._layers = origin, layers
+        self._steps = {
+            regular: (maker.own(turn, simd=False), maker.own(_evaluate, formula=formula))
+            for regular, maker in ((True, compiler), (False, Compiler(False)))
+        }
+
+    def score_points(self, points: Tensor, noise: Sequence[Tensor], regular: bool) -> Scores:
+        rotate, evaluate = self._steps[regular]
+        points = points - self._origin
+        for layer in self._layers:
+            points = rotate(points, layer)
+        return add_noise(evaluate(points), noise)

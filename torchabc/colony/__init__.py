@@ -1,0 +1,1 @@
+"""The one engine. It knows no variant and no problem by name."""

@@ -1,0 +1,132 @@
+"""What a variant's move may look at and draw."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.candidates import read_coordinate
+from torchabc.colony.compiling import is_tracing
+from torchabc.colony.hive import Hive, take_rows
+from torchabc.colony.ranking import Scores, best_index
+from torchabc.colony.reductions import ordered_sum
+
+
+class Bees:
+    """The bees of one step, in all runs. Tensors are [runs, bees] unless stated.
+
+    Attributes:
+        source: i, the source that each bee works on.
+        coordinate: j, the coordinate that it changes.
+        best: g, the population's best source, [runs, 1].
+        sources: SN, the number of sources.
+    """
+
+    def __init__(
+        self, hive: Hive, source: Tensor, coordinate: Tensor, draws: Iterator[Tensor]
+    ) -> None:
+        self.source = source
+        self.coordinate = coordinate
+        self.best = hive.leader
+        self.sources = hive.x.shape[1]
+        self._hive = hive
+        self._draws = draws
+        self._strategy: Tensor | None = None
+        self._sources_needed = 1
+
+    def x(self, source: Tensor) -> Tensor:
+        """Coordinate j of the given sources."""
+        return read_coordinate(self._hive.x, source, self.coordinate)
+
+    @cached_property
+    def own(self) -> Tensor:
+        """Coordinate j of source i."""
+        return self.x(self.source)
+
+    def mean(self) -> Tensor:
+        """Coordinate j of the mean of all sources."""
+        return (ordered_sum(self._hive.x, 1) / self.sources).gather(1, self.coordinate)
+
+    def uniform(self, low: float = 0.0, high: float = 1.0) -> Tensor:
+        """A new random number for each bee, from its run's own stream."""
+        return (next(self._draws) * (high - low)).add_(low).to(self._hive.x.dtype)
+
+    def integer(self, count: int) -> Tensor:
+        """A new random whole number from 0 to `count` - 1."""
+        return (next(self._draws) * count).long()
+
+    def partners(self, count: int) -> list[Tensor]:
+        """Random sources that differ from i and from each other."""
+        chosen: list[Tensor] = []
+        while len(chosen) < count:
+            taken = [self.source, *chosen]
+            chosen.append(self._skip(self.integer(self.sources - len(taken)), taken))
+        return chosen
+
+    def other_than(self, *excluded: Tensor) -> Tensor:
+        """A random source that is none of the given ones, which may coincide."""
+        taken = [excluded[0]]
+        remaining: Tensor | int = self.sources - 1
+        for source in excluded[1:]:
+            for earlier in taken:
+                source = torch.where(source == earlier, self.sources, source)
+            remaining = remaining - (source < self.sources).long()
+            taken.append(source)
+        return self._skip((next(self._draws) * remaining).long(), taken)
+
+    def choose(self, strategy: Tensor, moves: Sequence[Tensor]) -> Tensor:
+        """`moves[strategy]` for each bee. The engine counts each strategy's uses and successes."""
+        self._strategy = strategy
+        chosen = moves[0]
+        for number, move in enumerate(moves[1:], start=1):
+            chosen = torch.where(strategy == number, move, chosen)
+        return chosen
+
+    @property
+    def failures(self) -> Tensor:
+        """Source i's failures in a row."""
+        return self._hive.failures.gather(1, self.source)
+
+    @property
+    def total_failures(self) -> Tensor:
+        """Source i's failures since it was drawn."""
+        return self._hive.total_failures.gather(1, self.source)
+
+    @property
+    def last_strategy(self) -> Tensor:
+        """The strategy of the last employed bee at source i."""
+        return self._hive.last_strategy.gather(1, self.source)
+
+    def successes(self, strategy: int) -> Tensor:
+        """How many candidates of a strategy have beaten their source so far, [runs, 1]."""
+        return self._hive.tally[:, strategy, 1:]
+
+    def distances(self) -> Tensor:
+        """The Euclidean distance from source i to every source, [runs, bees, sources]."""
+        x = self._hive.x
+        own = take_rows(x, self.source)
+        if is_tracing():
+            return ordered_sum((own.unsqueeze(2) - x.unsqueeze(1)).square()).sqrt()
+        # The shortcut by matrix product cancels badly, and its bits depend on the batch.
+        return torch.cdist(own, x, compute_mode="donot_use_mm_for_euclid_dist")
+
+    def best_among(self, allowed: Tensor) -> Tensor:
+        """The best of the sources marked in `allowed` [runs, bees, sources]."""
+        value, violation = self._hive.scores
+        scores = Scores(value.unsqueeze(1), None if violation is None else violation.unsqueeze(1))
+        found = best_index(scores.where(allowed))
+        # Where every allowed source is NaN, the search above may end on any source.
+        return torch.where(allowed.gather(2, found).squeeze(2), found.squeeze(2), self.source)
+
+    def _skip(self, rank: Tensor, taken: list[Tensor]) -> Tensor:
+        """The source with this rank among those not taken: a draw without retries."""
+        self._sources_needed = max(self._sources_needed, len(taken) + 1)
+        ascending: list[Tensor] = []
+        for source in taken:
+            for place, earlier in enumerate(ascending):
+                ascending[place], source = earlier.minimum(source), earlier.maximum(source)
+            ascending.append(source)
+        for source in ascending:
+            rank = rank + (rank >= source)
+        return rank

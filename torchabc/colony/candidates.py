@@ -1,0 +1,60 @@
+"""A candidate is a source with one coordinate changed; only this file and `Bees` rely on it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.compiling import is_tracing
+from torchabc.colony.hive import take_rows
+
+
+class Candidates(NamedTuple):
+    """All [runs, bees]."""
+
+    source: Tensor
+    coordinate: Tensor
+    value: Tensor
+    strategy: Tensor
+
+    def first(self, count: int) -> "Candidates":
+        return Candidates(*(field[:, :count].contiguous() for field in self))
+
+
+class Replacements(NamedTuple):
+    """What a step did to each source; all [runs, sources]."""
+
+    replaced: Tensor
+    bee: Tensor | None  # the best bee at the source; None if bee i went to source i
+
+    def of(self, per_bee: Tensor) -> Tensor:
+        return per_bee if self.bee is None else per_bee.gather(1, self.bee)
+
+    def write(self, table: Tensor, column: Tensor, value: Tensor) -> None:
+        """Store the winning bees' `value` at their `column` of `table` [runs, sources, width]."""
+        column = self.of(column).unsqueeze(2)
+        value = torch.where(self.replaced, self.of(value), table.gather(2, column).squeeze(2))
+        if not is_tracing():
+            table.scatter_(2, column, value.unsqueeze(2))
+            return
+        # Inductor performs `index_put_` in place; for `scatter_` it would copy the whole table.
+        run, source = (torch.arange(size, device=table.device) for size in value.shape)
+        table.index_put_((run.unsqueeze(1), source, column.squeeze(2)), value)
+
+
+def with_column(rows: Tensor, column: Tensor, value: Tensor) -> Tensor:
+    """`rows` [runs, bees, width] with one entry of each row changed. It may overwrite `rows`."""
+    column, value = column.unsqueeze(2), value.unsqueeze(2)
+    if is_tracing():
+        # A select fuses into whatever reads the rows; a scatter would force a copy.
+        return torch.where(torch.arange(rows.shape[2], device=rows.device) == column, value, rows)
+    return rows.scatter_(2, column, value)
+
+
+def candidate_points(x: Tensor, candidates: Candidates) -> Tensor:
+    """The candidates as whole points [runs, bees, D], in a new tensor."""
+    return with_column(take_rows(x, candidates.source), candidates.coordinate, candidates.value)
+
+
+def read_coordinate(x: Tensor, source: Tensor, coordinate: Tensor) -> Tensor:
+    return x.flatten(1).gather(1, torch.add(coordinate, source, alpha=x.shape[2]))

@@ -1,0 +1,67 @@
+"""The state of a batch of runs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.ranking import Scores, beats, best_index
+
+# The tally has one width for all variants, so that they share compiled code.
+MAX_STRATEGIES = 8
+SCOUT_STRATEGY = MAX_STRATEGIES
+# In `failures`: a scout has drawn this source, and it waits for its first evaluation.
+UNEVALUATED = -1
+
+
+class Best(NamedTuple):
+    """The best point so far, kept apart because a scout may discard its source."""
+
+    x: Tensor  # [runs, 1, D]
+    scores: Scores  # [runs, 1]
+
+
+class Hive(NamedTuple):
+    """`x` and `tally` change in place; a step replaces the other tensors."""
+
+    x: Tensor  # [runs, sources, D]
+    scores: Scores  # [runs, sources]
+    failures: Tensor  # [runs, sources], in a row
+    total_failures: Tensor  # [runs, sources], since the source was drawn
+    last_strategy: Tensor  # [runs, sources], of the last employed bee
+    leader: Tensor  # [runs, 1], the best source
+    tally: Tensor  # [runs, strategies + 1, 2], the candidates that failed and that succeeded
+    best: Best
+
+
+def found_hive(x: Tensor, scores: Scores) -> Hive:
+    def zeros(*shape: int) -> Tensor:
+        return torch.zeros(len(x), *shape, dtype=torch.int64, device=x.device)
+
+    sources = x.shape[1]
+    leader = best_index(scores)
+    best = Best(take_rows(x, leader), scores.gather(leader))
+    counters = zeros(sources), zeros(sources), zeros(sources)
+    return Hive(x, scores, *counters, leader, zeros(MAX_STRATEGIES + 1, 2), best)
+
+
+def take_rows(table: Tensor, source: Tensor) -> Tensor:
+    """A copy of the rows `source` [runs, n] of `table` [runs, sources, width]."""
+    runs, sources, width = table.shape
+    first = torch.arange(0, runs * sources, sources, device=table.device).unsqueeze(1)
+    rows = table.view(-1, width).index_select(0, (source + first).view(-1))
+    return rows.view(runs, -1, width)
+
+
+def put_row(table: Tensor, source: Tensor, row: Tensor) -> None:
+    """Overwrite in place one row `source` [runs, 1] of each run."""
+    # Inductor performs `index_put_` in place; for `scatter_` it would copy the whole table.
+    table.index_put_((torch.arange(table.shape[0], device=table.device).unsqueeze(1), source), row)
+
+
+def record_best(hive: Hive) -> Hive:
+    leader = best_index(hive.scores)
+    leading = hive.scores.gather(leader)
+    improved = beats(leading, hive.best.scores)
+    x = torch.where(improved.unsqueeze(2), take_rows(hive.x, leader), hive.best.x)
+    return hive._replace(leader=leader, best=Best(x, leading.where(improved, hive.best.scores)))

@@ -1,0 +1,45 @@
+"""Tuples of tensors, nested to any depth, as flat lists and back."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+
+def leaves(nested: Any, found: list[Tensor] | None = None) -> list[Tensor]:
+    found = [] if found is None else found
+    for item in nested:
+        if isinstance(item, tuple):
+            leaves(item, found)
+        elif item is not None:
+            found.append(item)
+    return found
+
+
+def outline(nested: Any) -> Any:
+    """The nesting without its tensors: hashable, and enough for `rebuild`."""
+    if isinstance(nested, tuple):
+        return type(nested), tuple(outline(item) for item in nested)
+    return None if nested is None else Tensor
+
+
+def rebuild(shape: Any, tensors: Iterator[Tensor]) -> Any:
+    if shape is Tensor:
+        return next(tensors)
+    if shape is None:
+        return None
+    kind, items = shape
+    return tuple.__new__(
+        kind, [next(tensors) if item is Tensor else rebuild(item, tensors) for item in items]
+    )
+
+
+def named_leaves(nested: Any, prefix: str) -> dict[str, Tensor]:
+    if not isinstance(nested, tuple):
+        return {} if nested is None else {prefix: nested}
+    names = getattr(nested, "_fields", range(len(nested)))
+    return {
+        name: tensor
+        for field, item in zip(names, nested, strict=True)
+        for name, tensor in named_leaves(item, f"{prefix}.{field}").items()
+    }

@@ -1,0 +1,43 @@
+"""Where the onlookers go (eqs. 3 and 4)."""
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.ranking import Scores
+
+_LARGEST = 1e300
+
+
+def fitness(scores: Scores) -> Tensor:
+    """Eq. 3. An infeasible source gets less than any feasible one, falling with its violation."""
+    value = scores.value.double().clamp(-_LARGEST, _LARGEST)
+    size = value.abs() + 1
+    fit = torch.where(value >= 0, size.reciprocal(), size)
+    if scores.violation is None:
+        return fit
+    feasible = scores.violation == 0
+    least = torch.where(feasible, fit, _LARGEST).amin(1, keepdim=True)
+    return torch.where(feasible, fit, least / (2 + 2 * scores.violation.double().clamp_max(1e150)))
+
+
+def _cumulative_shares(scores: Scores) -> Tensor:
+    """Eq. 4, added up to exactly 1. Whole weights make the running sum exact on any device."""
+    fit = fitness(scores)
+    resolution = 2.0 ** (52 - fit.shape[1].bit_length())
+    running = (fit / fit.amax(1, keepdim=True) * resolution).long().cumsum(1).double()
+    return running / running[:, -1:]
+
+
+def place_evenly(scores: Scores, offset: Tensor) -> Tensor:
+    """Systematic sampling: as many even steps as sources, from one `offset` [runs, 1]."""
+    shares = _cumulative_shares(scores)
+    runs, sources = shares.shape
+    # Source i's onlookers end at ends[i], so onlooker m's source is the count of ends up to m.
+    ends = (shares * sources + offset).long().clamp_max(sources)
+    marks = ends.new_zeros(runs, sources + 1).scatter_add_(1, ends, torch.ones_like(ends))
+    return marks[:, :sources].cumsum(1)
+
+
+def place_by_roulette(scores: Scores, spins: Tensor) -> Tensor:
+    """An independent draw for each of `spins` [runs, onlookers]."""
+    return torch.searchsorted(_cumulative_shares(scores), spins, right=True)

@@ -1,0 +1,118 @@
+"""The steps of a cycle. They have static shapes, and never read a tensor on the host."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.bees import Bees
+from torchabc.colony.candidates import Candidates, Replacements
+from torchabc.colony.hive import (
+    SCOUT_STRATEGY,
+    UNEVALUATED,
+    Hive,
+    put_row,
+    record_best,
+    take_rows,
+)
+from torchabc.colony.ranking import Scores, beats, best_index, comparable
+from torchabc.colony.space import Space
+from torchabc.colony.streams import Draws
+from torchabc.colony.variant import Variant
+
+
+def propose(
+    hive: Hive, source: Tensor, draws: Draws, space: Space, *, variant: Variant, redirect: bool
+) -> Candidates:
+    """One candidate for each of the bees at `source` [runs, bees]."""
+    coordinate = space.pick_coordinate(draws[0])
+    remaining = iter(draws[1:])
+    if redirect:
+        source = variant.redirect(Bees(hive, source, coordinate, remaining))
+    bees = Bees(hive, source, coordinate, remaining)
+    moved = space.confine(variant.move(bees).to(hive.x.dtype), coordinate)
+    strategy = torch.zeros_like(source) if bees._strategy is None else bees._strategy
+    # A scout's new source takes the bee's slot, unchanged, to get its first value.
+    scouted = bees.failures == UNEVALUATED
+    value = torch.where(scouted, bees.own, moved)
+    return Candidates(source, coordinate, value, torch.where(scouted, SCOUT_STRATEGY, strategy))
+
+
+def accept(
+    hive: Hive, candidates: Candidates, raw: Scores, *, aligned: bool, employed: bool, ties: bool
+) -> tuple[Hive, Replacements]:
+    """Greedy selection. `aligned` says that bee i worked on source i, for every source."""
+    scores = comparable(raw)
+    source = candidates.source
+    succeeded = beats(scores, hive.scores if aligned else hive.scores.gather(source))
+    ones = torch.ones_like(source)
+    hive.tally.flatten(1).scatter_add_(1, torch.add(succeeded, candidates.strategy, alpha=2), ones)
+
+    attempts: Tensor | int = 1
+    bee, improved = None, succeeded
+    if not aligned:
+        attempts = torch.zeros_like(hive.failures).scatter_add_(1, source, ones)
+        bee = _elect(source, scores, hive.failures.shape[1])
+        visited = attempts > 0
+        scores, improved = scores.gather(bee), succeeded.gather(1, bee) & visited
+    replaced = improved
+    if ties:
+        replaced = beats(scores, hive.scores, or_ties=True)
+        replaced = replaced if aligned else replaced & visited
+
+    replacements = Replacements(replaced, bee)
+    replacements.write(hive.x, candidates.coordinate, candidates.value)
+    strategy = hive.last_strategy
+    if employed:
+        strategy = (
+            candidates.strategy if aligned else strategy.scatter(1, source, candidates.strategy)
+        )
+    hive = hive._replace(
+        scores=scores.where(replaced, hive.scores),
+        failures=torch.where(improved, 0, hive.failures + attempts),
+        total_failures=torch.where(improved, hive.total_failures, hive.total_failures + attempts),
+        last_strategy=strategy,
+    )
+    return record_best(hive), replacements
+
+
+def _elect(source: Tensor, scores: Scores, sources: int) -> Tensor:
+    """The first best bee at each source, or any bee where none went.
+
+    A plain scatter with repeated indices has no fixed winner on CUDA; a minimum has.
+    """
+    runs, bees = source.shape
+    if bees == 1:
+        return source.new_zeros(runs, sources)
+
+    def least(values: Tensor, ceiling: float) -> Tensor:
+        return values.new_full((runs, sources), ceiling).scatter_reduce_(1, source, values, "amin")
+
+    def is_least(values: Tensor) -> Tensor:
+        return values == least(values, math.inf).gather(1, source)
+
+    if scores.violation is None:
+        leading = is_least(scores.value)
+    else:
+        least_violating = is_least(scores.violation)
+        leading = least_violating & is_least(torch.where(least_violating, scores.value, math.inf))
+    numbers = torch.arange(bees, device=source.device)
+    return least(torch.where(leading, numbers, bees - 1), bees - 1)
+
+
+def scout(hive: Hive, uniform: Tensor, space: Space, limit: Tensor) -> tuple[Hive, Tensor]:
+    """Redraw each run's most failing source if it is past `limit`. Also returns that source."""
+    worst = hive.failures.argmax(1, keepdim=True)
+    exhausted = hive.failures.gather(1, worst) > limit
+    fresh = space.spread(uniform).unsqueeze(1)
+    put_row(hive.x, worst, torch.where(exhausted.unsqueeze(2), fresh, take_rows(hive.x, worst)))
+    sources = torch.arange(hive.x.shape[1], device=worst.device)
+    kept = sources != torch.where(exhausted, worst, -1)
+    scores = hive.scores.where(kept)
+    hive = hive._replace(
+        scores=scores,
+        failures=torch.where(kept, hive.failures, UNEVALUATED),
+        total_failures=torch.where(kept, hive.total_failures, 0),
+        leader=best_index(scores),
+    )
+    return hive, worst

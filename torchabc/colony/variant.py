@@ -1,0 +1,82 @@
+"""The base class of the algorithms."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.bees import Bees
+from torchabc.colony.hive import MAX_STRATEGIES, found_hive
+from torchabc.colony.ranking import Scores
+
+
+@dataclasses.dataclass(frozen=True)
+class Variant(ABC):
+    """A bee colony algorithm: its move, and the hooks where it differs from plain ABC.
+
+    A subclass with parameters is a frozen dataclass. Its hooks keep no state, and draw the same
+    count of random numbers at every call.
+    """
+
+    strategies: ClassVar[tuple[str, ...]] = ()  # names for the moves given to `bees.choose`
+    onlookers: ClassVar[bool] = True
+    scouts: ClassVar[bool] = True
+
+    @abstractmethod
+    def move(self, bees: Bees) -> Tensor:
+        """The new value of coordinate j for each bee; the engine clips it to the bounds."""
+
+    def redirect(self, bees: Bees) -> Tensor:
+        """The source that an onlooker works on, after eq. 4 has drawn `bees.source`."""
+        return bees.source
+
+    def first_points(self, uniform: Tensor) -> list[Tensor]:
+        """Sets of points [runs, sources, D] in the unit box; the best start the search."""
+        return [uniform]
+
+    def __str__(self) -> str:
+        """The text form, with the parameters that are not at their defaults."""
+        fields = dataclasses.fields(self)
+        return self._text(field for field in fields if getattr(self, field.name) != field.default)
+
+    def _full_text(self) -> str:
+        return self._text(dataclasses.fields(self))
+
+    def _text(self, fields: Iterable[dataclasses.Field[Any]]) -> str:
+        parameters = (f"{field.name}={getattr(self, field.name)}" for field in fields)
+        return ":".join([type(self).__name__.lower(), *parameters])
+
+    @property
+    def _built_in(self) -> bool:
+        return type(self).__module__.startswith("torchabc.")
+
+
+class Needs(NamedTuple):
+    draws: int  # random numbers for one candidate
+    sources: int  # the fewest that the move works with
+    first_sets: int  # the first population costs this many times `sources` evaluations
+
+
+def measure_needs(variant: Variant) -> Needs:
+    """Try the hooks once on a toy colony, so that a variant need not declare what it uses."""
+    if len(variant.strategies) > MAX_STRATEGIES:
+        raise ValueError(f"algorithm {variant} has more than {MAX_STRATEGIES} strategies")
+    runs, sources, drawn = 2, 64, 1  # the engine itself draws the coordinate
+
+    def counted() -> Iterator[Tensor]:
+        nonlocal drawn
+        while True:
+            drawn += 1
+            yield x[..., 0]
+
+    x = torch.full((runs, sources, 3), 0.5, dtype=torch.float64, device="cpu")
+    source = torch.arange(sources, device="cpu").repeat(runs, 1)
+    bees = Bees(found_hive(x, Scores(x[..., 0])), source, torch.zeros_like(source), counted())
+    variant.redirect(bees)
+    moved = variant.move(bees)
+    if not isinstance(moved, Tensor) or moved.shape != source.shape:
+        raise ValueError(f"algorithm {variant}: move must return a tensor [runs, bees]")
+    return Needs(drawn, bees._sources_needed, len(variant.first_points(x[:, :1])))

@@ -1,0 +1,66 @@
+"""Tensors and a JSON header in one safetensors file, with a format version and a checksum."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+
+
+class Archive(NamedTuple):
+    header: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def to_bytes(self, kind: str) -> bytes:
+        tensors = {
+            name: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
+            for name, tensor in self.tensors.items()
+        }
+        header = json.dumps(self.header)
+        metadata = {
+            "format": f"torchabc {kind}",
+            "format_version": str(FORMAT_VERSION),
+            "header": header,
+            "sha256": _checksum(header, tensors),
+        }
+        return safetensors.torch.save(tensors, metadata)
+
+
+def read_archive(path: Path, kind: str) -> Archive:
+    return parse_archive(path.read_bytes(), kind, f"{kind} {path}")
+
+
+def parse_archive(content: bytes, kind: str, label: str) -> Archive:
+    try:
+        tensors = safetensors.torch.load(content)
+        # The library gives the metadata of files only; it follows the 8-byte length of the index.
+        index = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    except (safetensors.SafetensorError, ValueError, KeyError, RuntimeError):
+        raise ValueError(f"{label} is truncated, or is not a torchabc {kind}") from None
+    metadata = index.get("__metadata__") or {}
+    if metadata.get("format") != f"torchabc {kind}":
+        raise ValueError(f"{label} is not a torchabc {kind}")
+    version = metadata.get("format_version")
+    if version != str(FORMAT_VERSION):
+        raise ValueError(f"{label} has format version {version}; upgrade torchabc to open it")
+    if metadata.get("sha256") != _checksum(metadata.get("header", ""), tensors):
+        raise ValueError(f"{label} is damaged: its checksum does not match")
+    return Archive(json.loads(metadata["header"]), tensors)
+
+
+def fingerprint(tensors: dict[str, Tensor]) -> str:
+    return _checksum("", {name: tensor.cpu().contiguous() for name, tensor in tensors.items()})
+
+
+def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()

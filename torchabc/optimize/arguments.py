@@ -1,0 +1,151 @@
+"""Checks the search arguments that `minimize`, `Colony` and `compare` share."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_choice, check_flag, check_number, check_whole
+from torchabc.colony.compiling import missing_compiler
+from torchabc.colony.settings import Settings
+from torchabc.colony.space import Space
+from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
+from torchabc.colony.variant import Variant, measure_needs
+from torchabc.optimize.bounds import as_numbers, build_space, read_bounds
+from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
+from torchabc.variants import resolve
+
+log = logging.getLogger("torchabc")
+
+EVALS_PER_DIMENSION = 5000
+UPDATES = ("batched", "sequential")
+DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_LARGEST_SEED = 2**256
+
+
+def make_settings(
+    fun: Any,
+    bounds: Any = None,
+    *,
+    algorithm: str | Variant = "msabc",
+    runs: int | None = None,
+    seed: int | None = None,
+    seeds: Iterable[int] | None = None,
+    sources: int = 50,
+    limit: int | None = None,
+    max_evals: int | None = None,
+    target: float | None = None,
+    x0: Any = None,
+    integrality: Any = None,
+    accept_ties: bool = False,
+    update: str = "batched",
+    device: Any = None,
+    dtype: torch.dtype = torch.float64,
+    compile: bool = False,
+    maximize: bool = False,
+) -> Settings:
+    box = _bounds_of(fun, bounds)
+    variant, device = resolve(algorithm), resolve_device(device)
+    if dtype not in DTYPES.values():
+        raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
+    space = build_space(box, integrality, device, dtype)
+
+    needs = measure_needs(variant)
+    sources = check_whole("sources", sources, needs.sources, why=f" for {variant}")
+    limit = sources * len(box) if limit is None else check_whole("limit", limit, 0)
+    max_evals = check_whole(
+        "max_evals",
+        EVALS_PER_DIMENSION * len(box) if max_evals is None else max_evals,
+        needs.first_sets * sources,
+        why=f", the first population of {variant}",
+    )
+    given_seeds = _read_seeds(seeds, seed, runs)
+    runs = len(given_seeds) or check_whole("runs", 1 if runs is None else runs, 1, RUNS_PER_SEED)
+    _check_memory(runs, bytes_per_run(fun, variant, sources, len(box), dtype), device)
+    if seed is not None:
+        seed = check_seed(seed)
+    return Settings(
+        variant=variant,
+        space=space,
+        seeds=given_seeds or derive_seeds(seed, runs),
+        sources=sources,
+        limit=limit,
+        max_evals=max_evals,
+        target=None if target is None else check_number("target", target),
+        x0=None if x0 is None else _read_x0(x0, box, space, runs, sources),
+        accept_ties=check_flag("accept_ties", accept_ties),
+        sequential=check_choice("update", update, UPDATES) == "sequential",
+        maximize=check_flag("maximize", maximize),
+        compile=check_flag("compile", compile) and can_compile(device),
+    )
+
+
+def check_seed(seed: Any) -> int:
+    return check_whole("seed", seed, 0, _LARGEST_SEED // RUNS_PER_SEED - 1)
+
+
+def can_compile(device: torch.device) -> bool:
+    reason = missing_compiler(device)
+    if reason:
+        log.warning("Running eagerly: %s.", reason)
+    return reason is None
+
+
+def _bounds_of(fun: Any, bounds: Any) -> Tensor:
+    carried = getattr(fun, "bounds", None)
+    if bounds is None and carried is None:
+        raise TypeError("bounds are required, unless fun is a problem that carries its own")
+    box = read_bounds(carried if bounds is None else bounds)
+    if isinstance(carried, Tensor) and len(carried) != len(box):
+        raise ValueError(f"bounds have {len(box)} coordinates, but the problem has {len(carried)}")
+    return box
+
+
+def _read_seeds(seeds: Any, seed: Any, runs: Any) -> list[int]:
+    if seeds is None:
+        return []
+    if seed is not None:
+        raise ValueError("give seed or seeds, not both")
+    seeds = seeds.tolist() if hasattr(seeds, "tolist") else seeds
+    if not isinstance(seeds, Iterable):
+        raise TypeError(f"seeds must be a list of whole numbers, not {seeds!r}")
+    checked = [check_whole("seeds", each, 0, _LARGEST_SEED) for each in seeds]
+    if not checked:
+        raise ValueError("seeds must not be empty")
+    if runs is not None and runs != len(checked):
+        raise ValueError(f"runs is {runs}, but seeds has {len(checked)} entries")
+    return checked
+
+
+def _check_memory(runs: int, per_run: int, device: torch.device) -> None:
+    free = free_bytes(device)
+    if runs * per_run > free:
+        raise ValueError(
+            f"runs={runs} with these sources and bounds needs about {gigabytes(runs * per_run)} of"
+            f" memory, but {device} has {gigabytes(free)} free, enough for {free // per_run:,} runs"
+        )
+
+
+def _read_x0(x0: Any, box: Tensor, space: Space, runs: int, sources: int) -> Tensor:
+    given, dim = as_numbers("x0", x0), len(box)
+    points = given.view(1, 1, -1) if given.ndim == 1 else given[None] if given.ndim == 2 else given
+    if (
+        points.ndim != 3
+        or points.shape[0] not in (1, runs)
+        or not 1 <= points.shape[1] <= sources
+        or points.shape[2] != dim
+    ):
+        raise ValueError(
+            f"x0 must be [{dim}], [points, {dim}] or [{runs}, points, {dim}], with at most"
+            f" {sources} points, not {list(given.shape)}"
+        )
+    faults = {"is outside the bounds": ~((points >= box[:, 0]) & (points <= box[:, 1]))}
+    if space.whole is not None:
+        faults["is not a whole number"] = space.whole.cpu() & (points != points.round())
+    for fault, wrong in faults.items():
+        if wrong.any():
+            coordinate = int(wrong.nonzero()[0, 2])
+            raise ValueError(f"x0 {fault} at coordinate {coordinate}: {points[wrong][0].item()}")
+    return space.confine(points.to(space.low)).expand(runs, -1, -1).contiguous()

@@ -1,0 +1,89 @@
+"""A colony whose points are evaluated elsewhere."""
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_path
+from torchabc.colony.candidates import Candidates
+from torchabc.colony.ranking import Scores
+from torchabc.colony.variant import Variant
+from torchabc.optimize.arguments import DTYPES, make_settings
+from torchabc.optimize.checkpoint import read_checkpoint, restore, save_checkpoint
+from torchabc.optimize.functions import read_values, read_violation
+from torchabc.optimize.result import Result
+from torchabc.optimize.search import Search
+
+
+class Colony:
+    """Ask for points, evaluate them anywhere, and tell their values.
+
+    It takes `minimize`'s search arguments: `algorithm`, `runs`, `seed`, `seeds`, `sources`,
+    `limit`, `max_evals`, `target`, `x0`, `integrality`, `accept_ties`, `update`, `device`, `dtype`
+    and `compile`; and `maximize=True`.
+    """
+
+    def __init__(self, bounds: Any, **arguments: Any) -> None:
+        self._search = Search(make_settings(None, bounds, **arguments))
+        self._asked: tuple[Tensor, Candidates | None] | None = None
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent, or every run has reached the target."""
+        return self._search.engine.done
+
+    @torch.no_grad()
+    def ask(self) -> Tensor:
+        """The next points [runs, points, D]; the same ones until `tell` has been called."""
+        if self.done:
+            raise RuntimeError("ask was called on a colony that is done; read its result()")
+        self._asked = self._asked or self._search.engine.ask()
+        return self._asked[0].clone()
+
+    @torch.no_grad()
+    def tell(self, values: Any, constraints: Any = None) -> None:
+        """Give the values [runs, points] of the last `ask`, and constraints [runs, points, C]."""
+        if self._asked is None:
+            raise RuntimeError("tell needs an ask before it, and may follow it only once")
+        engine, (points, candidates) = self._search.engine, self._asked
+        had_constraints = engine.hive is not None and engine.hive.scores.violation is not None
+        if engine.hive is not None and had_constraints != (constraints is not None):
+            raise ValueError("constraints must be given to every tell, or to none")
+        violation = None if constraints is None else read_violation(constraints, points)
+        engine.tell(candidates, Scores(read_values(values, points, "values"), violation))
+        self._search.recording.update()
+        self._asked = None
+
+    def result(self) -> Result:
+        """The result so far."""
+        return self._search.result()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint atomically. Between `ask` and `tell` it keeps the open points."""
+        file = check_path("path", path, folder=False)
+        save_checkpoint(file, self._search, asked=self._asked is not None)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        device: str | torch.device | None = None,
+        algorithm: Variant | None = None,
+    ) -> Self:
+        """Open a checkpoint on any device. Loading runs no code, so pass your own variant again."""
+        saved = read_checkpoint(Path(path))
+        arguments = dict(saved.header["settings"])
+        if algorithm is None and not saved.header["built_in_algorithm"]:
+            raise ValueError(f"checkpoint {path} needs algorithm=, for {arguments['algorithm']}")
+        arguments |= {name: saved.tensors.get(name) for name in ("bounds", "integrality", "x0")}
+        arguments["algorithm"] = algorithm or arguments["algorithm"]
+        arguments["dtype"] = DTYPES[arguments["dtype"]]
+        colony = cls(**arguments, device=device, compile=saved.header["compile"])
+        restore(colony._search, saved, Path(path))
+        if saved.header["asked"]:
+            colony.ask()
+        return colony

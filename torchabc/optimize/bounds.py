@@ -1,0 +1,85 @@
+"""From the bounds that users write to the box that the engine searches."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.colony.space import Space
+
+
+def as_numbers(name: str, given: Any) -> Tensor:
+    """A float64 copy on the CPU of a tensor, an array or nested lists."""
+    if isinstance(given, Tensor) and not given.is_complex():
+        return given.detach().to("cpu", torch.float64, copy=True)
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind in "biuf":
+            return torch.from_numpy(array.astype(np.float64))
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be real numbers in rows of equal length, not {given!r:.80}")
+
+
+def read_bounds(bounds: Any) -> Tensor:
+    """Checked bounds [D, 2], in float64 on the CPU."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
+    elif isinstance(bounds, zip):
+        bounds = list(bounds)
+    pairs = as_numbers("bounds", bounds)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
+        raise ValueError(
+            f"bounds must be a (low, high) pair for each coordinate, [D, 2], not {list(pairs.shape)}"
+        )
+    low, high = pairs.unbind(1)
+    _refuse(~pairs.isfinite().all(1), pairs, "must be finite")
+    _refuse(low > high, pairs, "are reversed")
+    return pairs
+
+
+def build_space(
+    bounds: Tensor, integrality: Any, device: torch.device, dtype: torch.dtype
+) -> Space:
+    low, high = bounds.unbind(1)
+    whole = _read_mask(integrality, len(bounds))
+    if whole is not None:
+        low, high = torch.where(whole, low.ceil(), low), torch.where(whole, high.floor(), high)
+        _refuse(low > high, bounds, "hold no whole number, which integrality asks for")
+    inner_low, inner_high = _round_inward(low, high, dtype)
+    _refuse(~(inner_high - inner_low).isfinite(), bounds, f"are too far apart for {dtype}")
+    free = (inner_low < inner_high).nonzero().flatten()
+    return Space(
+        inner_low.to(device),
+        inner_high.to(device),
+        None if whole is None else whole.to(device),
+        free.to(device) if 0 < len(free) < len(bounds) else None,
+    )
+
+
+def _round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """In float32 the nearest number may lie outside; it stands only where none lies inside."""
+    near_low, near_high = low.to(dtype, copy=True), high.to(dtype, copy=True)
+    up = torch.full_like(near_low, math.inf)
+    inner_low = torch.where(near_low < low, near_low.nextafter(up), near_low)
+    inner_high = torch.where(near_high > high, near_high.nextafter(-up), near_high)
+    fits = (inner_low <= inner_high) & near_low.isfinite() & near_high.isfinite()
+    return torch.where(fits, inner_low, near_low), torch.where(fits, inner_high, near_high)
+
+
+def _read_mask(integrality: Any, dim: int) -> Tensor | None:
+    if integrality is None:
+        return None
+    mask = as_numbers("integrality", integrality)
+    if mask.shape not in ((), (dim,)) or not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(f"integrality must be {dim} true or false values, one for each coordinate")
+    return mask.bool().expand(dim).contiguous() if mask.any() else None
+
+
+def _refuse(wrong: Tensor, bounds: Tensor, fault: str) -> None:
+    if wrong.any():
+        coordinate = int(wrong.nonzero()[0])
+        low, high = bounds[coordinate].tolist()
+        raise ValueError(f"bounds of coordinate {coordinate} {fault}: ({low}, {high})")

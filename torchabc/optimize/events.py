@@ -1,0 +1,103 @@
+"""TensorBoard curves. Their step is the evaluation count."""
+
+import math
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.plugins.custom_scalar import layout_pb2
+from tensorboard.plugins.custom_scalar import metadata as custom_scalars
+from tensorboard.summary.writer.record_writer import RecordWriter
+from tensorboard.util.tensor_util import make_tensor_proto
+
+from torchabc.colony.hive import SCOUT_STRATEGY
+from torchabc.optimize.curves import log_distance, quartiles, usable
+from torchabc.optimize.history import Trace
+
+Curves = dict[str, np.ndarray]
+
+
+def spread_curves(name: str, values: np.ndarray) -> Curves:
+    lower, median, upper = quartiles(values)
+    return {f"{name}/median": median, f"{name}/q25": lower, f"{name}/q75": upper}
+
+
+def value_curves(label: str, trace: Trace, maximize: bool, optimum: float | None) -> Curves:
+    """Scalars are float32, in which 1e-53 is 0, so the logarithm stands beside the value."""
+    values = usable(trace)
+    curves = spread_curves(f"{label}/value", values)
+    curves[f"{label}/value/best"] = (np.fmax if maximize else np.fmin).reduce(values)
+    name = "log10_abs_value" if optimum is None else "log10_error"
+    curves |= spread_curves(f"{label}/{name}", log_distance(values, optimum or 0.0))
+    if trace.violation.any():
+        curves[f"{label}/feasible_share"] = (trace.violation == 0).double().mean(0).numpy()
+    return curves
+
+
+def activity_curves(label: str, trace: Trace, strategies: Sequence[str]) -> Curves:
+    activity = trace.activity.numpy()
+    tally = activity[:, :-1].reshape(len(activity), SCOUT_STRATEGY + 1, 2)
+    recent = np.diff(tally, axis=0, prepend=0)
+    tried = recent.sum(2)
+    curves = {f"{label}/scout_resets": tally[:, SCOUT_STRATEGY].sum(1)}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        curves[f"{label}/log10_diversity"] = np.log10(activity[:, -1])
+        for number, name in enumerate(strategies or ["move"]):
+            curves[f"{label}/success_rate/{name}"] = recent[:, number, 1] / tried[:, number]
+            if strategies:
+                share = tried[:, number] / tried[:, :SCOUT_STRATEGY].sum(1)
+                curves[f"{label}/share/{name}"] = share
+    return curves
+
+
+class EventWriter:
+    """One TensorBoard run. It replaces what the folder showed, so curves never double back."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchabc.{os.getpid()}"
+        self._records = RecordWriter((folder / name).open("wb"))
+        self._last_steps: dict[str, int] = {}
+        self._emit(Event(file_version="brain.Event:2"))
+        self._emit(Event(step=0, session_log=SessionLog(status=SessionLog.START)))
+
+    def write(self, evals: Sequence[int], curves: Mapping[str, np.ndarray]) -> None:
+        """Add the steps that each curve has not shown yet."""
+        columns = [(tag, self._last_steps.get(tag, -1), c.tolist()) for tag, c in curves.items()]
+        for mark, step in enumerate(evals):
+            event = Event(step=step)
+            for tag, last_step, values in columns:
+                if step > last_step and math.isfinite(values[mark]):
+                    event.summary.value.add(tag=tag, simple_value=values[mark])
+            if event.summary.value:
+                self._emit(event)
+        if evals:
+            self._last_steps |= dict.fromkeys(curves, evals[-1])
+        self._records.flush()
+
+    def write_bands(self, names: Iterable[str]) -> None:
+        """Show these spreads as bands around their medians, in the Custom Scalars tab."""
+        category = layout_pb2.Category(title="Median and quartiles over runs")
+        for name in names:
+            series = category.chart.add(title=name).margin.series.add()
+            series.value, series.lower, series.upper = (
+                f"{name}/{part}" for part in ("median", "q25", "q75")
+            )
+        layout = layout_pb2.Layout(category=[category]).SerializeToString()
+        event = Event(step=0)
+        event.summary.value.add(
+            tag=custom_scalars.CONFIG_SUMMARY_TAG,
+            metadata=custom_scalars.create_summary_metadata(),
+            tensor=make_tensor_proto(layout),
+        )
+        self._emit(event)
+
+    def close(self) -> None:
+        self._records.close()
+
+    def _emit(self, event: Event) -> None:
+        event.wall_time = time.time()
+        self._records.write(event.SerializeToString())

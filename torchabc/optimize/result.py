@@ -1,0 +1,73 @@
+"""What a batch of runs found."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class History(NamedTuple):
+    """The best so far: `evals` is [K], `fun` and `violation` are [runs, K]."""
+
+    evals: Tensor
+    fun: Tensor
+    violation: Tensor
+
+
+class BestRun(NamedTuple):
+    x: Tensor
+    fun: Tensor
+    violation: Tensor
+    run: int
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """Row k is run k, and values are in the user's own sign.
+
+    Attributes:
+        x: The best point of each run, [runs, D].
+        fun: Its value, [runs].
+        violation: Its violation, [runs]; 0 where it is feasible.
+        nfev: The evaluations that each run used.
+        success: Whether the best is finite and feasible.
+        seeds: `seeds=[result.seeds[k]]` replays run k.
+        message: Why the search ended, and what went wrong if anything did.
+        history: The best so far, at a bounded number of steps.
+        best: The best of all runs.
+    """
+
+    x: Tensor
+    fun: Tensor
+    violation: Tensor
+    nfev: Tensor
+    success: Tensor
+    seeds: list[int]
+    message: str
+    history: History
+    best: BestRun
+
+    def __repr__(self) -> str:
+        runs, dim = self.x.shape
+        good = self.fun[self.success].double()
+        lines = [
+            f"Result of {runs} run{'s' * (runs > 1)}, D = {dim}: {self.message}",
+            f"  successful: {len(good)} of {runs}",
+            f"  evaluations a run: {int(self.nfev.max()):,}",
+            f"  best: {float(self.best.fun):.10g} (run {self.best.run})",
+        ]
+        if len(good) > 1:
+            lines.append(f"  median of the successful: {float(torch.quantile(good, 0.5)):.10g}")
+        return "\n".join(lines)
+
+
+def describe_failures(value: Tensor, violation: Tensor) -> list[str]:
+    undefined = value.isnan()
+    faults = {
+        "saw only NaN values": undefined,
+        "found no feasible point": ~undefined & (violation > 0),
+        "ended on an infinite value": value.isinf() & (violation == 0),
+    }
+    counts = {fault: int(wrong.sum()) for fault, wrong in faults.items()}
+    return [f"{count} of {len(value)} runs {fault}." for fault, count in counts.items() if count]
