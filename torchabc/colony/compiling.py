@@ -79,7 +79,7 @@ class _Piece:
         if self._bound is None:
             self._bound = self._bind(outline(arguments), inputs)
         run, result = self._bound
-        return rebuild(result, iter(run(*inputs)))
+        return rebuild(result, iter(run(inputs)))
 
     def _bind(self, arguments: Any, inputs: list[Tensor]) -> Any:
         shapes = tuple((self._traced_shape(t), t.dtype, t.device) for t in inputs)
@@ -88,36 +88,28 @@ class _Piece:
             _compiled[key] = self._compile(arguments, shapes)
         return _compiled[key]
 
-    def _traced_shape(self, tensor: Tensor) -> tuple[int, ...]:
-        shape = list(tensor.shape)
+    def _traced_shape(self, tensor: Tensor) -> tuple[int | None, ...]:
+        shape: list[int | None] = list(tensor.shape)
         if len(shape) > 1:
-            shape[self._runs_axis] = _TRACED_RUNS
+            shape[self._runs_axis] = None
         return tuple(shape)
 
     def _compile(self, arguments: Any, shapes: Any) -> Any:
         from torch._dynamo.source import ConstantSource
         from torch._guards import TracingContext, tracing
+        from torch._inductor.compile_fx import compile_fx, compile_fx_inner
         from torch._subclasses import FakeTensorMode
         from torch.fx.experimental.proxy_tensor import make_fx
-        from torch.fx.experimental.symbolic_shapes import (
-            DimDynamic,
-            ShapeEnv,
-            StatelessSymbolicContext,
-        )
+        from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv
 
-        mode = FakeTensorMode(shape_env=ShapeEnv())
-        examples = []
-        for number, (shape, dtype, device) in enumerate(shapes):
-            sizes = [DimDynamic.STATIC] * len(shape)
-            if len(shape) > 1:
-                sizes[self._runs_axis] = DimDynamic.DUCK
-            examples.append(
-                mode.from_tensor(
-                    torch.empty(shape, dtype=dtype, device=device),
-                    source=ConstantSource(f"input{number}"),
-                    symbolic_context=StatelessSymbolicContext(dynamic_sizes=sizes),
-                )
-            )
+        symbols, source = ShapeEnv(), ConstantSource("runs")
+        symbol = symbols.create_symbol(_TRACED_RUNS, source, DimDynamic.DYNAMIC)
+        runs = symbols.create_symintnode(symbol, hint=_TRACED_RUNS, source=source)
+        with FakeTensorMode(shape_env=symbols) as mode:
+            examples = [
+                torch.empty([runs if n is None else n for n in shape], dtype=dtype, device=device)
+                for shape, dtype, device in shapes
+            ]
         results = []
 
         def flat_step(*inputs: Tensor) -> list[Tensor]:
@@ -131,9 +123,20 @@ class _Piece:
         finally:
             _tracing.reset(token)
         options = _OPTIONS if self._simd else {**_OPTIONS, "cpp.simdlen": 1}
-        with tracing(TracingContext(mode)), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # torch's notes to itself
-            return torch._inductor.compile(graph, examples, options), results[0]  # type: ignore[arg-type]
+        kernels = []
+
+        def keep_kernels(*given: Any, **options: Any) -> Any:
+            kernels.append(compile_fx_inner(*given, **options))
+            return kernels[-1]
+
+        # The kernels are called bare: the wrappers around them serve autograd, which is off.
+        with (
+            tracing(TracingContext(mode)),
+            torch._functorch.config.patch(enable_autograd_cache=False),
+            warnings.catch_warnings(action="ignore"),  # torch's notes to itself
+        ):
+            compile_fx(graph, examples, inner_compile=keep_kernels, config_patches=options)
+        return kernels[0].current_callable, results[0]
 
 
 class _Guarded:

@@ -1,0 +1,61 @@
+"""Random cascades with plausible figures, as the text of a case file."""
+
+import math
+import random
+
+
+def random_plants(seed, plants, periods, days=30.4):
+    """Plants that can meet their limits by passing on their inflow."""
+    chance = random.Random(seed)
+    made, reaching = [], [[0.0] * periods for _ in range(plants)]
+    for number in range(plants):
+        size, phase = chance.uniform(40, 300), chance.uniform(0, 1.5)
+        season = [1 + 0.7 * math.sin(2 * math.pi * t / periods - phase) for t in range(periods)]
+        inflow = [round(size * share * chance.uniform(0.8, 1.2)) for share in season]
+        flow = [local + above for local, above in zip(inflow, reaching[number], strict=True)]
+        mean = sum(flow) / periods
+        floor, depth, head = 2000 - 150 * number, chance.randint(10, 35), chance.randint(30, 90)
+        active = mean * 0.0864 * days * periods * chance.uniform(0.04, 0.25)
+        power = 8.5 * (head + depth) / 1000
+        plant = {
+            "name": f"P{number}",
+            "inflow": inflow,
+            "loss": 1,
+            "coefficient": 8.5,
+            "head_loss": 1,
+            "level_min": floor,
+            "level_max": floor + depth,
+            "level_start": floor + 0.8 * depth,
+            "level_end": floor + 0.8 * depth,
+            "outflow_min": round(0.6 * min(flow)),
+            "turbine_max": round(mean * chance.uniform(1.2, 1.8)),
+            "power_max": round(mean * power * chance.uniform(1.2, 1.7)),
+            "power_min": round(0.6 * min(flow) * power),
+            "storage_curve": [
+                [floor + depth * part, round(active * (0.5 + 0.6 * part + 0.4 * part**2), 2)]
+                for part in (0, 0.25, 0.5, 0.75, 1)
+            ],
+            "tailwater_curve": [
+                [round(mean * part), floor - head + rise] for part, rise in ((0, 0), (1, 2), (9, 7))
+            ],
+        }
+        if chance.random() < 0.4:
+            plant["drawdown_max"] = round(depth / days / 3, 3)
+        if chance.random() < 0.2:
+            plant["rise_max"] = round(depth / days / 2, 3)
+        if number and chance.random() < 0.2:
+            plant["level_min"] = plant["level_max"] = plant["level_start"]
+        if number + 1 < plants:
+            below = chance.randint(number + 1, min(number + 2, plants - 1))
+            plant["downstream"] = f"P{below}"
+            reaching[below] = [a + b for a, b in zip(reaching[below], flow, strict=True)]
+        made.append(plant)
+    return made
+
+
+def case_text(plants, periods, step="month"):
+    lines = ["start = 2024-01-01", f'step = "{step}"', f"periods = {periods}"]
+    lines.append('storage_unit = "hm3"')
+    for plant in plants:
+        lines += ["[[plant]]", *(f"{key} = {value!r}" for key, value in plant.items())]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,117 @@
+"""A checked case, in m, m³/s, hm³ and MW."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_choice
+from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
+from torchabc.hydro.calendar import Calendar
+from torchabc.hydro.curve import Curve
+from torchabc.optimize.archive import fingerprint
+
+BASE_SCENARIO = "base"
+HM3_PER_M3S_DAY = 86400 / 1e6
+
+
+class Figures(NamedTuple):
+    """A plant's numbers. Series are [periods, scenarios, 1], and None where none was given."""
+
+    days: Tensor
+    price: Tensor | None
+    inflow: Tensor
+    loss: Tensor
+    level_min: Tensor
+    level_max: Tensor
+    outflow_min: Tensor
+    outflow_max: Tensor | None
+    turbine_max: Tensor | None
+    power_min: Tensor | None
+    power_max: Tensor | None
+    drawdown_max: Tensor | None
+    rise_max: Tensor | None
+    level_start: Tensor
+    level_end: Tensor | None
+    coefficient: Tensor
+    head_loss: Tensor
+    backwater: Tensor | None  # reference level and factor
+    storage_curve: Curve
+    tailwater_curve: Curve
+    power_max_curve: Curve | None
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Figures":
+        return rebuild(outline(self), (change(tensor).contiguous() for tensor in leaves(self)))
+
+    def level_range(self) -> tuple[Tensor, Tensor]:
+        """The least and greatest end level of each period, with `level_end` applied."""
+        low, high = self.level_min.clone(), self.level_max.clone()
+        if self.level_end is not None:
+            low[-1] = high[-1] = self.level_end
+        return low, high
+
+    def from_start(self, end_levels: Tensor) -> Tensor:
+        """The levels at all edges of the periods, [periods + 1, ...]."""
+        return torch.cat([self.level_start.expand_as(end_levels[:1]), end_levels])
+
+
+class Plant(NamedTuple):
+    name: str
+    downstream: int | None  # an index into the same list of plants
+    upstream: tuple[int, ...]
+    figures: Figures
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A cascade with its calendar and scenarios. `plant_names` are in the order of the file."""
+
+    name: str
+    calendar: Calendar
+    scenarios: tuple[str, ...]
+    plant_names: tuple[str, ...]
+    # Upstream first, in an order that does not depend on the file's.
+    river: tuple[Plant, ...] = field(repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def periods(self) -> int:
+        return len(self.calendar)
+
+    @property
+    def priced(self) -> bool:
+        """Whether the objective is revenue and not energy."""
+        return self.river[0].figures.price is not None
+
+    @property
+    def file_order(self) -> list[int]:
+        """The index in `river` of each of `plant_names`."""
+        places = {plant.name: place for place, plant in enumerate(self.river)}
+        return [places[name] for name in self.plant_names]
+
+    def scenario_index(self, scenario: str | None) -> int:
+        if scenario is None and len(self.scenarios) > 1:
+            raise ValueError(f"scenario is required; one of: {', '.join(self.scenarios)}")
+        if scenario is None:
+            return 0
+        return self.scenarios.index(check_choice("scenario", scenario, self.scenarios))
+
+    def river_for(
+        self, scenarios: Sequence[int], device: torch.device | str = "cpu"
+    ) -> list[Plant]:
+        """The plants with series [periods, rows, 1], where row k holds `scenarios[k]`."""
+
+        def select(tensor: Tensor) -> Tensor:
+            return (tensor[:, list(scenarios)] if tensor.ndim == 3 else tensor).to(device)
+
+        return [plant._replace(figures=plant.figures.mapped(select)) for plant in self.river]
+
+    def fingerprint(self) -> str:
+        """Changes with anything that changes a result."""
+        tensors: dict[str, Tensor] = {}
+        for plant in self.river:
+            label = f"{self.calendar.start} {self.scenarios} {plant.name} {plant.downstream}"
+            tensors |= named_leaves(plant.figures, label)
+        return fingerprint(tensors)

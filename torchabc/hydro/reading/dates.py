@@ -1,0 +1,101 @@
+"""Labels of periods as people spell them. A label may have several readings."""
+
+import re
+from datetime import date
+from functools import lru_cache
+from typing import NamedTuple
+
+from torchabc.hydro.calendar import TEN_DAY_STARTS
+from torchabc.hydro.reading.cells import Cell, plain
+
+_MONTH_NAMES = (
+    "jan january januar jänner janvier janv enero ene 一月",
+    "feb february februar février févr febrero 二月",
+    "mar march märz mär mrz mars marzo 三月",
+    "apr april avril avr abril abr 四月",
+    "may mai mayo 五月",
+    "jun june juni juin junio 六月",
+    "jul july juli juillet juil julio 七月",
+    "aug august août agosto ago 八月",
+    "sep sept september septembre septiembre 九月",
+    "oct october okt oktober octobre octubre 十月",
+    "nov november novembre noviembre 十一月",
+    "dec december dez dezember décembre déc diciembre dic 十二月",
+)
+_MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
+_THIRDS = {
+    name: day
+    for day, names in zip(
+        TEN_DAY_STARTS, ("上旬 上 early i", "中旬 中 mid middle ii", "下旬 下 late iii"), strict=True
+    )
+    for name in names.split()
+}
+_NOISE = re.compile(
+    r"[t ]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?$"  # a time of day
+    r"|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b"
+)
+_TOKEN = re.compile(r"\d+|[一二三四五六七八九十]+月|[上中下]旬?|[年月日号]|[^\W\d_]+")
+
+
+class Stamp(NamedTuple):
+    year: int | None
+    month: int
+    day: int | None  # None for a whole month
+
+    def __str__(self) -> str:
+        parts = (f"{part:02}" for part in self if part is not None)
+        return "-".join(parts) if self.year else f"month {self.month}" + f", day {self.day}" * bool(self.day)
+
+
+@lru_cache(maxsize=4096)
+def stamps(cell: Cell) -> dict[str, Stamp]:
+    """The label's meaning under each order of its parts, such as "dmy", that gives a date."""
+    if isinstance(cell, date):
+        return {"ymd": Stamp(cell.year, cell.month, cell.day)}
+    text = re.split(r" (?:to|-|bis) |[~至]", plain(cell).casefold().removeprefix("'"))[0]
+    text = _NOISE.sub("", text).strip()
+    if week := re.fullmatch(r"(\d{4})-?w(\d\d?)", text):
+        try:
+            return stamps(date.fromisocalendar(int(week[1]), int(week[2]), 1))
+        except ValueError:
+            return {}
+    if packed := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
+        text = "-".join(filter(None, packed.groups()))
+    tokens = _TOKEN.findall(text)
+    marked_month = "月" in tokens
+    tokens = [token for token in tokens if token not in "年月日号"]
+    orders = {
+        1: ["m"] if marked_month or (tokens and tokens[0] in _MONTHS) else [],
+        2: ["ym", "my", "md", "dm", "mt", "tm"],
+        3: ["ymd", "dmy", "mdy", "ymt", "tmy", "mty"],
+    }.get(len(tokens), [])
+    found = {order: _read(dict(zip(order, tokens, strict=True))) for order in orders}
+    return {order: stamp for order, stamp in found.items() if stamp}
+
+
+def _read(parts: dict[str, str]) -> Stamp | None:
+    """The parts are y(ear), m(onth), d(ay) and t(hird of a month)."""
+    numbers = {part: int(text) for part, text in parts.items() if re.fullmatch("[0-9]{1,4}", text)}
+    month = numbers.get("m") or _MONTHS.get(parts["m"], 0)
+    year, day = numbers.get("y"), numbers.get("d")
+    if "y" in parts and (year is None or len(parts["y"]) not in (2, 4)):
+        return None
+    if year is not None and year < 100:
+        year += 2000 if year < 69 else 1900
+    if "t" in parts:
+        day = dict(enumerate(TEN_DAY_STARTS, 1)).get(numbers.get("t", 0)) or _THIRDS.get(parts["t"])
+    if not day and ("d" in parts or "t" in parts):
+        return None
+    try:
+        date(year or 2000, month, day or 1)  # a leap year, for labels without one
+    except ValueError:
+        return None
+    return Stamp(year, month, day)
+
+
+def is_season(cell: Cell) -> bool:
+    """A year such as 2020, or a water year such as 2020-21 or 2020/2021."""
+    found = re.fullmatch(r"\D{0,4}((?:1[89]|2[01])\d\d)(?:[-/](\d\d|\d{4}))?年?", plain(cell))
+    if found is None or not plain(cell)[0].isdigit() and stamps(cell):
+        return False
+    return found[2] is None or int(found[2]) % 100 == (int(found[1]) + 1) % 100

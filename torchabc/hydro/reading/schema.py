@@ -1,0 +1,106 @@
+"""The keys of a case file."""
+
+from datetime import date
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from torchabc.checks import unknown
+
+MOST_PLANTS = 100
+MOST_PERIODS = 4000
+MOST_SCENARIOS = 1000
+MOST_CURVE_POINTS = 20_000
+MOST_PLANT_PERIODS = 2_000_000  # over all scenarios
+LARGEST = 1e15
+
+Number = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class FileKeys(Keys):
+    file: Annotated[str, Field(min_length=1)]
+    sheet: str | int | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class SeriesFile(FileKeys):
+    column: str | int | None = None
+    scenarios: bool | list[str | int] = False
+    unit: str | None = None
+
+
+class CurveFile(FileKeys):
+    columns: Annotated[list[str | int], Field(min_length=2, max_length=2)] | None = None
+    unit: Annotated[list[str], Field(min_length=2, max_length=2)] | None = None
+
+
+class Backwater(Keys):
+    reference_level: Number
+    factor: Annotated[Number, Field(ge=0)]
+
+
+class PlantKeys(Keys):
+    """Series and curves take several forms, and are checked where they are read."""
+
+    name: Name
+    downstream: Name | None = None
+    coefficient: Annotated[Number, Field(gt=0)]
+    level_start: Number
+    level_end: Number | None = None
+    head_loss: Annotated[Number, Field(ge=0)] = 0.0
+    level_min: Any
+    level_max: Any
+    inflow: Any = 0
+    loss: Any = 0
+    outflow_min: Any = 0
+    outflow_max: Any = None
+    turbine_max: Any = None
+    power_min: Any = None
+    power_max: Any = None
+    drawdown_max: Any = None
+    rise_max: Any = None
+    storage_curve: Any
+    tailwater_curve: Any
+    power_max_curve: Any = None
+    backwater: Any = None
+
+
+class CaseKeys(Keys):
+    name: Name | None = None
+    start: Annotated[date, Field(strict=False)]
+    step: Literal["day", "week", "ten-day", "month"] | None = None
+    periods: Annotated[int, Field(ge=1, le=MOST_PERIODS)] | None = None
+    days: (
+        Annotated[list[Annotated[Number, Field(ge=1e-3)]], Field(min_length=1, max_length=MOST_PERIODS)]
+        | None
+    ) = None
+    storage_unit: str
+    price: Any = None
+    plant: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=MOST_PLANTS)]
+
+
+Model = TypeVar("Model", bound=Keys)
+
+
+def check_keys(model: type[Model], given: Any) -> Model:
+    if not isinstance(given, dict):
+        raise ValueError(f"expected a table with the keys {', '.join(model.model_fields)}")
+    try:
+        return model.model_validate(given)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one; the misspelling is the cause.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    key = str(error["loc"][0])
+    if error["type"] == "extra_forbidden":
+        raise ValueError(unknown("key", key, model.model_fields))
+    if error["type"] == "missing":
+        raise ValueError(f"the key {key} is required")
+    expectation = error["msg"].replace("Input should", "it must").replace(" after validation", "")
+    if error["type"] in ("too_long", "too_short"):
+        raise ValueError(f"{key}: {expectation.lower()}")
+    raise ValueError(f"{key}: {expectation}, not {error['input']!r:.60}")

@@ -1,0 +1,241 @@
+"""Finds the table in a grid: its titles, its header, and its rows of data."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from itertools import pairwise
+
+from torchabc.checks import unknown
+from torchabc.hydro.reading.cells import Cell, Grid, Row, name_key, plain
+from torchabc.hydro.reading.dates import is_season, stamps
+from torchabc.hydro.reading.numbers import decimal_mark, readings, whole_number
+from torchabc.hydro.reading.units import Unit, parse_unit, units_in, unrecognised, without_unit
+
+Warn = Callable[[str], None]
+
+_SUMMARY = re.compile(
+    r"((grand|annual|overall|season|year|period|long-term) ?)?"
+    r"(totals?|sum|summe|gesamt\w*|mean|average|avg|mittel\w*|durchschnitt|moyenne|media|promedio"
+    r"|annual|max(imum)?|min(imum)?)\b.{0,20}|.{0,4}([合总小共] ?计|平 ?均值?|均值|全年|最[大小]值?):?"
+)
+_COUNTER = re.compile(r"(period|step|index|idx|row|id|no\.?|nr\.?|n|t|#|week|序号|编号|时段|周)")
+# Gauges write these for a reading that is missing.
+_MISSING_CODES = {Decimal(code) for code in ("-999", "-999.9", "-999.99", "-9999", "-99999", "-999999")}
+
+
+@dataclass(frozen=True)
+class Column:
+    header: Cell
+    cells: list[Cell]
+    places: list[str]  # of each cell, for messages: "row 5"
+    position: int  # from 1
+
+    @property
+    def name(self) -> str:
+        return plain(self.header) or f"column {self.position}"
+
+    @property
+    def numeric(self) -> bool:
+        filled = [cell for cell in self.cells if cell != ""]
+        return not filled or 2 * sum(bool(readings(cell)) for cell in filled) >= len(filled)
+
+    @property
+    def counter(self) -> list[int] | None:
+        """The rows' ranks from 0, if the column only numbers them."""
+        numbers = [whole_number(cell) for cell in self.cells]
+        for first in (1, 0):
+            counting = list(range(first, first + len(numbers)))
+            named = _COUNTER.fullmatch(name_key(self.header))
+            if (numbers == counting and (len(numbers) > 2 or named)) or (
+                named and Counter(numbers) == Counter(counting)
+            ):
+                return [(number or 0) - first for number in numbers]
+        return None
+
+
+@dataclass(frozen=True)
+class Table:
+    titles: list[str]
+    columns: list[Column]
+    delimiter: str | None
+
+    def find(self, wanted: str | int, among: Sequence[Column]) -> Column:
+        """By name, with or without the unit; or else by position."""
+        key = name_key(str(wanted))
+        for spelling in (plain, lambda header: without_unit(plain(header))):
+            matching = [column for column in among if name_key(spelling(column.header)) == key]
+            if len(matching) > 1:
+                raise ValueError(f"{len(matching)} columns are named {wanted!r}")
+            if matching:
+                return matching[0]
+        for column in among:
+            if column.position == wanted:
+                return column
+        raise ValueError(unknown("column", str(wanted), [column.name for column in among]))
+
+    def transposed(self, names: Column | None, values: Sequence[Column]) -> "Table":
+        """Each row as a column, after a first column that holds the headers."""
+        headers = [column.header for column in values]
+        where = [f"column {column.position}" for column in values]
+        columns = [Column("", headers, where, 0)]
+        for row, place in enumerate(values[0].places):
+            cells = [column.cells[row] for column in values]
+            header = names.cells[row] if names else ""
+            columns.append(Column(header, cells, [f"{place}, {at}" for at in where], row + 1))
+        corner = [plain(names.header)] if names else []
+        return replace(self, titles=self.titles + corner, columns=columns)
+
+    def unit(self, column: Column, kinds: Sequence[str]) -> Unit | None:
+        """The unit in the column's header or, failing that, one of the right kind in a title."""
+        found = units_in(plain(column.header))
+        fitting = [unit for unit in found if unit.kind in kinds]
+        if found and not fitting:
+            raise ValueError(
+                f"column {column.name!r} is in {found[0].text}, a {found[0].kind}, but a {kinds[0]}"
+                " is expected; choose another column, or state the unit with unit = ..."
+            )
+        if not found and (odd := unrecognised(plain(column.header))):
+            raise ValueError(f"column {column.name!r}: unknown unit {odd!r}; state it with unit = ...")
+        fitting = fitting or [
+            unit for title in self.titles for unit in units_in(title) if unit.kind in kinds
+        ]
+        if len({unit[:2] for unit in fitting}) > 1:
+            texts = " and ".join(unit.text for unit in fitting)
+            raise ValueError(f"column {column.name!r} may be in {texts}; state it with unit = ...")
+        return fitting[0] if fitting else None
+
+    def numbers(self, column: Column, mark: str | None, warn: Warn) -> list[Decimal]:
+        if mark is None:
+            others = (cell for other in self.columns if other.numeric for cell in other.cells)
+            mark, presumed = decimal_mark(column.cells, others, self.delimiter)
+            if mark is None or presumed:
+                cell, place = next(
+                    pair
+                    for pair in zip(column.cells, column.places, strict=True)
+                    if len(set(readings(pair[0]).values())) > 1
+                )
+                fix = 'state the decimal mark with decimal = "." or decimal = ","'
+                if mark is None:
+                    either = " or ".join(map(str, sorted(readings(cell).values())))
+                    raise ValueError(f"{place}: {cell!r} is ambiguous, it may be {either}; {fix}")
+                warn(f"{place}: {cell!r} is read as {readings(cell)[mark]}; to be sure, {fix}")
+        values = []
+        for cell, place in zip(column.cells, column.places, strict=True):
+            value = readings(cell).get(mark)
+            if value is None or value in _MISSING_CODES:
+                raise ValueError(f"{place}: {_fault(cell, value, mark)}, in {column.name!r}")
+            values.append(value)
+        return values
+
+
+def _fault(cell: Cell, value: Decimal | None, mark: str) -> str:
+    if cell == "":
+        return "expected a number, but the value is missing"
+    if value is not None:
+        return f"expected a number, but {plain(cell)} is a code for a missing value"
+    if readings(cell):
+        return f"expected a number with the decimal mark {mark!r}, like the others, not {cell!r}"
+    return f"expected a number, not {plain(cell)[:60]!r}"
+
+
+def find_table(grid: Grid) -> Table:
+    rows = _without_closing_rows(grid.rows)
+    if not any(readings(cell) for row in rows for cell in row.cells):
+        raise ValueError("no numbers were found")
+    start = _first_data_row(rows)
+    above, body = rows[:start], rows[start:]
+    used = [place for place in range(len(body[0].cells)) if any(r.cells[place] != "" for r in body)]
+    header: list[Cell] = [""] * len(body[0].cells)
+    if above and _is_header(above[-1], used):
+        header = above.pop().cells
+        only_units = all(cell == "" or _is_unit(cell) for cell in (header[p] for p in used[1:] or used))
+        if only_units and above and _is_header(above[-1], used):
+            pairs = zip(above.pop().cells, header, strict=True)
+            header = [f"{name} ({plain(unit).strip('()[]')})" if _is_unit(unit) else name for name, unit in pairs]
+    if grid.delimiter == ",":
+        _check_no_split_numbers(header, body)
+    places = [f"row {row.number}" for row in body]
+    columns = [
+        Column(header[place], [row.cells[place] for row in body], places, place + 1) for place in used
+    ]
+    titles = [plain(cell) for row in above for cell in row.cells if cell != ""]
+    return Table(titles, columns, grid.delimiter)
+
+
+def is_summary(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_SUMMARY.fullmatch(plain(cell).casefold()))
+
+
+def _kind(cell: Cell) -> str:
+    return "" if cell == "" else "number" if readings(cell) else "date" if stamps(cell) else "text"
+
+
+def _is_unit(cell: Cell) -> bool:
+    return parse_unit(plain(cell).strip("()[]")) is not None
+
+
+def _is_header(row: Row, used: list[int]) -> bool:
+    """A title fills one cell; a header fills all, but perhaps not that of the labels."""
+    filled = [place for place in used if row.cells[place] != ""]
+    return len(filled) > 1 or filled == used[-1:]
+
+
+def _without_closing_rows(rows: list[Row]) -> list[Row]:
+    """Drops totals, means and notes at the end."""
+    end = len(rows)
+    while end > 1:
+        filled = [cell for cell in rows[end - 1].cells if cell != ""]
+        is_note = all(_kind(cell) == "text" for cell in filled)
+        follows_data = any(readings(cell) for row in rows[: end - 1] for cell in row.cells)
+        if not (follows_data and (is_note or is_summary(filled[0]))):
+            break
+        end -= 1
+    return rows[:end]
+
+
+def _first_data_row(rows: list[Row]) -> int:
+    with_numbers = [row for row in rows if any(readings(cell) for cell in row.cells)]
+    sample = with_numbers[len(with_numbers) // 2 :][:200]
+    usual = [
+        Counter(map(_kind, cells)).most_common(1)[0][0]
+        for cells in zip(*(row.cells for row in sample), strict=True)
+    ]
+    telling = [place for place, kind in enumerate(usual) if kind in ("number", "date")]
+
+    def fits(row: Row) -> list[bool]:
+        return [_kind(row.cells[place]) == usual[place] for place in telling]
+
+    start = next((at for at, row in enumerate(rows) if all(fits(row))), rows.index(with_numbers[0]))
+    if start + 1 < len(rows) and _has_numbers_as_names(rows[start]):
+        return start + 1
+    # A faulty first row is still data, and must be reported and not skipped.
+    while start and any(fits(rows[start - 1])) and not _has_numbers_as_names(rows[start - 1]):
+        start -= 1
+    return start
+
+
+def _has_numbers_as_names(row: Row) -> bool:
+    """Whether the row is a header such as `date,1990,1991` or `year,1,2,3`."""
+    first = next(place for place, cell in enumerate(row.cells) if cell != "")
+    names = [cell for cell in row.cells[first:] if readings(cell)]
+    has_corner = _kind(row.cells[first]) == "text" and not is_season(row.cells[first])
+    numbers = [whole_number(cell) or 0 for cell in names]
+    counts = len(names) > 2 and all(b == a + 1 or (a, b) == (12, 1) for a, b in pairwise(numbers))
+    years = bool(names) and all(map(is_season, names))
+    if has_corner:
+        return years or (counts and numbers[0] <= 12)
+    return _kind(row.cells[first]) == "number" and (
+        (years and (first > 0 or counts)) or (counts and first > 0 and numbers[0] <= 12)
+    ) and (len(names) > 1)
+
+
+def _check_no_split_numbers(header: list[Cell], body: list[Row]) -> None:
+    named = [place for place, cell in enumerate(header) if cell != ""]
+    for row in body:
+        if named and any(readings(cell) for cell in row.cells[named[-1] + 1 :]):
+            raise ValueError(
+                f"row {row.number} has more cells than the header; a comma inside a number needs"
+                " quotes, or save the file with semicolons"
+            )

@@ -1,0 +1,135 @@
+"""Solving a case: all scenarios and runs in one batch."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_flag, check_whole
+from torchabc.colony.ranking import Scores, best_index
+from torchabc.colony.streams import derive_seeds
+from torchabc.hydro.case import Case
+from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.reference import refine
+from torchabc.hydro.schedule import Schedule, Simulation
+from torchabc.hydro.simulation import CaseLike, as_case
+from torchabc.optimize.arguments import check_seed
+from torchabc.optimize.minimize import maximize
+from torchabc.optimize.result import Result
+
+PAPER_EVALS = 200_000
+PAPER_VARIABLES = 42
+MOST_DEFAULT_EVALS = 2_000_000
+_REFERENCE_ROWS = 16  # at a time, to bound the memory
+
+
+def default_budget(variables: int) -> int:
+    """The paper's, and for a larger case more: each variable needs more tries among more others."""
+    grown = PAPER_EVALS * max(1.0, variables / PAPER_VARIABLES) ** 1.5
+    return min(MOST_DEFAULT_EVALS, math.ceil(grown / 10_000) * 10_000)
+
+
+class Runs(NamedTuple):
+    """One scenario's runs, simulated afresh. Tensors are [runs]."""
+
+    energy_gwh: Tensor
+    revenue: Tensor | None
+    violation: Tensor
+    best: Schedule
+
+    @property
+    def feasible(self) -> Tensor:
+        return self.violation == 0
+
+
+def assess(case: Case, formulation: str, scenario: int, x: Tensor) -> Runs:
+    rows = [scenario] * len(x)
+    simulation = Simulation(case, rows, Scheduling(case, formulation, rows).levels(x.cpu()))
+    objective = simulation.energy if simulation.revenue is None else simulation.revenue
+    best = simulation.schedule(int(best_index(Scores(-objective, simulation.violation))))
+    return Runs(simulation.energy, simulation.revenue, simulation.violation, best)
+
+
+def reference_schedules(case: Case, found: Sequence[Schedule] = ()) -> dict[str, Schedule]:
+    """Each scenario's best known schedule.
+
+    It starts from the middle of the corridor. Only where one of `found` beats that result does
+    it start again from there, so it is never worse than they are.
+    """
+    everyone = list(range(len(case.scenarios)))
+    problem = Scheduling(case, "corridor", everyone)
+    middle = problem.levels(problem.bounds.mean(1).expand(len(everyone), -1))
+    references = {each.scenario: each for each in _refined(case, everyone, middle)}
+    better: dict[str, Schedule] = {}
+    for schedule in found:
+        if schedule.rank < better.get(schedule.scenario, references[schedule.scenario]).rank:
+            better[schedule.scenario] = schedule
+    if better:
+        to_river = torch.tensor(case.file_order).argsort()
+        starts = torch.stack([schedule.levels[to_river] for schedule in better.values()])
+        for again in _refined(case, [case.scenarios.index(name) for name in better], starts):
+            references[again.scenario] = min(again, better[again.scenario], key=lambda s: s.rank)
+    return references
+
+
+def _refined(case: Case, scenarios: list[int], levels: Tensor) -> list[Schedule]:
+    schedules = []
+    for first in range(0, len(scenarios), _REFERENCE_ROWS):
+        rows = slice(first, first + _REFERENCE_ROWS)
+        simulation = Simulation(case, scenarios[rows], refine(case, scenarios[rows], levels[rows]))
+        schedules += [simulation.schedule(row) for row in range(len(scenarios[rows]))]
+    return schedules
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What `optimize` found.
+
+    Attributes:
+        result: The search itself; its rows are the first scenario's runs, then the second's.
+        runs: For each scenario, `energy_gwh`, `revenue`, `violation` and `feasible`, all [runs].
+        schedules: Each scenario's best schedule, or its least violating one.
+        references: With `reference=True`, each scenario's dynamic-programming schedule.
+    """
+
+    result: Result
+    runs: dict[str, Runs]
+    schedules: dict[str, Schedule]
+    references: dict[str, Schedule]
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self.schedules.values()))
+
+
+def optimize(
+    case: CaseLike,
+    *,
+    formulation: str = "corridor",
+    reference: bool = False,
+    runs: int = 25,
+    seed: int | None = 0,
+    **options: Any,
+) -> Plan:
+    """Schedule a case, with `runs` runs for each scenario.
+
+    `options` go to `torchabc.maximize`: `algorithm`, `max_evals`, `device`, `compile` and so on.
+    """
+    case, runs = as_case(case), check_whole("runs", runs, 1, 10**6)
+    reference = check_flag("reference", reference)
+    scenarios = range(len(case.scenarios))
+    problem = Scheduling(case, formulation, [index for index in scenarios for _ in range(runs)])
+    if options.get("max_evals") is None:
+        options["max_evals"] = default_budget(len(problem.bounds))
+    options.setdefault("accept_ties", formulation == "corridor")
+    seeds = derive_seeds(None if seed is None else check_seed(seed), runs)
+    result = maximize(problem, seeds=seeds * len(scenarios), **options)
+    assessed = {
+        name: assess(case, formulation, index, x)
+        for index, (name, x) in enumerate(zip(case.scenarios, result.x.split(runs), strict=True))
+    }
+    schedules = {name: each.best for name, each in assessed.items()}
+    references = reference_schedules(case, list(schedules.values())) if reference else {}
+    return Plan(result, assessed, schedules, references)
