@@ -13,6 +13,7 @@ from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro import physics
 from torchabc.hydro.case import Case, Figures
 from torchabc.hydro.corridor import Corridor
+from torchabc.optimize.history import Trace
 from torchabc.optimize.problem import Problem
 
 FORMULATIONS = ("corridor", "paper")
@@ -28,9 +29,13 @@ class Scheduling(Problem):
         self.case, self.scenarios = case, list(scenarios)
         self.formulation = check_choice("formulation", formulation, FORMULATIONS)
         self.name = "revenue" if case.priced else "energy"
+        # Revenue is in the price's currency, in which a period may earn more than 1e8.
+        self.penalty = PAPER_PENALTY * (1e6 if case.priced else 1)
         ranges = [plant.figures.level_range() for plant in case.river]
         # For each plant, the periods whose end level is not fixed.
-        self.free = [(low < high).any(1).flatten().nonzero().flatten().tolist() for low, high in ranges]
+        self.free = [
+            (low < high).any(1).flatten().nonzero().flatten().tolist() for low, high in ranges
+        ]
         count = sum(map(len, self.free))
         # A cascade without any choice still needs a variable to be evaluated.
         self.bounds = torch.tensor([[0.0, 1.0]] * max(1, count), dtype=torch.float64, device="cpu")
@@ -44,9 +49,19 @@ class Scheduling(Problem):
         waters = _Cascade(self, Compiler(False), x.device).waters(x.unsqueeze(1), regular=False)
         return torch.stack([water.level_end[..., 0].T for water in waters], dim=1)
 
+    def readable(self, trace: Trace) -> Trace:
+        """The course of a search in GWh or revenue, with the paper's penalty as the violation."""
+        if self.formulation != "paper":
+            return trace
+        broken = (-trace.value / self.penalty).round().clamp_min(0)
+        value = (trace.value + self.penalty * broken) * GWH_PER_PAPER_UNIT
+        return trace._replace(value=value, violation=broken)
+
     def _objective(self, compiler: Compiler, device: torch.device, dtype: torch.dtype) -> Objective:
         if dtype != torch.float64:
-            raise ValueError("dtype must be torch.float64 for a cascade: its limits are met to 1e-6")
+            raise ValueError(
+                "dtype must be torch.float64 for a cascade: its limits are met to 1e-6"
+            )
         return _Cascade(self, compiler, device)
 
     def _identity(self) -> str:
@@ -74,6 +89,7 @@ class _Cascade(Objective):
         super().__init__(compiler)
         self._river = problem.case.river_for(problem.scenarios, device)
         self._free, self._paper = problem.free, problem.formulation == "paper"
+        self._penalty = problem.penalty
         self._ranges = [plant.figures.level_range() for plant in self._river]
         makers = {True: compiler, False: Compiler(False)}
         totals = _paper_totals if self._paper else _plant_totals
@@ -105,7 +121,9 @@ class _Cascade(Objective):
             if corridor is not None:
                 storage, level = corridor.follow(positions, inflow)
             else:
-                level = plant.figures.from_start((low + torch.stack(positions) * (high - low)).minimum(high))
+                level = plant.figures.from_start(
+                    (low + torch.stack(positions) * (high - low)).minimum(high)
+                )
                 storage = plant.figures.storage_curve.extended(level)
             levels.append((level[:-1], level[1:]))
             outflows.append(physics.outflow(plant.figures, inflow, storage.diff(dim=0)))
@@ -121,6 +139,4 @@ class _Cascade(Objective):
             gain, broken = gain + more_gain, broken + more_broken
         if not self._paper:
             return Scores(gain, physics.rounded(broken))
-        # Revenue is in the price's currency, in which 1e8 may be less than a period earns.
-        penalty = PAPER_PENALTY * (1 if self._river[0].figures.price is None else 1e6)
-        return Scores(gain / GWH_PER_PAPER_UNIT - penalty * broken)
+        return Scores(gain / GWH_PER_PAPER_UNIT - self._penalty * broken)

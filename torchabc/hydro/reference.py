@@ -49,7 +49,9 @@ def refine(case: Case, scenarios: Sequence[int], levels: Tensor) -> Tensor:
         share, sweeps = np.where(settled, share * _SHRINK, share), np.where(settled, 0, sweeps)
         ended = share < _FINEST
         rounds += ended
-        gainless = np.where(round_start - cost > _ROUND_WORTHWHILE * np.abs(cost), 0, gainless + ended)
+        gainless = np.where(
+            round_start - cost > _ROUND_WORTHWHILE * np.abs(cost), 0, gainless + ended
+        )
         running &= (gainless < _GAINLESS_ROUNDS) & (rounds < _MOST_ROUNDS)
         if not running.any():
             break
@@ -125,7 +127,9 @@ class _Paths:
             self._levels[plant] = levels[plant].gather(2, chosen)
         return cost
 
-    def _transition_costs(self, storages: list[Tensor], levels: list[Tensor], states: int) -> Tensor:
+    def _transition_costs(
+        self, storages: list[Tensor], levels: list[Tensor], states: int
+    ) -> Tensor:
         """[periods, rows, start state, end state]"""
 
         def pairs(edges: Tensor) -> tuple[Tensor, Tensor]:

@@ -99,7 +99,9 @@ class Simulation:
             _total([physics.counted(each, physics.TOLERANCE) for each in self._excesses])
         )
 
-    def _add(self, figures: Figures, water: physics.Passage, change: Tensor, inflow: Tensor) -> None:
+    def _add(
+        self, figures: Figures, water: physics.Passage, change: Tensor, inflow: Tensor
+    ) -> None:
         output = physics.generate(figures, water)
         turbine = physics.turbine_flow(output)
         columns = {

@@ -64,7 +64,11 @@ def _in_river_order(case: Case, levels: Any) -> Tensor:
     rows, places = [], [f"period {period}" for period in range(1, case.periods + 1)]
     for plant in case.river:
         with Reading(Path()).at(f"levels of plant {plant.name!r}"):
-            row = as_numbers("levels", levels[plant.name]) if plant.name in levels else fixed_levels(plant)
+            row = (
+                as_numbers("levels", levels[plant.name])
+                if plant.name in levels
+                else fixed_levels(plant)
+            )
             if row.shape != (case.periods,):
                 raise ValueError(f"expected {case.periods} end levels, not {list(row.shape)}")
             check_near_curve(plant, row, places)

@@ -18,6 +18,8 @@ from torchabc.optimize.curves import log_distance, quartiles, usable
 from torchabc.optimize.history import Trace
 
 Curves = dict[str, np.ndarray]
+# A cascade's distance from its best known schedule, which is known only at the end.
+GAP = "log10_gap_percent"
 
 
 def spread_curves(name: str, values: np.ndarray) -> Curves:
@@ -25,13 +27,21 @@ def spread_curves(name: str, values: np.ndarray) -> Curves:
     return {f"{name}/median": median, f"{name}/q25": lower, f"{name}/q75": upper}
 
 
-def value_curves(label: str, trace: Trace, maximize: bool, optimum: float | None) -> Curves:
-    """Scalars are float32, in which 1e-53 is 0, so the logarithm stands beside the value."""
+def spread_names(label: str, quantity: str, optimum: float | None) -> list[str]:
+    """Scalars are float32, in which 1e-53 is 0, so a logarithm stands beside the quantity."""
+    logarithm = "log10_abs_value" if optimum is None else "log10_error"
+    return [f"{label}/{quantity}", f"{label}/{logarithm if quantity == 'value' else GAP}"]
+
+
+def value_curves(
+    label: str, trace: Trace, maximize: bool, optimum: float | None, quantity: str = "value"
+) -> Curves:
     values = usable(trace)
-    curves = spread_curves(f"{label}/value", values)
-    curves[f"{label}/value/best"] = (np.fmax if maximize else np.fmin).reduce(values)
-    name = "log10_abs_value" if optimum is None else "log10_error"
-    curves |= spread_curves(f"{label}/{name}", log_distance(values, optimum or 0.0))
+    plain, logarithm = spread_names(label, quantity, optimum)
+    curves = spread_curves(plain, values)
+    curves[f"{plain}/best"] = (np.fmax if maximize else np.fmin).reduce(values)
+    if quantity == "value":
+        curves |= spread_curves(logarithm, log_distance(values, optimum or 0.0))
     if trace.violation.any():
         curves[f"{label}/feasible_share"] = (trace.violation == 0).double().mean(0).numpy()
     return curves

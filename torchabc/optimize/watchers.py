@@ -35,7 +35,7 @@ def showing_progress(search: Search) -> Iterator[Watcher]:
 
 @contextlib.contextmanager
 def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watcher]:
-    from torchabc.optimize.events import EventWriter, activity_curves, value_curves
+    from torchabc.optimize.events import EventWriter, activity_curves, spread_names, value_curves
 
     def watch(search: Search, last: bool) -> None:
         trace, settings = search.recording.trace(up_to_now=last).cpu(), search.settings
@@ -45,5 +45,5 @@ def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watc
         )
 
     with contextlib.closing(EventWriter(folder)) as writer:
-        writer.write_bands([f"{label}/value"] + [f"{label}/log10_error"] * (optimum is not None))
+        writer.write_bands(spread_names(label, "value", optimum))
         yield watch

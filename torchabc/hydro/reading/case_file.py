@@ -155,7 +155,11 @@ def _by_scenario(
     for (plant, key), (rows, own) in series.items():
         if own is not None:
             by_name = dict(zip(map(name_key, own), rows, strict=True))
-            if odd := [name for name in names + own if (name_key(name) in by_name) != (name_key(name) in keys)]:
+            if odd := [
+                name
+                for name in names + own
+                if (name_key(name) in by_name) != (name_key(name) in keys)
+            ]:
                 raise ValueError(
                     f"plant {plant!r}: {key}: every series with scenarios must have the same ones,"
                     f" but {odd[0]!r} is not in all of them"
@@ -180,7 +184,9 @@ def _figures(
     for key in ("storage_curve", "tailwater_curve", "power_max_curve"):
         with reading.at(key):
             given = getattr(plant, key)
-            figures[key] = None if given is None else read_curve(given, key, storage_factor, reading)
+            figures[key] = (
+                None if given is None else read_curve(given, key, storage_factor, reading)
+            )
     for key in ("level_start", "level_end", "coefficient", "head_loss"):
         figures[key] = None if getattr(plant, key) is None else _tensor(getattr(plant, key))
     backwater = None

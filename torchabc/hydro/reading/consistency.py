@@ -25,7 +25,9 @@ def check_plant(plant: Plant, calendar: Calendar, scenarios: Sequence[str]) -> N
         if low is not None and high is not None and (low > high).any():
             period, scenario, _ = place = tuple((low > high).nonzero()[0].tolist())
             where = calendar.name(period) + f" of {scenarios[scenario]}" * (len(scenarios) > 1)
-            raise ValueError(f"{lower} ({low[place]:g}) is above {upper} ({high[place]:g}) in {where}")
+            raise ValueError(
+                f"{lower} ({low[place]:g}) is above {upper} ({high[place]:g}) in {where}"
+            )
     first, last = figures.storage_curve.x[[0, -1]].tolist()
     for key in ("level_min", "level_max", "level_start"):
         for level in getattr(figures, key).aminmax():
@@ -72,7 +74,9 @@ def _unit_doubts(figures: Figures, flow: Tensor) -> Iterator[str]:
         return
     curve = figures.storage_curve
     surface = float((curve.y[-1] - curve.y[0]) / (curve.x[-1] - curve.x[0]))
-    active = float(curve.extended(figures.level_max).max() - curve.extended(figures.level_min).min())
+    active = float(
+        curve.extended(figures.level_max).max() - curve.extended(figures.level_min).min()
+    )
     days_held = active / (mean_flow * HM3_PER_M3S_DAY)
     usual_surface = _USUAL_SURFACES[0] <= surface <= _USUAL_SURFACES[1]
     if not usual_surface or (active > 0 and not 0.01 <= days_held <= 3650):

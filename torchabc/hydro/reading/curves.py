@@ -108,7 +108,9 @@ def _checked(points: list[Point], key: str) -> Curve:
     kept = points[:1]
     for low, high in pairwise(points):
         if low.x == high.x and low.y != high.y:
-            raise ValueError(f"{high.place} repeats the {x_name} of {low.place} with another {y_name}")
+            raise ValueError(
+                f"{high.place} repeats the {x_name} of {low.place} with another {y_name}"
+            )
         if low.x == high.x:
             continue
         strictly = key == "storage_curve"

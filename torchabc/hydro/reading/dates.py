@@ -26,7 +26,9 @@ _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, 1) for name i
 _THIRDS = {
     name: day
     for day, names in zip(
-        TEN_DAY_STARTS, ("上旬 上 early i", "中旬 中 mid middle ii", "下旬 下 late iii"), strict=True
+        TEN_DAY_STARTS,
+        ("上旬 上 early i", "中旬 中 mid middle ii", "下旬 下 late iii"),
+        strict=True,
     )
     for name in names.split()
 }
@@ -44,7 +46,11 @@ class Stamp(NamedTuple):
 
     def __str__(self) -> str:
         parts = (f"{part:02}" for part in self if part is not None)
-        return "-".join(parts) if self.year else f"month {self.month}" + f", day {self.day}" * bool(self.day)
+        return (
+            "-".join(parts)
+            if self.year
+            else f"month {self.month}" + f", day {self.day}" * bool(self.day)
+        )
 
 
 @lru_cache(maxsize=4096)
@@ -96,6 +102,6 @@ def _read(parts: dict[str, str]) -> Stamp | None:
 def is_season(cell: Cell) -> bool:
     """A year such as 2020, or a water year such as 2020-21 or 2020/2021."""
     found = re.fullmatch(r"\D{0,4}((?:1[89]|2[01])\d\d)(?:[-/](\d\d|\d{4}))?年?", plain(cell))
-    if found is None or not plain(cell)[0].isdigit() and stamps(cell):
+    if found is None or (not plain(cell)[0].isdigit() and stamps(cell)):
         return False
     return found[2] is None or int(found[2]) % 100 == (int(found[1]) + 1) % 100

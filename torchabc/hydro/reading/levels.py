@@ -38,7 +38,11 @@ def read_levels(case: Case, path: Path, reading: Reading) -> list[Operation]:
         columns: dict[str, tuple[Column, list[Column]]] = {}
         for column in values:
             only_choice = len(values) == len(case.river) == 1
-            name = case.plant_names[0] if only_choice else _match(column.header, case.plant_names, "plant")
+            name = (
+                case.plant_names[0]
+                if only_choice
+                else _match(column.header, case.plant_names, "plant")
+            )
             if columns.setdefault(name, (column, labels))[0] is not column:
                 raise ValueError(f"there are two columns for plant {name!r}")
         levels = _levels(case, table, columns, reading)
@@ -78,7 +82,7 @@ def _from_schedule(
         levels = _levels(case, table, columns, reading)
         # A plan made for one inflow may be tried on all of a case's scenarios.
         chosen = list(range(len(case.scenarios)))
-        if scenario and len({name for _, name in blocks}) > 1 or scenario in case.scenarios:
+        if (scenario and len({name for _, name in blocks}) > 1) or scenario in case.scenarios:
             chosen = [case.scenarios.index(_match(scenario, case.scenarios, "scenario"))]
         operations += [Operation(algorithm, index, levels) for index in chosen]
     return operations

@@ -29,14 +29,18 @@ def time_part(column: Column) -> str | None:
 
 
 def is_label(column: Column) -> bool:
-    packed = all(re.fullmatch(r"(19|20)\d{6}", plain(cell)) and stamps(cell) for cell in column.cells)
+    packed = all(
+        re.fullmatch(r"(19|20)\d{6}", plain(cell)) and stamps(cell) for cell in column.cells
+    )
     return not column.numeric or time_part(column) is not None or packed
 
 
 def date_column(labels: Sequence[Column]) -> Column | None:
     """The rows' dates, from one column or from columns of years, months and days."""
     parts = {time_part(column): column for column in reversed(labels)}
-    split = "month" in parts and not any(len(order) > 1 for order in stamps(parts["month"].cells[0]))
+    split = "month" in parts and not any(
+        len(order) > 1 for order in stamps(parts["month"].cells[0])
+    )
     if split and "date" not in parts:
         present = [parts[part] for part in ("year", "month", "third", "day") if part in parts]
         # Merged cells hold a year or a month only in their first row.
@@ -65,13 +69,17 @@ def match_rows(
     if dates is not None:
         rows, yearless = _match_dates(dates, calendar, end_levels)
         if count > len(rows) and not end_levels:
-            warn(f"{count - len(rows)} of its {count} dates lie outside the calendar and are not used")
+            warn(
+                f"{count - len(rows)} of its {count} dates lie outside the calendar and are not used"
+            )
             return rows, yearless
     else:
         ranks = next((ranks for column in labels if (ranks := column.counter)), None)
         rows, yearless = sorted(range(count), key=ranks.__getitem__ if ranks else None), False
         if labels and not ranks:
-            warn(f"{plain(labels[0].cells[0])!r} is not read as a date; rows are taken in their order")
+            warn(
+                f"{plain(labels[0].cells[0])!r} is not read as a date; rows are taken in their order"
+            )
     if count != len(calendar):
         raise ValueError(f"expected {len(calendar)} values, one for each period, but found {count}")
     return rows, yearless
@@ -81,12 +89,16 @@ def _match_dates(dates: Column, calendar: Calendar, end_levels: bool) -> tuple[l
     readings = [stamps(cell) for cell in dates.cells]
     for found, cell, place in zip(readings, dates.cells, dates.places, strict=True):
         if not found:
-            raise ValueError(f"{place}: expected a date such as {calendar.start}, not {plain(cell)!r}")
+            raise ValueError(
+                f"{place}: expected a date such as {calendar.start}, not {plain(cell)!r}"
+            )
     # Labels that can be read in one way only may be mixed with any others.
     open_readings = [found for found in readings if len(set(found.values())) > 1]
     orders = [o for o in (open_readings or [{"": None}])[0] if all(o in f for f in open_readings)]
     if not orders:
-        raise ValueError("the dates mix day-first and month-first spellings; write them as 2020-11-01")
+        raise ValueError(
+            "the dates mix day-first and month-first spellings; write them as 2020-11-01"
+        )
     edges = calendar.edges
     anchors = [edges[:-1]]
     if calendar.step in ("ten-day", "month") or end_levels:
@@ -103,7 +115,9 @@ def _match_dates(dates: Column, calendar: Calendar, end_levels: bool) -> tuple[l
                 break
             faults.append((-len(rows), len(faults), fault))
     if len(matches) > 1:
-        raise ValueError("the dates are ambiguous: day first or month first? Write them as 2020-11-01")
+        raise ValueError(
+            "the dates are ambiguous: day first or month first? Write them as 2020-11-01"
+        )
     if not matches:
         raise ValueError(min(faults)[2])
     rows_found, yearless = matches.popitem()
@@ -115,7 +129,9 @@ def _assign(
 ) -> tuple[list[int], str | None]:
     """The rows that stand at `days`, and what is wrong if not all of them do."""
     has_year, has_day = labels[0].year is not None, labels[0].day is not None
-    wanted = [Stamp(d.year if has_year else None, d.month, d.day if has_day else None) for d in days]
+    wanted = [
+        Stamp(d.year if has_year else None, d.month, d.day if has_day else None) for d in days
+    ]
     if labels == wanted and (has_day or calendar.step == "month"):
         return list(range(len(labels))), None
     row_of = {label: row for row, label in reversed(list(enumerate(labels)))}

@@ -76,7 +76,9 @@ class CaseKeys(Keys):
     step: Literal["day", "week", "ten-day", "month"] | None = None
     periods: Annotated[int, Field(ge=1, le=MOST_PERIODS)] | None = None
     days: (
-        Annotated[list[Annotated[Number, Field(ge=1e-3)]], Field(min_length=1, max_length=MOST_PERIODS)]
+        Annotated[
+            list[Annotated[Number, Field(ge=1e-3)]], Field(min_length=1, max_length=MOST_PERIODS)
+        ]
         | None
     ) = None
     storage_unit: str

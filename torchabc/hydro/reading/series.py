@@ -23,7 +23,9 @@ class Series(NamedTuple):
     scenarios: list[str] | None = None
 
 
-def read_series(given: Any, kind: str, signed: bool, calendar: Calendar, reading: Reading) -> Series:
+def read_series(
+    given: Any, kind: str, signed: bool, calendar: Calendar, reading: Reading
+) -> Series:
     if isinstance(given, dict):
         keys = check_keys(SeriesFile, given)
         with reading.at(keys.file):
@@ -77,7 +79,9 @@ def _is_year(column: Column) -> bool:
 
 
 def in_period_order(column: Column, rows: list[int], calendar: Calendar) -> Column:
-    places = [f"{column.places[row]} ({day})" for row, day in zip(rows, calendar.edges, strict=False)]
+    places = [
+        f"{column.places[row]} ({day})" for row, day in zip(rows, calendar.edges, strict=False)
+    ]
     return replace(column, cells=[column.cells[row] for row in rows], places=places)
 
 
@@ -100,7 +104,9 @@ def _periods_as_rows(table: Table, calendar: Calendar) -> Table:
     if by_year and first is values[0] and len(values) > 1:
         labels, values = [first], values[1:]
     headers = [column.header for column in values]
-    dated_headers = all(stamps(h) and not readings(h) for h in headers) and not all(map(is_season, headers))
+    dated_headers = all(stamps(h) and not readings(h) for h in headers) and not all(
+        map(is_season, headers)
+    )
     if date_column(labels) is not None and not (by_year and len(values) > 1):
         return table
     fits_across, fits_down = len(values) == len(calendar), len(first.cells) == len(calendar)
@@ -111,8 +117,14 @@ def _periods_as_rows(table: Table, calendar: Calendar) -> Table:
     numbers = [whole_number(header) for header in headers]
     if calendar.step == "month" and all(number and number <= 12 for number in numbers):
         # Numbers above a year of months are months, and must agree with the calendar.
-        return replace(turned, columns=[replace(turned.columns[0], header="month"), *turned.columns[1:]])
-    return turned if any(header != "" for header in headers) else replace(turned, columns=turned.columns[1:])
+        return replace(
+            turned, columns=[replace(turned.columns[0], header="month"), *turned.columns[1:]]
+        )
+    return (
+        turned
+        if any(header != "" for header in headers)
+        else replace(turned, columns=turned.columns[1:])
+    )
 
 
 def _choose(table: Table, values: list[Column], keys: SeriesFile) -> list[Column]:

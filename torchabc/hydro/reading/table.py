@@ -22,7 +22,9 @@ _SUMMARY = re.compile(
 )
 _COUNTER = re.compile(r"(period|step|index|idx|row|id|no\.?|nr\.?|n|t|#|week|序号|编号|时段|周)")
 # Gauges write these for a reading that is missing.
-_MISSING_CODES = {Decimal(code) for code in ("-999", "-999.9", "-999.99", "-9999", "-99999", "-999999")}
+_MISSING_CODES = {
+    Decimal(code) for code in ("-999", "-999.9", "-999.99", "-9999", "-99999", "-999999")
+}
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,9 @@ class Table:
                 " is expected; choose another column, or state the unit with unit = ..."
             )
         if not found and (odd := unrecognised(plain(column.header))):
-            raise ValueError(f"column {column.name!r}: unknown unit {odd!r}; state it with unit = ...")
+            raise ValueError(
+                f"column {column.name!r}: unknown unit {odd!r}; state it with unit = ..."
+            )
         fitting = fitting or [
             unit for title in self.titles for unit in units_in(title) if unit.kind in kinds
         ]
@@ -150,15 +154,21 @@ def find_table(grid: Grid) -> Table:
     header: list[Cell] = [""] * len(body[0].cells)
     if above and _is_header(above[-1], used):
         header = above.pop().cells
-        only_units = all(cell == "" or _is_unit(cell) for cell in (header[p] for p in used[1:] or used))
+        only_units = all(
+            cell == "" or _is_unit(cell) for cell in (header[p] for p in used[1:] or used)
+        )
         if only_units and above and _is_header(above[-1], used):
             pairs = zip(above.pop().cells, header, strict=True)
-            header = [f"{name} ({plain(unit).strip('()[]')})" if _is_unit(unit) else name for name, unit in pairs]
+            header = [
+                f"{name} ({plain(unit).strip('()[]')})" if _is_unit(unit) else name
+                for name, unit in pairs
+            ]
     if grid.delimiter == ",":
         _check_no_split_numbers(header, body)
     places = [f"row {row.number}" for row in body]
     columns = [
-        Column(header[place], [row.cells[place] for row in body], places, place + 1) for place in used
+        Column(header[place], [row.cells[place] for row in body], places, place + 1)
+        for place in used
     ]
     titles = [plain(cell) for row in above for cell in row.cells if cell != ""]
     return Table(titles, columns, grid.delimiter)
@@ -226,9 +236,11 @@ def _has_numbers_as_names(row: Row) -> bool:
     years = bool(names) and all(map(is_season, names))
     if has_corner:
         return years or (counts and numbers[0] <= 12)
-    return _kind(row.cells[first]) == "number" and (
-        (years and (first > 0 or counts)) or (counts and first > 0 and numbers[0] <= 12)
-    ) and (len(names) > 1)
+    return (
+        _kind(row.cells[first]) == "number"
+        and ((years and (first > 0 or counts)) or (counts and first > 0 and numbers[0] <= 12))
+        and (len(names) > 1)
+    )
 
 
 def _check_no_split_numbers(header: list[Cell], body: list[Row]) -> None:

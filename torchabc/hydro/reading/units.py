@@ -63,7 +63,9 @@ _UNIT = [
 _BRACKETS = re.compile(r"[(\[【]([^()\[\]【】]*)[)\]】]")
 # Where a unit may begin within a header: after a separator, or after a Chinese word.
 _UNIT_START = re.compile(r"[\s_,:/]+|(?<=[\u4e00-\u9fff])")
-_UNREAD_MULTIPLE = re.compile(r"(\b10\^?\s?\d+|\de\d+|\b(mil+[a-z]*|mln|mn|bn|k)\.?|[十百千万亿])[\s_]*$")
+_UNREAD_MULTIPLE = re.compile(
+    r"(\b10\^?\s?\d+|\de\d+|\b(mil+[a-z]*|mln|mn|bn|k)\.?|[十百千万亿])[\s_]*$"
+)
 
 
 class Unit(NamedTuple):

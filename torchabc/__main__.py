@@ -1,0 +1,3 @@
+from torchabc.cli import main
+
+main()

@@ -1,0 +1,188 @@
+"""The commands and their options."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from torchabc import __version__
+from torchabc.cli.console import INFEASIBLE, bad_input, present, running, set_up_streams
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_ALGORITHMS = (
+    "Separated by commas: abc, gabc, mpgabc, qabc, mabc, abcvss, msabc. Parameters follow colons,"
+    " as in msabc:switch=random."
+)
+_CASE = (
+    "A TOML file, or a bundled case: three-gorges-2020, three-gorges-2020-free or"
+    " three-gorges-2022-dry."
+)
+Algorithms = Annotated[str, Option(help=_ALGORITHMS)]
+Runs = Annotated[int, Option(help="Independent runs of each algorithm.")]
+Seed = Annotated[int, Option(help="The runs' seeds follow from it.")]
+Sources = Annotated[int, Option(help="Food sources in a run.")]
+Limit = Annotated[
+    int | None, Option(help="Failures before a scout redraws a source.  [default: sources x D]")
+]
+Update = Annotated[str, Option(help="batched, or sequential for the textbook order (slow).")]
+Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.")]
+Compile = Annotated[
+    bool | None,
+    Option("--compile/--no-compile", help="[default: where the job repays the wait]"),
+]
+Workers = Annotated[int | None, Option(help="Processes.  [default: as many as pay off]")]
+Out = Annotated[
+    Path | None,
+    Option(help="The output folder; the same command resumes there.  [default: new, under runs/]"),
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"torchabc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Artificial bee colonies as batched PyTorch tensors."""
+
+
+@app.command()
+def bench(
+    functions: Annotated[
+        str | None,
+        Option(
+            help="Separated by commas: sphere, schwefel222, schwefel221, quartic, rosenbrock,"
+            " rastrigin, schwefel226, ackley.  [default: all]"
+        ),
+    ] = None,
+    dim: Annotated[int, Option(help="D, the number of variables.")] = 30,
+    bounds: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Instead of the paper's.")
+    ] = None,
+    shift: Annotated[bool, Option("--shift", help="Move the optimum off the centre.")] = False,
+    rotate: Annotated[bool, Option("--rotate", help="Rotate about the optimum.")] = False,
+    algorithms: Algorithms = "abc,gabc,qabc,mabc,abcvss,msabc",
+    runs: Runs = 25,
+    seed: Seed = 0,
+    sources: Sources = 50,
+    limit: Limit = None,
+    update: Update = "batched",
+    max_evals: Annotated[int | None, Option(help="For each run.  [default: 5000 x D]")] = None,
+    device: Device = "auto",
+    compile: Compile = None,
+    workers: Workers = None,
+    out: Out = None,
+) -> None:
+    """Compare algorithms on the paper's test functions."""
+    with bad_input():
+        from torchabc import benchmarks
+        from torchabc.study.arguments import make_conduct, make_job
+        from torchabc.study.compare import make_subjects, run_comparison
+        from torchabc.study.planning import survey
+
+        names = benchmarks.NAMES if functions is None else functions.split(",")
+        problems = [benchmarks.get(name.strip(), dim, shift, rotate, bounds) for name in names]
+        options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
+        job = make_job(make_subjects(problems, options), algorithms, runs, seed, device)
+        cells, conduct = survey(job), make_conduct(out, workers, compile, progress=True)
+    settings = {"command": "bench", "dim": dim, "bounds": bounds, "shift": shift, "rotate": rotate}
+    with running():
+        comparison = run_comparison(job, cells, conduct, settings)
+    if comparison and comparison.out:
+        present(comparison._tables, [], comparison.out)
+
+
+@app.command()
+def hydro(
+    case: Annotated[str, Argument(help=_CASE)] = "three-gorges-2020",
+    formulation: Annotated[
+        str, Option(help="corridor, or paper for levels with the paper's penalty.")
+    ] = "corridor",
+    reference: Annotated[
+        bool, Option("--reference", help="Also solve by dynamic programming, and give the gaps.")
+    ] = False,
+    algorithms: Algorithms = "msabc",
+    runs: Runs = 25,
+    seed: Seed = 0,
+    sources: Sources = 50,
+    limit: Limit = None,
+    update: Update = "batched",
+    max_evals: Annotated[
+        int | None, Option(help="For each run.  [default: 200000, more for a large case]")
+    ] = None,
+    device: Device = "auto",
+    compile: Compile = None,
+    workers: Workers = None,
+    out: Out = None,
+) -> None:
+    """Schedule a cascade of hydropower plants."""
+    with bad_input():
+        from torchabc.hydro import load_case
+        from torchabc.study.arguments import make_conduct, make_job
+        from torchabc.study.cascade import cascade_subject, run_cascade
+        from torchabc.study.planning import survey
+
+        options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
+        subject = cascade_subject(load_case(case), formulation, options)
+        job = make_job([subject], algorithms, runs, seed, device)
+        cells, conduct = survey(job), make_conduct(out, workers, compile, progress=True)
+    with running():
+        verdict = run_cascade(job, cells, conduct, reference)
+    if verdict:
+        present(verdict.blocks, verdict.warnings, verdict.folder)
+        raise typer.Exit(0 if verdict.feasible else INFEASIBLE)
+
+
+@app.command()
+def simulate(
+    case: Annotated[str, Argument(help=_CASE)],
+    levels: Annotated[
+        Path,
+        Argument(help="A schedule.csv, or a table of end levels with a column for each plant."),
+    ],
+    out: Annotated[
+        Path | None, Option(help="The output folder.  [default: new, under runs/]")
+    ] = None,
+) -> None:
+    """Give the energy and the broken limits of a schedule."""
+    with bad_input():
+        from torchabc.checks import check_path
+        from torchabc.hydro import load_case
+        from torchabc.hydro.simulation import read_operations
+        from torchabc.study.schedules import run_simulation
+
+        loaded = load_case(case)
+        operations = read_operations(loaded, levels)
+        folder = None if out is None else check_path("out", out, folder=True)
+    with running():
+        verdict = run_simulation(loaded, operations, folder)
+    present(verdict.blocks, verdict.warnings, verdict.folder)
+    raise typer.Exit(0 if verdict.feasible else INFEASIBLE)
+
+
+@app.command()
+def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it.")]) -> None:
+    """Write a commented case with its CSV files, to edit into your own."""
+    from torchabc.cli.starter import write_starter
+
+    with bad_input():
+        print(write_starter(folder))
+
+
+def main() -> None:
+    set_up_streams()
+    app(prog_name="torchabc")

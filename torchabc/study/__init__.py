@@ -1,0 +1,1 @@
+"""Many runs of many algorithms: sharing them out, resuming, statistics and reports."""

@@ -1,0 +1,31 @@
+"""Checks the arguments that all studies share."""
+
+import sys
+from typing import Any
+
+from torchabc.checks import check_flag, check_path, check_whole
+from torchabc.colony.streams import derive_seeds
+from torchabc.optimize.arguments import check_seed
+from torchabc.optimize.devices import resolve_device
+from torchabc.study.execution import Conduct
+from torchabc.study.job import Job, Subject, label_algorithms
+from torchabc.study.ranks import Ranks
+
+MOST_RUNS = 1_000_000  # of each algorithm on a function or case, over all its scenarios
+_MOST_WORKERS = 512
+
+
+def make_job(subjects: list[Subject], algorithms: Any, runs: int, seed: int, device: Any) -> Job:
+    groups = max(len(subject.groups) for subject in subjects)
+    seeds = derive_seeds(check_seed(seed), check_whole("runs", runs, 1, MOST_RUNS // groups))
+    device = resolve_device(Ranks.from_environment().own_device(resolve_device(device)))
+    return Job(subjects, label_algorithms(algorithms), seeds, device)
+
+
+def make_conduct(out: Any, workers: Any, compile: Any, progress: Any) -> Conduct:
+    return Conduct(
+        None if out is None else check_path("out", out, folder=True),
+        None if workers is None else check_whole("workers", workers, 1, _MOST_WORKERS),
+        None if compile is None else check_flag("compile", compile),
+        sys.stderr.isatty() if progress is None else check_flag("progress", progress),
+    )

@@ -1,0 +1,202 @@
+"""Algorithms compared on functions: the study behind `torchabc bench`."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchabc import benchmarks
+from torchabc.benchmarks.problem import Benchmark
+from torchabc.checks import check_choice
+from torchabc.colony.variant import Variant
+from torchabc.files import write_atomically
+from torchabc.spreadsheet import to_csv
+from torchabc.study import paper
+from torchabc.study.arguments import make_conduct, make_job
+from torchabc.study.costs import benchmark_cost
+from torchabc.study.execution import Conduct, Finished, executed
+from torchabc.study.folder import write_json
+from torchabc.study.identity import problem_fingerprint, search_settings
+from torchabc.study.job import Job, Subject, unique
+from torchabc.study.planning import Cell, survey
+from torchabc.study.reports.comparison_tables import detail_table, rank_tables
+from torchabc.study.reports.tables import Table, scientific
+from torchabc.study.statistics import Sample, analyse
+
+_COLUMNS = ("algorithm", "function", "run", "seed", "value", "evals")
+_SHARED_OPTIONS = ("sources", "limit", "max_evals", "update", "accept_ties", "dtype", "maximize")
+_OWN_OPTIONS = ("fun", "bounds", "constraints", "vectorized", "integrality", "x0", "optimum")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` found. Printing it gives the tables.
+
+    Attributes:
+        rows: The rows of results.csv.
+        statistics: As in summary.json; `statistics["problems"][problem][algorithm]["median"]`.
+        out: The output folder, if one was given.
+    """
+
+    rows: list[dict[str, Any]]
+    statistics: dict[str, Any]
+    out: Path | None
+    _tables: list[Table] = field(repr=False)
+
+    def __repr__(self) -> str:
+        return "\n".join(table.text() for table in self._tables)
+
+
+def compare(
+    problems: Iterable[Any] | Mapping[str, Any],
+    algorithms: Iterable[str | Variant] | Mapping[str, str | Variant] = paper.ALGORITHMS,
+    *,
+    runs: int = 25,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    compile: bool | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Comparison | None:
+    """Run every algorithm on every problem, and test the differences.
+
+    Args:
+        problems: Benchmark names or problems that carry their bounds; or a mapping from a name to
+            one of those, to a `(fun, bounds)` pair, or to a dict with `fun`, `bounds` and any of
+            `constraints`, `vectorized`, `integrality`, `x0`, `optimum` and the `options`.
+        algorithms: As for `minimize`; a mapping gives them labels.
+        runs, seed: Every algorithm gets the same seeds.
+        out: A folder for the files of `torchabc bench`; the same call resumes there.
+        workers: Processes. By default as many as pay off, and one for your own functions.
+        compile: By default where it pays off, and never for your own functions.
+        options: `sources`, `limit`, `max_evals`, `update`, `accept_ties`, `dtype`, `maximize`.
+
+    Under `torchrun`, only the first rank gets the comparison; the others get None.
+    """
+    job = make_job(make_subjects(problems, options), algorithms, runs, seed, device)
+    cells, conduct = survey(job), make_conduct(out, workers, compile, progress)
+    if conduct.out is not None:
+        return run_comparison(job, cells, conduct, {"command": "compare"})
+    with tempfile.TemporaryDirectory() as scratch:
+        conduct = conduct._replace(out=Path(scratch))
+        return run_comparison(job, cells, conduct, {"command": "compare"}, keep_files=False)
+
+
+def make_subjects(problems: Any, options: Mapping[str, Any]) -> list[Subject]:
+    for name in options:
+        check_choice("argument", name, _SHARED_OPTIONS)
+    if isinstance(problems, str) or callable(problems):
+        problems = [problems]
+    if isinstance(problems, Mapping):
+        pairs = [(str(name), problem) for name, problem in problems.items()]
+    else:
+        pairs = [(_name_of(problem), problem) for problem in problems]
+    return [_subject(name, problem, options) for name, problem in unique("problems", pairs)]
+
+
+def _name_of(problem: Any) -> str:
+    if isinstance(problem, str):
+        return problem.lower()
+    fun = problem[0] if isinstance(problem, tuple) else problem
+    name = getattr(fun, "name", None) or getattr(fun, "__name__", None)
+    if name is None:
+        raise TypeError(f"problems: {problem!r:.60} has no name; pass a mapping from names")
+    return str(name)
+
+
+def _subject(name: str, problem: Any, shared: Mapping[str, Any]) -> Subject:
+    if isinstance(problem, tuple):
+        problem = dict(zip(("fun", "bounds"), problem, strict=True))
+    options = {**shared, **(problem if isinstance(problem, Mapping) else {"fun": problem})}
+    for key in options:
+        check_choice(f"key of problem {name!r}", key, _OWN_OPTIONS + _SHARED_OPTIONS)
+    fun = options.pop("fun", None)
+    fun = benchmarks.get(fun) if isinstance(fun, str) else fun
+    constraints, vectorized = options.pop("constraints", None), options.pop("vectorized", True)
+    as_it_came = constraints is None and not options.get("maximize") and "bounds" not in options
+    optimum = options.pop("optimum", getattr(fun, "optimum", None) if as_it_came else None)
+    cost = None
+    if isinstance(fun, Benchmark) and constraints is None and "x0" not in options:
+        cost = benchmark_cost(len(fun.bounds), fun._rotate)
+    return Subject(name, [name], lambda rows: fun, options, cost, constraints, vectorized, optimum)
+
+
+def run_comparison(
+    job: Job, cells: list[Cell], conduct: Conduct, settings: dict[str, Any], keep_files: bool = True
+) -> Comparison | None:
+    settings = settings | {"functions": [subject.name for subject in job.subjects]}
+    settings |= search_settings(job, cells)
+    settings["problem_fingerprint"] = problem_fingerprint(job, cells)
+    with executed(job, cells, settings, conduct) as finished:
+        if finished is None:
+            return None
+        samples, rows = _tabulate(job, finished)
+        statistics = analyse(samples)
+        printed = _paper_means(job, cells)
+        extra = (
+            {"Paper's mean": lambda p, a: scientific(printed.get(p, {}).get(a))} if printed else {}
+        )
+        tables = [detail_table("All statistics", "Function", statistics, extra=extra)]
+        tables += rank_tables(statistics)
+        if keep_files:
+            from torchabc.study.reports.comparison_page import write_comparison_page
+
+            constrained = any(subject.constraints for subject in job.subjects)
+            columns = _COLUMNS + ("feasible", "violation") * constrained
+            write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
+            summary = finished.summary | {"statistics": statistics, "paper_means": printed}
+            write_json(finished.folder / "summary.json", summary)
+            write_comparison_page(job, finished, summary, tables)
+        return Comparison(rows, statistics, finished.folder if keep_files else None, tables)
+
+
+def _tabulate(
+    job: Job, finished: Finished
+) -> tuple[dict[str, dict[str, Sample]], list[dict[str, Any]]]:
+    samples: dict[str, dict[str, Sample]] = {subject.name: {} for subject in job.subjects}
+    rows = []
+    for algorithm, label in enumerate(job.algorithms):
+        for number, subject in enumerate(job.subjects):
+            trace = finished.outcomes[number, algorithm].trace
+            value, violation = (part[:, -1].double().numpy() for part in trace[1:3])
+            samples[subject.name][label] = Sample(value, violation, subject.maximize)
+            rows += [
+                {
+                    "algorithm": label,
+                    "function": subject.name,
+                    "run": run,
+                    "seed": seed,
+                    "value": float(value[run]),
+                    "evals": trace.evals[-1],
+                    "feasible": bool(violation[run] == 0),
+                    "violation": float(violation[run]),
+                }
+                for run, seed in enumerate(job.seeds)
+            ]
+    return samples, rows
+
+
+def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:
+    """The paper's values for the problems and algorithms that run at its settings."""
+    means: dict[str, dict[str, float]] = {}
+    for whole, settings, _ in cells:
+        subject = job.subjects[whole.subject]
+        fun, variant = subject.make([0]), settings.variant
+        size = settings.dim, settings.sources, settings.limit, settings.max_evals
+        unaltered = subject.options.keys() <= {"sources", "limit", "max_evals", "update"}
+        if (
+            isinstance(fun, Benchmark)
+            and fun._standard
+            and unaltered
+            and subject.constraints is None
+            and size == (paper.DIM, paper.SOURCES, paper.LIMIT, paper.MAX_EVALS)
+            and variant._built_in
+            and str(variant) in paper.MEANS
+        ):
+            label = list(job.algorithms)[whole.algorithm]
+            means.setdefault(subject.name, {})[label] = paper.MEANS[str(variant)][fun.name]
+    return means

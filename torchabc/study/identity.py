@@ -1,0 +1,61 @@
+"""The settings that a resumed job must find unchanged."""
+
+import hashlib
+import inspect
+from typing import Any
+
+from torchabc.colony.nesting import named_leaves
+from torchabc.colony.streams import RUNS_PER_SEED
+from torchabc.optimize.archive import fingerprint
+from torchabc.optimize.problem import Problem
+from torchabc.optimize.separable import Separable
+from torchabc.study.job import Job
+from torchabc.study.planning import Cell
+
+
+def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
+    firsts = [cell.settings for cell in cells[: len(job.subjects)]]
+
+    def of_each(values: list[Any]) -> Any:
+        return values[0] if len(set(values)) == 1 else values
+
+    return {
+        "algorithms": list(job.algorithms),
+        "parameters": [variant._full_text() for variant in job.algorithms.values()],
+        "runs": len(job.seeds),
+        "seed": job.seeds[0] // RUNS_PER_SEED,
+        "sources": of_each([settings.sources for settings in firsts]),
+        "limit": of_each([settings.limit for settings in firsts]),
+        "max_evals": of_each([settings.max_evals for settings in firsts]),
+        "update": of_each(["sequential" if s.sequential else "batched" for s in firsts]),
+    }
+
+
+def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
+    """Covers the source of users' functions and variants, but not the data that they read."""
+    parts = [
+        _source_of(type(variant)) for variant in job.algorithms.values() if not variant._built_in
+    ]
+    for subject, cell in zip(job.subjects, cells, strict=False):
+        settings, fun = cell.settings, subject.make([0])
+        given = named_leaves(
+            (settings.space.low, settings.space.high, settings.space.whole, settings.x0), ""
+        )
+        code = fun._formula[:2] if isinstance(fun, Separable) else [fun]
+        theirs = [
+            part
+            for part in code
+            if not str(getattr(part, "__module__", "")).startswith("torchabc.")
+        ]
+        parts += [_source_of(part) for part in (*theirs, subject.constraints)]
+        parts += [fun._identity() if isinstance(fun, Problem) else "", fingerprint(given)]
+        parts.append(f"{settings.maximize} {settings.accept_ties}")
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+
+def _source_of(code: Any) -> str:
+    """The text of a user's function or class, where Python still has it."""
+    try:
+        return inspect.getsource(code).strip()
+    except (OSError, TypeError):
+        return ""

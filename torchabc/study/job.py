@@ -1,0 +1,141 @@
+"""What a study consists of, and how one shard of it is run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.settings import Settings
+from torchabc.colony.variant import Variant
+from torchabc.files import write_atomically
+from torchabc.optimize.archive import Archive
+from torchabc.optimize.arguments import make_settings
+from torchabc.optimize.checkpoint import read_checkpoint, restore
+from torchabc.optimize.driver import drive
+from torchabc.optimize.functions import make_objectives
+from torchabc.optimize.history import Trace
+from torchabc.optimize.search import Search
+from torchabc.study.costs import Cost
+from torchabc.variants import resolve
+
+SHARD_KIND = "shard"
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A function or a case. Its rows are all runs of its first group, then of the second."""
+
+    name: str
+    groups: Sequence[str]  # the function alone, or the scenarios
+    make: Callable[[list[int]], Any]  # the `fun` for rows of these groups
+    options: Mapping[str, Any]  # for `make_settings`
+    cost: Cost | None  # unknown for a user's function, which must also see all runs at once
+    constraints: Callable[..., Any] | None = None
+    vectorized: bool = True
+    optimum: float | None = None
+    quantity: str = "value"
+    readable: Callable[[Trace], Trace] = field(default=lambda trace: trace)
+
+    @property
+    def maximize(self) -> bool:
+        return bool(self.options.get("maximize"))
+
+    def title(self, group: int) -> str:
+        return self.name if len(self.groups) == 1 else f"{self.name}, {self.groups[group]}"
+
+
+class Shard(NamedTuple):
+    """Rows `start` to `stop` of one subject under one algorithm."""
+
+    subject: int
+    algorithm: int
+    start: int
+    stop: int
+
+    def checkpoint(self, folder: Path) -> Path:
+        return folder / f"{'-'.join(map(str, self))}.checkpoint"
+
+    def finished(self, folder: Path) -> Path:
+        return self.checkpoint(folder).with_suffix(".done")
+
+
+class Outcome(NamedTuple):
+    x: Tensor  # [rows, D]
+    trace: Trace  # its last mark is the result
+
+    def to_bytes(self) -> bytes:
+        evals, value, violation, activity = self.trace
+        tensors = {"x": self.x, "value": value, "violation": violation, "activity": activity}
+        return Archive({"evals": evals}, tensors).to_bytes(SHARD_KIND)
+
+    @classmethod
+    def of(cls, archive: Archive) -> "Outcome":
+        parts = (archive.tensors[name] for name in ("value", "violation", "activity"))
+        return cls(archive.tensors["x"], Trace(archive.header["evals"], *parts))
+
+
+@dataclass(frozen=True)
+class Job:
+    subjects: Sequence[Subject]
+    algorithms: Mapping[str, Variant]
+    seeds: Sequence[int]  # of the runs of each group
+    device: torch.device
+    compile: bool = False
+
+    def rows(self, subject: int) -> int:
+        return len(self.subjects[subject].groups) * len(self.seeds)
+
+    def settings(self, shard: Shard) -> tuple[Any, Settings]:
+        subject, runs = self.subjects[shard.subject], len(self.seeds)
+        rows = range(shard.start, shard.stop)
+        fun = subject.make([row // runs for row in rows])
+        return fun, make_settings(
+            fun,
+            algorithm=list(self.algorithms.values())[shard.algorithm],
+            seeds=[self.seeds[row % runs] for row in rows],
+            device=self.device,
+            compile=self.compile,
+            **subject.options,
+        )
+
+    def run(self, shard: Shard, folder: Path, report: Callable[[Shard, Trace], None]) -> None:
+        """Run a shard from its checkpoint, if it has one, and store its outcome."""
+        subject, checkpoint = self.subjects[shard.subject], shard.checkpoint(folder)
+        fun, settings = self.settings(shard)
+        objectives = make_objectives(fun, subject.constraints, subject.vectorized, settings)
+        search = Search(settings, *objectives, with_activity=True)
+        if checkpoint.exists():
+            restore(search, read_checkpoint(checkpoint), checkpoint)
+
+        def watch(search: Search, last: bool) -> None:
+            if not last:
+                report(shard, search.recording.trace().cpu())
+
+        result = drive(search, checkpoint, [watch], save_at_end=False)
+        outcome = Outcome(result.x, search.recording.trace())
+        write_atomically(shard.finished(folder), outcome.to_bytes())
+        checkpoint.unlink(missing_ok=True)
+
+
+def label_algorithms(algorithms: Any) -> dict[str, Variant]:
+    """Each algorithm under its label: its text as given, or the key of a mapping."""
+    if isinstance(algorithms, str | Variant):
+        algorithms = algorithms.split(",") if isinstance(algorithms, str) else [algorithms]
+    if isinstance(algorithms, Mapping):
+        pairs = [(str(label), algorithm) for label, algorithm in algorithms.items()]
+    else:
+        pairs = [(a.strip().lower() if isinstance(a, str) else str(a), a) for a in algorithms]
+    return {label: resolve(algorithm) for label, algorithm in unique("algorithms", pairs)}
+
+
+def unique(name: str, pairs: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    labels = [label for label, _ in pairs]
+    if not labels:
+        raise ValueError(f"{name} must not be empty")
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(f"{name}: {label!r} is given twice")
+    return pairs

@@ -1,0 +1,87 @@
+"""Whether to compile, how many processes to use, and which runs share a batch."""
+
+import math
+import os
+from itertools import pairwise
+from typing import NamedTuple
+
+from torchabc.colony.settings import Settings
+from torchabc.optimize.devices import bytes_per_run, free_bytes
+from torchabc.optimize.functions import make_objectives
+from torchabc.study.costs import compile_wait
+from torchabc.study.job import Job, Shard
+
+_WORKER_START_SECONDS = 4.0
+_WORKER_BYTES = 600_000_000  # torch and its compiler, before any run
+# Past this size a batch on a CPU falls out of the cache, and gets slower for each run.
+_CPU_BATCH_BYTES = 40_000_000
+_CPU_BATCH_RUNS = 16  # below this the steps' fixed cost matters more than the cache
+
+
+class Cell(NamedTuple):
+    """All rows of one subject under one algorithm."""
+
+    whole: Shard
+    settings: Settings  # of its first row
+    bytes_per_run: int
+
+
+def survey(job: Job) -> list[Cell]:
+    """Check every combination, so that a bad argument is refused before any work."""
+    cells = []
+    for algorithm in range(len(job.algorithms)):
+        for number, subject in enumerate(job.subjects):
+            fun, settings = job.settings(Shard(number, algorithm, 0, 1))
+            make_objectives(fun, subject.constraints, subject.vectorized, settings)
+            size = bytes_per_run(
+                fun, settings.variant, settings.sources, settings.dim, settings.dtype
+            )
+            cells.append(Cell(Shard(number, algorithm, 0, job.rows(number)), settings, size))
+    return cells
+
+
+def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
+    total = 0.0
+    for (subject, _, _, rows), settings, _ in cells:
+        cost = job.subjects[subject].cost
+        if cost is None:
+            return None
+        steps = settings.max_evals / (1 if settings.sequential else settings.sources)
+        total += cost.seconds(steps, rows * settings.max_evals, compiled)
+    return total
+
+
+def compiling_pays(job: Job, cells: list[Cell]) -> bool:
+    eager, compiled = seconds(job, cells, False), seconds(job, cells, True)
+    if eager is None or compiled is None:
+        return False
+    costs = [subject.cost for subject in job.subjects if subject.cost]
+    return eager - compiled > compile_wait(len(job.algorithms), costs)
+
+
+def paying_workers(job: Job, cells: list[Cell]) -> int:
+    """One for a GPU, and for users' functions, which may not bear being sent to a process."""
+    total = seconds(job, cells, job.compile)
+    if job.device.type != "cpu" or total is None:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    fitting = free_bytes(job.device) // (_WORKER_BYTES + 4 * max(c.bytes_per_run for c in cells))
+    return max(1, min(cores or 1, fitting, int(total / _WORKER_START_SECONDS)))
+
+
+def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:
+    """Split the cells until each batch fits in memory, and all processes have like shares."""
+    room = free_bytes(job.device) // (2 * processes if job.device.type == "cpu" else 2)
+    even_parts = 1 if len(cells) >= 4 * processes else processes // math.gcd(len(cells), processes)
+    shards = []
+    for whole, _, size in cells:
+        if job.subjects[whole.subject].cost is None:
+            shards.append(whole)
+            continue
+        most = max(1, room // size)
+        if job.device.type == "cpu":
+            most = min(most, max(_CPU_BATCH_RUNS, _CPU_BATCH_BYTES // size))
+        parts = min(whole.stop, math.ceil(whole.stop / most / even_parts) * even_parts)
+        edges = [whole.stop * part // parts for part in range(parts + 1)]
+        shards += [whole._replace(start=start, stop=stop) for start, stop in pairwise(edges)]
+    return shards

@@ -1,0 +1,83 @@
+"""Convergence curves and box plots."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+from torchabc.optimize.curves import quartiles
+from torchabc.study.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
+
+
+class Panel(NamedTuple):
+    title: str
+    quantity: str
+    curves: Mapping[str, tuple[Sequence[int], np.ndarray]]  # evals and [runs, marks], by algorithm
+
+
+def _columns(panels: Sequence[Panel]) -> int:
+    return 4 if len(panels) > 6 else 2 if len(panels) == 4 else 3
+
+
+def convergence(panels: Sequence[Panel]) -> Picture:
+    caption = (
+        "The best so far: the median of the feasible runs, and the band between the quartiles."
+    )
+    painters = [partial(_curves, panel, number) for number, panel in enumerate(panels, start=1)]
+    return draw("convergence", caption, painters, _columns(panels), shared_legend=True)
+
+
+def box_plots(panels: Sequence[Panel]) -> Picture:
+    painters = [partial(_boxes, panel, number) for number, panel in enumerate(panels, start=1)]
+    return draw("box-plots", "The final results of the feasible runs.", painters, _columns(panels))
+
+
+def _labels(panel: Panel) -> list[str]:
+    return [drawable(label, f"algorithm {n}") for n, label in enumerate(panel.curves, start=1)]
+
+
+def _frame(axes: Axes, panel: Panel, number: int) -> None:
+    axes.set(title=drawable(panel.title, f"no. {number}"), ylabel=panel.quantity)
+    if all(np.isnan(values).all() for _, values in panel.curves.values()):
+        axes.text(
+            0.5, 0.5, "no finite, feasible run", ha="center", color=GREY, transform=axes.transAxes
+        )
+        axes.set_yticks([])
+
+
+def _curves(panel: Panel, number: int, axes: Axes) -> None:
+    for place, (label, (evals, values)) in enumerate(
+        zip(_labels(panel), panel.curves.values(), strict=True)
+    ):
+        lower, median, upper = quartiles(values)
+        axes.fill_between(evals, lower, upper, color=colour(place), alpha=0.18, linewidth=0)
+        dashes = "-" if place < len(COLOURS) else "--"
+        marker = "o" if len(evals) == 1 else ""
+        # A leading space, because a legend leaves out labels that start with an underscore.
+        axes.plot(
+            evals,
+            median,
+            dashes,
+            color=colour(place),
+            marker=marker,
+            linewidth=1.4,
+            label=f" {label}",
+        )
+    axes.set_xlabel("evaluations")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    _frame(axes, panel, number)
+
+
+def _boxes(panel: Panel, number: int, axes: Axes) -> None:
+    finals = [values[~np.isnan(values[:, -1]), -1] for _, values in panel.curves.values()]
+    drawn = axes.boxplot(
+        finals, patch_artist=True, medianprops={"color": "black"}, flierprops={"markersize": 3}
+    )
+    for place, box in enumerate(drawn["boxes"]):
+        box.set(facecolor=colour(place), alpha=0.7)
+    axes.set_xticks(range(1, len(finals) + 1), _labels(panel), rotation=35, ha="right")
+    axes.grid(axis="x", visible=False)
+    _frame(axes, panel, number)

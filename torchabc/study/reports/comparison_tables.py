@@ -1,0 +1,85 @@
+"""The statistics of a comparison, as tables."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torchabc.study.reports.tables import NOTHING, Table, scientific
+
+_MEASURES = ("mean", "std", "median", "best", "worst")
+_SIGNS = {"win": "+", "tie": "=", "loss": "-"}
+
+Statistics = Mapping[str, Any]
+
+
+def _sign_note(statistics: Statistics) -> str:
+    if not statistics["baseline_score"]:
+        return ""
+    return (
+        f"{statistics['baseline']} is better (+), no different (=) or worse (-), by a rank-sum test"
+        f" at {statistics['alpha']} with Holm's correction within each problem."
+    )
+
+
+def detail_table(
+    title: str,
+    kind: str,
+    statistics: Statistics,
+    spell: Callable[[float | None], str] = scientific,
+    extra: Mapping[str, Callable[[str, str], str]] = {},
+) -> Table:
+    """A row for each problem and algorithm. `extra` columns are functions of those two."""
+    cells = [(p, a, cell) for p, row in statistics["problems"].items() for a, cell in row.items()]
+    columns: dict[str, list[str]] = {
+        kind: [problem for problem, _, _ in cells],
+        "Algorithm": [algorithm for _, algorithm, _ in cells],
+    }
+    note = _sign_note(statistics)
+    failures = any(cell["feasible"] < cell["runs"] for *_, cell in cells)
+    if failures or kind == "Scenario":
+        columns["Feasible"] = [f"{cell['feasible']}/{cell['runs']}" for *_, cell in cells]
+    if failures:
+        note += " Runs without a finite, feasible result are ranked last and not averaged."
+    columns |= {name.title(): [spell(cell[name]) for *_, cell in cells] for name in _MEASURES}
+    columns |= {name: [of(p, a) for p, a, _ in cells] for name, of in extra.items()}
+    if statistics["baseline_score"]:
+        columns["p (Holm)"] = [
+            f"{cell['p_holm']:.2g} {_SIGNS[cell['baseline_outcome']]}" if "p" in cell else ""
+            for *_, cell in cells
+        ]
+    return Table(title, list(columns), list(zip(*columns.values(), strict=True)), 2, note.strip())
+
+
+def main_table(statistics: Statistics) -> Table:
+    def spelt(cell: Mapping[str, Any]) -> str:
+        text = scientific(cell["mean"])
+        if cell["std"] is not None:
+            text += f" ± {scientific(cell['std'])}"
+        if cell["feasible"] < cell["runs"]:
+            text += f" ({cell['feasible']}/{cell['runs']} feasible)"
+        return text + (f" {_SIGNS[cell['baseline_outcome']]}" if "p" in cell else "")
+
+    rows = [[problem, *map(spelt, row.values())] for problem, row in statistics["problems"].items()]
+    note = f"Mean ± standard deviation. {_sign_note(statistics)}".strip()
+    return Table("Final values", ["Function", *statistics["mean_ranks"]], rows, note=note)
+
+
+def rank_tables(statistics: Statistics) -> list[Table]:
+    """Nothing for a single algorithm."""
+    score, friedman = statistics["baseline_score"], statistics["friedman"]
+    if not score:
+        return []
+    rows = [
+        [
+            label,
+            f"{rank:.2f}",
+            "/".join(map(str, score[label].values())) if label in score else NOTHING,
+        ]
+        for label, rank in sorted(statistics["mean_ranks"].items(), key=lambda pair: pair[1])
+    ]
+    note = "Ranks are by median; 1 is best. " + (
+        f"Friedman's test: chi-squared = {friedman['statistic']:.3g}, p = {friedman['p']:.2g}."
+        if friedman
+        else "Friedman's test needs three algorithms and two problems."
+    )
+    headers = ["Algorithm", "Mean rank", f"{statistics['baseline']} wins/ties/losses"]
+    return [Table("Ranks", headers, rows, note=note)]

@@ -1,0 +1,35 @@
+"""report.html: one file that opens offline."""
+
+import base64
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+
+from torchabc.files import write_atomically
+from torchabc.study.reports.drawing import Picture
+from torchabc.study.reports.tables import Table
+
+
+class Alert(NamedTuple):
+    text: str
+
+
+class Section(NamedTuple):
+    title: str
+    blocks: Sequence[str | Alert | Table | Picture]
+
+
+def write_page(folder: Path, title: str, sections: Sequence[Section]) -> None:
+    (folder / "figures").mkdir(exist_ok=True)
+    for section in sections:
+        for block in section.blocks:
+            if isinstance(block, Picture):
+                write_atomically(folder / "figures" / f"{block.name}.png", block.png)
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    environment.filters["kind"] = lambda block: type(block).__name__
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+    shown = [section for section in sections if section.blocks]
+    write_atomically(folder / "report.html", template.render(title=title, sections=shown))

@@ -1,0 +1,102 @@
+"""What a planner reads about schedules."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+from torchabc.hydro.case import HM3_PER_M3S_DAY
+from torchabc.hydro.schedule import LIMITS, Breach, Schedule
+from torchabc.study.reports.tables import Table, fixed
+
+FORESIGHT = (
+    "Each scenario is planned with perfect foresight of its inflows, so real operation yields less."
+)
+NOT_A_PROOF = (
+    "The reference comes from dynamic programming. It is the best known value, not a proof of the"
+    " optimum."
+)
+
+
+def period_ranges(periods: Iterable[int]) -> str:
+    """1, 2, 3, 7 as "1-3, 7"."""
+    stretches = groupby(enumerate(periods), key=lambda pair: pair[1] - pair[0])
+    spans = [[period for _, period in stretch] for _, stretch in stretches]
+    return ", ".join(f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans)
+
+
+def _limit_name(limit: str) -> str:
+    return f"{LIMITS[limit][0]} ({limit})"
+
+
+def plant_table(schedule: Schedule, title: str) -> Table:
+    columns, days = schedule.columns, schedule.levels.new_tensor(schedule.case.calendar.days)
+    figures = {
+        "Energy, GWh": columns["energy_gwh"].sum(1),
+        "Least output, MW": columns["power_mw"].amin(1),
+        "Spill, hm³": (columns["spill_m3s"] * days * HM3_PER_M3S_DAY).sum(1),
+        "End level, m": schedule.levels[:, -1],
+    }
+    if "revenue" in columns:
+        figures["Revenue"] = columns["revenue"].sum(1)
+    rows = [
+        [name, *(fixed(float(values[plant]), 2) for values in figures.values())]
+        for plant, name in enumerate(schedule.case.plant_names)
+    ]
+    return Table(
+        title, ["Plant", *figures], rows, note=f"Together {fixed(schedule.energy_gwh)} GWh."
+    )
+
+
+def binding_table(schedule: Schedule) -> Table:
+    rows = [
+        [plant, _limit_name(limit), period_ranges(periods)]
+        for (plant, limit), periods in schedule.binding.items()
+    ]
+    note = "Easing one of these may yield more." if rows else "No limit binds."
+    return Table("Limits that bind", ["Plant", "Limit", "Periods"], rows, 3, note)
+
+
+def breach_table(schedule: Schedule, title: str) -> Table:
+    """A row for each plant and limit, so that none hides among the periods of another."""
+
+    def row(breaches: list[Breach]) -> list[str]:
+        worst = max(breaches, key=lambda breach: breach.amount)
+        return [
+            worst.plant,
+            _limit_name(worst.limit),
+            period_ranges(breach.period for breach in breaches),
+            f"{worst.amount:.6g} {worst.unit} in {schedule.case.calendar.name(worst.period - 1)}",
+        ]
+
+    groups = groupby(schedule.breaches, key=lambda breach: (breach.plant, breach.limit))
+    rows = [row(list(breaches)) for _, breaches in groups]
+    note = "summary.json lists the amount in every period."
+    return Table(title, ["Plant", "Limit", "Periods", "Missed most by"], rows, 4, note)
+
+
+def overview_table(schedules: Sequence[tuple[str, Schedule]]) -> Table:
+    priced = schedules[0][1].case.priced
+    rows = [
+        [label, s.scenario, "yes" if s.feasible else "NO", fixed(s.energy_gwh)]
+        + [fixed(s.revenue, 0)] * priced
+        for label, s in schedules
+    ]
+    headers = ["Schedule", "Scenario", "Feasible", "Energy, GWh"] + ["Revenue"] * priced
+    return Table("Schedules", headers, rows, 3)
+
+
+def spread_table(spreads: Mapping[str, Mapping[str, Any]]) -> Table:
+    measures = {
+        "mean": "Mean",
+        "min": "Least",
+        "q10": "10%",
+        "q50": "Median",
+        "q90": "90%",
+        "max": "Most",
+    }
+    rows = [
+        [label, f"{s['feasible']}/{s['scenarios']}", *(fixed(s[key], 1) for key in measures)]
+        for label, s in spreads.items()
+    ]
+    headers = ["Algorithm", "Feasible", *measures.values()]
+    return Table("Energy over the feasible scenarios, GWh", headers, rows, note=FORESIGHT)
