@@ -29,7 +29,8 @@ class Bees:
         self.source = source
         self.coordinate = coordinate
         self.best = hive.leader
-        self.sources = hive.x.shape[1]
+        _, self.sources, self._dim = hive.x.shape
+        self._flat_x = hive.x.flatten(1)
         self._hive = hive
         self._draws = draws
         self._strategy: Tensor | None = None
@@ -37,7 +38,7 @@ class Bees:
 
     def x(self, source: Tensor) -> Tensor:
         """Coordinate j of the given sources."""
-        return read_coordinate(self._hive.x, source, self.coordinate)
+        return read_coordinate(self._flat_x, self._dim, source, self.coordinate)
 
     @cached_property
     def own(self) -> Tensor:
@@ -50,11 +51,12 @@ class Bees:
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> Tensor:
         """A new random number for each bee, from its run's own stream."""
-        return (next(self._draws) * (high - low)).add_(low).to(self._hive.x.dtype)
+        number = (next(self._draws) * float(high - low)).add_(float(low))
+        return number if number.dtype == self._hive.x.dtype else number.to(self._hive.x.dtype)
 
     def integer(self, count: int) -> Tensor:
         """A new random whole number from 0 to `count` - 1."""
-        return (next(self._draws) * count).long()
+        return (next(self._draws) * float(count)).long()
 
     def partners(self, count: int) -> list[Tensor]:
         """Random sources that differ from i and from each other."""
@@ -67,11 +69,11 @@ class Bees:
     def other_than(self, *excluded: Tensor) -> Tensor:
         """A random source that is none of the given ones, which may coincide."""
         taken = [excluded[0]]
-        remaining: Tensor | int = self.sources - 1
+        remaining: Tensor | float = self.sources - 1.0
         for source in excluded[1:]:
             for earlier in taken:
                 source = torch.where(source == earlier, self.sources, source)
-            remaining = remaining - (source < self.sources).long()
+            remaining = remaining - (source < self.sources).double()
             taken.append(source)
         return self._skip((next(self._draws) * remaining).long(), taken)
 
@@ -100,7 +102,7 @@ class Bees:
 
     def successes(self, strategy: int) -> Tensor:
         """How many candidates of a strategy have beaten their source so far, [runs, 1]."""
-        return self._hive.tally[:, strategy, 1:]
+        return self._hive.tally[:, 2 * strategy + 1, None]
 
     def distances(self) -> Tensor:
         """The Euclidean distance from source i to every source, [runs, bees, sources]."""

@@ -32,14 +32,16 @@ class Replacements(NamedTuple):
 
     def write(self, table: Tensor, column: Tensor, value: Tensor) -> None:
         """Store the winning bees' `value` at their `column` of `table` [runs, sources, width]."""
-        column = self.of(column).unsqueeze(2)
-        value = torch.where(self.replaced, self.of(value), table.gather(2, column).squeeze(2))
+        column, value = self.of(column), self.of(value)
         if not is_tracing():
-            table.scatter_(2, column, value.unsqueeze(2))
+            column = column.unsqueeze(2)
+            kept = table.gather(2, column).squeeze(2)
+            table.scatter_(2, column, torch.where(self.replaced, value, kept).unsqueeze(2))
             return
         # Inductor performs `index_put_` in place; for `scatter_` it would copy the whole table.
         run, source = (torch.arange(size, device=table.device) for size in value.shape)
-        table.index_put_((run.unsqueeze(1), source, column.squeeze(2)), value)
+        place = run.unsqueeze(1), source, column
+        table.index_put_(place, torch.where(self.replaced, value, table[place]))
 
 
 def with_column(rows: Tensor, column: Tensor, value: Tensor) -> Tensor:
@@ -56,5 +58,6 @@ def candidate_points(x: Tensor, candidates: Candidates) -> Tensor:
     return with_column(take_rows(x, candidates.source), candidates.coordinate, candidates.value)
 
 
-def read_coordinate(x: Tensor, source: Tensor, coordinate: Tensor) -> Tensor:
-    return x.flatten(1).gather(1, torch.add(coordinate, source, alpha=x.shape[2]))
+def read_coordinate(flat_x: Tensor, dim: int, source: Tensor, coordinate: Tensor) -> Tensor:
+    """From the sources as [runs, sources × D]."""
+    return flat_x.gather(1, torch.add(coordinate, source, alpha=dim))

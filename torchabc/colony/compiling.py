@@ -26,7 +26,6 @@ _TRACED_RUNS = 61
 _OPTIONS = {
     "cpp.threads": 1,  # these tensors are small; a process for each core scales better
     "compile_threads": 1,  # no pool of helper processes that could outlive us
-    "cpp.fallback_scatter_reduce_sum": False,
 }
 _tracing = ContextVar("tracing", default=False)
 _compiled: dict[Any, tuple[Callable[..., Sequence[Tensor]], Any]] = {}

@@ -88,7 +88,7 @@ class Engine:
             )
             for employed in (True, False)
         }
-        self._place = place_by_roulette if settings.sequential else own(place_evenly)
+        self._place = place_by_roulette if settings.sequential else compiler.own(place_evenly)
         self._scout = own(steps.scout)
 
     @property

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.colony.compiling import is_tracing
 from torchabc.colony.ranking import Scores, beats, best_index
 
 # The tally has one width for all variants, so that they share compiled code.
@@ -30,7 +31,7 @@ class Hive(NamedTuple):
     total_failures: Tensor  # [runs, sources], since the source was drawn
     last_strategy: Tensor  # [runs, sources], of the last employed bee
     leader: Tensor  # [runs, 1], the best source
-    tally: Tensor  # [runs, strategies + 1, 2], the candidates that failed and that succeeded
+    tally: Tensor  # [runs, 2 (strategies + 1)], each strategy's failures, then its successes
     best: Best
 
 
@@ -42,15 +43,19 @@ def found_hive(x: Tensor, scores: Scores) -> Hive:
     leader = best_index(scores)
     best = Best(take_rows(x, leader), scores.gather(leader))
     counters = zeros(sources), zeros(sources), zeros(sources)
-    return Hive(x, scores, *counters, leader, zeros(MAX_STRATEGIES + 1, 2), best)
+    # Inductor fuses a scatter-add of float64, but not of int64. The counts are still exact.
+    tally = zeros(2 * (MAX_STRATEGIES + 1)).double()
+    return Hive(x, scores, *counters, leader, tally, best)
 
 
 def take_rows(table: Tensor, source: Tensor) -> Tensor:
     """A copy of the rows `source` [runs, n] of `table` [runs, sources, width]."""
     runs, sources, width = table.shape
+    if is_tracing():
+        return table.gather(1, source.unsqueeze(2).expand(-1, -1, width))
+    # Eagerly this copies whole rows, where `gather` goes element by element.
     first = torch.arange(0, runs * sources, sources, device=table.device).unsqueeze(1)
-    rows = table.view(-1, width).index_select(0, (source + first).view(-1))
-    return rows.view(runs, -1, width)
+    return torch.embedding(table.view(-1, width), source + first)
 
 
 def put_row(table: Tensor, source: Tensor, row: Tensor) -> None:

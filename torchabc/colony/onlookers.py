@@ -11,8 +11,8 @@ _LARGEST = 1e300
 def fitness(scores: Scores) -> Tensor:
     """Eq. 3. An infeasible source gets less than any feasible one, falling with its violation."""
     value = scores.value.double().clamp(-_LARGEST, _LARGEST)
-    size = value.abs() + 1
-    fit = torch.where(value >= 0, size.reciprocal(), size)
+    size = value.abs() + 1.0
+    fit = torch.where(value >= 0.0, size.reciprocal(), size)
     if scores.violation is None:
         return fit
     feasible = scores.violation == 0
@@ -33,9 +33,9 @@ def place_evenly(scores: Scores, offset: Tensor) -> Tensor:
     shares = _cumulative_shares(scores)
     runs, sources = shares.shape
     # Source i's onlookers end at ends[i], so onlooker m's source is the count of ends up to m.
-    ends = (shares * sources + offset).long().clamp_max(sources)
-    marks = ends.new_zeros(runs, sources + 1).scatter_add_(1, ends, torch.ones_like(ends))
-    return marks[:, :sources].cumsum(1)
+    ends = (shares * float(sources) + offset).long().clamp_max(sources)
+    marks = shares.new_zeros(runs, sources + 1).scatter_add_(1, ends, torch.ones_like(shares))
+    return marks[:, :sources].long().cumsum(1)
 
 
 def place_by_roulette(scores: Scores, spins: Tensor) -> Tensor:

@@ -1,9 +1,12 @@
 """The box that is searched."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchabc.colony.compiling import is_tracing
 
 
 class Space(NamedTuple):
@@ -14,14 +17,16 @@ class Space(NamedTuple):
 
     def confine(self, x: Tensor, coordinate: Tensor | None = None) -> Tensor:
         """Clip and round whole points, or the values of the given coordinates."""
-
-        def of(limits: Tensor) -> Tensor:
-            return limits if coordinate is None else look_up(limits, coordinate)
-
-        if self.whole is not None:
-            x = torch.where(of(self.whole), x.round(), x)
-        # A move that overflows may give NaN, which a clamp would let through.
-        return x.nan_to_num().clamp(of(self.low), of(self.high))
+        low, high, whole = self.low, self.high, self.whole
+        if coordinate is not None:
+            low, high = look_up(low, coordinate), look_up(high, coordinate)
+            whole = None if whole is None else look_up(whole, coordinate)
+        if whole is not None:
+            x = torch.where(whole, x.round(), x)
+        # A move that overflows may give NaN, which a plain clamp would let through.
+        if is_tracing():
+            return torch.where(x > low, torch.where(x < high, x, high), low)
+        return x.nan_to_num(-math.inf).clamp_(low, high)
 
     def spread(self, unit: Tensor) -> Tensor:
         """Eq. 1: map numbers in [0, 1] onto the box; each whole number gets an equal share."""
@@ -32,10 +37,10 @@ class Space(NamedTuple):
 
     def pick_coordinate(self, unit: Tensor) -> Tensor:
         if self.free is None:
-            return (unit * len(self.low)).long()
+            return (unit * float(self.low.shape[0])).long()
         return look_up(self.free, (unit * len(self.free)).long())
 
 
 def look_up(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` for a vector, by the cheapest operation that does it."""
-    return table.index_select(0, index.reshape(-1)).view(index.shape)
+    return table[index] if is_tracing() else table.take(index)

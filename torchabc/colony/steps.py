@@ -30,12 +30,13 @@ def propose(
     if redirect:
         source = variant.redirect(Bees(hive, source, coordinate, remaining))
     bees = Bees(hive, source, coordinate, remaining)
-    moved = space.confine(variant.move(bees).to(hive.x.dtype), coordinate)
+    moved = variant.move(bees)
+    moved = space.confine(moved if moved.dtype == hive.x.dtype else moved.to(hive.x), coordinate)
     strategy = torch.zeros_like(source) if bees._strategy is None else bees._strategy
     # A scout's new source takes the bee's slot, unchanged, to get its first value.
     scouted = bees.failures == UNEVALUATED
     value = torch.where(scouted, bees.own, moved)
-    return Candidates(source, coordinate, value, torch.where(scouted, SCOUT_STRATEGY, strategy))
+    return Candidates(source, coordinate, value, strategy.masked_fill(scouted, SCOUT_STRATEGY))
 
 
 def accept(
@@ -45,13 +46,12 @@ def accept(
     scores = comparable(raw)
     source = candidates.source
     succeeded = beats(scores, hive.scores if aligned else hive.scores.gather(source))
-    ones = torch.ones_like(source)
-    hive.tally.flatten(1).scatter_add_(1, torch.add(succeeded, candidates.strategy, alpha=2), ones)
+    ones = torch.ones_like(source, dtype=hive.tally.dtype)
+    hive.tally.scatter_add_(1, torch.add(succeeded, candidates.strategy, alpha=2), ones)
 
-    attempts: Tensor | int = 1
     bee, improved = None, succeeded
     if not aligned:
-        attempts = torch.zeros_like(hive.failures).scatter_add_(1, source, ones)
+        attempts = ones.new_zeros(hive.failures.shape).scatter_add_(1, source, ones).long()
         bee = _elect(source, scores, hive.failures.shape[1])
         visited = attempts > 0
         scores, improved = scores.gather(bee), succeeded.gather(1, bee) & visited
@@ -67,10 +67,13 @@ def accept(
         strategy = (
             candidates.strategy if aligned else strategy.scatter(1, source, candidates.strategy)
         )
+    # Products and not selections: compiled, they need no branch on a coin's toss.
+    failed = (~improved).long()
+    misses = failed if aligned else failed * attempts
     hive = hive._replace(
         scores=scores.where(replaced, hive.scores),
-        failures=torch.where(improved, 0, hive.failures + attempts),
-        total_failures=torch.where(improved, hive.total_failures, hive.total_failures + attempts),
+        failures=hive.failures * failed + misses,
+        total_failures=hive.total_failures + misses,
         last_strategy=strategy,
     )
     return record_best(hive), replacements
@@ -112,7 +115,7 @@ def scout(hive: Hive, uniform: Tensor, space: Space, limit: Tensor) -> tuple[Hiv
     hive = hive._replace(
         scores=scores,
         failures=torch.where(kept, hive.failures, UNEVALUATED),
-        total_failures=torch.where(kept, hive.total_failures, 0),
+        total_failures=hive.total_failures * kept,
         leader=best_index(scores),
     )
     return hive, worst

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchabc.colony.compiling import is_tracing
+
 GOLDEN_GAMMA = 0x9E3779B97F4A7C15
 RUNS_PER_SEED = 2**32
 # Large enough to hide the cost of a call, small enough to stay in a core's cache.
@@ -39,7 +41,12 @@ def splitmix64(states: Tensor) -> Tensor:
 
 def uniform_pairs(starts: Tensor, offsets: Tensor) -> Tensor:
     """Two 32-bit numbers in [0, 1) from each word: [rows, 1] and [words] give [rows, 2 words]."""
-    return splitmix64(starts + offsets).view(torch.int32).double().mul_(2.0**-32).add_(0.5)
+    words = splitmix64(starts + offsets)
+    if not is_tracing():
+        return words.view(torch.int32).double().mul_(2.0**-32).add_(0.5)
+    # The same halves; a view of another width would split the compiled loop in two.
+    halves = words.int(), (words >> 32).int()
+    return torch.stack([half.double() * 2.0**-32 + 0.5 for half in halves], dim=2).flatten(1)
 
 
 def _key(seed: int, purpose: str) -> int:

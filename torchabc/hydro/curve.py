@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchabc.colony.compiling import is_tracing
 from torchabc.colony.reductions import ordered_sum
-from torchabc.colony.space import look_up
 
 # Up to here compiled code is faster visiting every segment than searching for one.
 _FEW_SEGMENTS = 32
@@ -36,7 +35,7 @@ class Curve(NamedTuple):
             bends = (self.slope[1:] - self.slope[:-1]).view(shape)
             return value + ordered_sum(bends * (at - self.x[1:-1].view(shape)).relu(), 0)
         segment = torch.searchsorted(self.x[1:-1], at.contiguous(), right=True)
-        x, y, slope = (look_up(part, segment) for part in self)
+        x, y, slope = (part.index_select(0, segment.view(-1)).view(at.shape) for part in self)
         return y + slope * (at - x)
 
     def held(self, at: Tensor) -> Tensor:

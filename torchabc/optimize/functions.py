@@ -47,7 +47,9 @@ def read_values(returned: Any, points: Tensor, name: str = "fun") -> Tensor:
             f"{name} must give a value for each point: expected shape {list(points.shape[:2])},"
             f" [runs, points], but got {list(values.shape)}. {_HINT}"
         )
-    return values.to(points.device, points.dtype).contiguous()
+    if values.dtype != points.dtype or values.device != points.device:
+        values = values.to(points.device, points.dtype)
+    return values.contiguous()
 
 
 def read_violation(returned: Any, points: Tensor) -> Tensor:

@@ -79,5 +79,5 @@ class Recording:
             x = hive.x[:_DIVERSITY_RUNS]
             width = (space.high - space.low).clamp_min(torch.finfo(x.dtype).tiny)
             offsets = (x - x.mean(1, keepdim=True)) / width
-            self.activity[self.count, :-1] = hive.tally.flatten(1).double().mean(0)
+            self.activity[self.count, :-1] = hive.tally.mean(0)
             self.activity[self.count, -1] = offsets.double().square().mean((1, 2)).sqrt().median()

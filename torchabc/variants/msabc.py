@@ -33,7 +33,7 @@ class MsABC(Variant):
         best_step = bees.uniform(-1, 1) * (x_g - x_k)
         random_step = bees.uniform(-1, 1) * (x_r1 - x_r2)
         moves = [
-            (x_g + x_r1) / 2 + best_step + random_step,
+            (x_g + x_r1) * 0.5 + best_step + random_step,
             x_g + best_step,
             x_r1 + random_step,
         ]
