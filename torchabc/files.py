@@ -4,8 +4,10 @@ import os
 from pathlib import Path
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    partial = path.with_name(f".{path.name}.partial")
+def write_atomically(path: Path, content: bytes | str, shared: bool = False) -> None:
+    """`shared` says that other processes may be writing the same file."""
+    # Otherwise one fixed name, so that kills leave no pile of partial files.
+    partial = path.with_name(f".{path.name}{f'.{os.getpid()}' * shared}.partial")
     try:
         with partial.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.candidates import read_coordinate
-from torchabc.colony.compiling import is_tracing
 from torchabc.colony.hive import Hive, take_rows
 from torchabc.colony.ranking import Scores, best_index
 from torchabc.colony.reductions import ordered_sum
+from torchabc.colony.tracing import is_tracing
 
 
 class Bees:

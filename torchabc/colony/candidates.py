@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import is_tracing
 from torchabc.colony.hive import take_rows
+from torchabc.colony.tracing import is_tracing
 
 
 class Candidates(NamedTuple):

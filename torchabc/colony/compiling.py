@@ -1,38 +1,20 @@
-"""Compiles the engine in small pieces, so that variants and problems share most of their code.
-
-Users' code goes through `torch.compile`, whose guards notice when it changes. Our own pieces are
-pure, so they go straight to its Inductor back end: the guards cost more than a small step does.
-"""
+"""Compiles the engine in small pieces, so that variants and problems share most of their code."""
 
 import functools
 import logging
 import os
 import shutil
 import sys
-import warnings
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchabc.colony.kernels import Kernel, Signature, build_kernel
 from torchabc.colony.nesting import leaves, outline, rebuild
 
 log = logging.getLogger("torchabc")
-
-# Every piece is traced for this many runs, so its code is the same for every batch.
-_TRACED_RUNS = 61
-_OPTIONS = {
-    "cpp.threads": 1,  # these tensors are small; a process for each core scales better
-    "compile_threads": 1,  # no pool of helper processes that could outlive us
-}
-_tracing = ContextVar("tracing", default=False)
-_compiled: dict[Any, tuple[Callable[..., Sequence[Tensor]], Any]] = {}
-
-
-def is_tracing() -> bool:
-    return torch.compiler.is_compiling() or _tracing.get()
 
 
 def missing_compiler(device: torch.device) -> str | None:
@@ -71,76 +53,46 @@ class _Piece:
         self, step: Callable[..., Any], settings: dict[str, Any], simd: bool, runs_axis: int
     ) -> None:
         self._step, self._settings, self._simd, self._runs_axis = step, settings, simd, runs_axis
-        self._bound: tuple[Callable[..., Sequence[Tensor]], Any] | None = None
+        self._bound: Kernel | _Guarded | None = None
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = leaves(arguments)
         if self._bound is None:
-            self._bound = self._bind(outline(arguments), inputs)
-        run, result = self._bound
-        return rebuild(result, iter(run(inputs)))
+            step = functools.partial(self._step, **self._settings)
+            self._bound = self._kernel(outline(arguments), inputs) or _Guarded(
+                step, self._runs_axis
+            )
+        if isinstance(self._bound, _Guarded):
+            return self._bound(*arguments)
+        if not all(map(Tensor.is_contiguous, inputs)):
+            raise RuntimeError(f"{self._step.__name__} was compiled for contiguous tensors")
+        return rebuild(self._bound.result, iter(self._bound.run(inputs)))
 
-    def _bind(self, arguments: Any, inputs: list[Tensor]) -> Any:
-        shapes = tuple((self._traced_shape(t), t.dtype, t.device) for t in inputs)
-        key = self._step, tuple(self._settings.items()), arguments, shapes
-        if key not in _compiled:
-            _compiled[key] = self._compile(arguments, shapes)
-        return _compiled[key]
-
-    def _traced_shape(self, tensor: Tensor) -> tuple[int | None, ...]:
-        shape: list[int | None] = list(tensor.shape)
-        if len(shape) > 1:
+    def _kernel(self, arguments: Any, inputs: list[Tensor]) -> Kernel | None:
+        if any(tensor.device.type != "cpu" for tensor in inputs):
+            return None  # there a CUDA graph hides the cost of the guards
+        shapes: list[list[int | None]] = [list(tensor.shape) for tensor in inputs]
+        batched = [shape for shape in shapes if len(shape) > 1]
+        if len({shape[self._runs_axis] for shape in batched}) > 1:
+            raise RuntimeError(f"the arguments of {self._step.__name__} differ in their runs")
+        for shape in batched:
             shape[self._runs_axis] = None
-        return tuple(shape)
-
-    def _compile(self, arguments: Any, shapes: Any) -> Any:
-        from torch._dynamo.source import ConstantSource
-        from torch._guards import TracingContext, tracing
-        from torch._inductor.compile_fx import compile_fx, compile_fx_inner
-        from torch._subclasses import FakeTensorMode
-        from torch.fx.experimental.proxy_tensor import make_fx
-        from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv
-
-        symbols, source = ShapeEnv(), ConstantSource("runs")
-        symbol = symbols.create_symbol(_TRACED_RUNS, source, DimDynamic.DYNAMIC)
-        runs = symbols.create_symintnode(symbol, hint=_TRACED_RUNS, source=source)
-        with FakeTensorMode(shape_env=symbols) as mode:
-            examples = [
-                torch.empty([runs if n is None else n for n in shape], dtype=dtype, device=device)
-                for shape, dtype, device in shapes
-            ]
-        results = []
-
-        def flat_step(*inputs: Tensor) -> list[Tensor]:
-            result = self._step(*rebuild(arguments, iter(inputs)), **self._settings)
-            results.append(outline(result))
-            return [tensor.contiguous() for tensor in leaves([result])]
-
-        token = _tracing.set(True)
+        described = tuple((tuple(s), t.dtype) for s, t in zip(shapes, inputs, strict=True))
+        settings = tuple(self._settings.items())
         try:
-            graph = make_fx(flat_step, tracing_mode="symbolic")(*examples)
-        finally:
-            _tracing.reset(token)
-        options = _OPTIONS if self._simd else {**_OPTIONS, "cpp.simdlen": 1}
-        kernels = []
-
-        def keep_kernels(*given: Any, **options: Any) -> Any:
-            kernels.append(compile_fx_inner(*given, **options))
-            return kernels[-1]
-
-        # The kernels are called bare: the wrappers around them serve autograd, which is off.
-        with (
-            tracing(TracingContext(mode)),
-            torch._functorch.config.patch(enable_autograd_cache=False),
-            warnings.catch_warnings(action="ignore"),  # torch's notes to itself
-        ):
-            compile_fx(graph, examples, inner_compile=keep_kernels, config_patches=options)
-        return kernels[0].current_callable, results[0]
+            return build_kernel(Signature(self._step, settings, self._simd, arguments, described))
+        except OSError:
+            raise
+        except Exception as error:  # a later torch may have moved its internals
+            log.info("%s goes through torch.compile: %s", self._step.__name__, error)
+            return None
 
 
 class _Guarded:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._plain = function
+    """`torch.compile`, whose guards notice when a function or what it reads has changed."""
+
+    def __init__(self, function: Callable[..., Any], runs_axis: int = 0) -> None:
+        self._plain, self._runs_axis = function, runs_axis
         options: dict[str, Any] = {"compile_threads": 1}
         self._call: Callable[..., Any] = torch.compile(function, options=options)
         # Past its default of 8 versions torch would turn eager unasked, and change the bits.
@@ -153,7 +105,7 @@ class _Guarded:
         self._first = False
         for tensor in leaves(arguments):
             if tensor.ndim > 1:
-                torch._dynamo.maybe_mark_dynamic(tensor, 0)
+                torch._dynamo.maybe_mark_dynamic(tensor, self._runs_axis)
         try:
             return self._call(*arguments)
         except torch._dynamo.exc.TorchDynamoException as error:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import is_tracing
 from torchabc.colony.ranking import Scores, beats, best_index
+from torchabc.colony.tracing import is_tracing
 
 # The tally has one width for all variants, so that they share compiled code.
 MAX_STRATEGIES = 8

@@ -9,7 +9,9 @@ from torch import Tensor
 def leaves(nested: Any, found: list[Tensor] | None = None) -> list[Tensor]:
     found = [] if found is None else found
     for item in nested:
-        if isinstance(item, tuple):
+        if type(item) is Tensor:  # the usual case, and `isinstance` is slow on tensors
+            found.append(item)
+        elif isinstance(item, tuple):
             leaves(item, found)
         elif item is not None:
             found.append(item)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import is_tracing
+from torchabc.colony.tracing import is_tracing
 
 # From this length on, torch shares one row among threads.
 _THREADED_LENGTH = 2**15

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import is_tracing
+from torchabc.colony.tracing import is_tracing
 
 
 class Space(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import is_tracing
+from torchabc.colony.tracing import is_tracing
 
 GOLDEN_GAMMA = 0x9E3779B97F4A7C15
 RUNS_PER_SEED = 2**32

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import is_tracing
-from torchabc.colony.reductions import ordered_sum
+from torchabc.colony.tracing import is_tracing
 
 # Up to here compiled code is faster visiting every segment than searching for one.
-_FEW_SEGMENTS = 32
+_FEW_SEGMENTS = 24
 
 
 class Curve(NamedTuple):
@@ -33,7 +32,7 @@ class Curve(NamedTuple):
                 return value
             shape = -1, *[1] * at.ndim
             bends = (self.slope[1:] - self.slope[:-1]).view(shape)
-            return value + ordered_sum(bends * (at - self.x[1:-1].view(shape)).relu(), 0)
+            return sum((bends * (at - self.x[1:-1].view(shape)).relu()).unbind(), value)
         segment = torch.searchsorted(self.x[1:-1], at.contiguous(), right=True)
         x, y, slope = (part.index_select(0, segment.view(-1)).view(at.shape) for part in self)
         return y + slope * (at - x)

@@ -57,7 +57,7 @@ def passages(
         if plant.figures.backwater is None or plant.downstream is None:
             return None
         start, end = levels[plant.downstream]
-        return (start + end) / 2
+        return (start + end) * 0.5
 
     return [
         Passage(*edges, flow, downstream_level(plant))
@@ -67,7 +67,7 @@ def passages(
 
 def generate(figures: Figures, water: Passage) -> Output:
     tailwater = figures.tailwater_curve.held(water.outflow)
-    head = (water.level_start + water.level_end) / 2 - tailwater - figures.head_loss
+    head = (water.level_start + water.level_end) * 0.5 - tailwater - figures.head_loss
     if figures.backwater is not None and water.downstream_level is not None:
         reference_level, factor = figures.backwater
         head = head - factor * (water.downstream_level - reference_level)

@@ -108,7 +108,9 @@ def _score_changes(
     def value_at(j: Tensor) -> Tensor:
         value = candidates.value
         if width > 1:
-            value = torch.where(j == changed, value, read_coordinate(x.flatten(1), x.shape[2], source, j))
+            value = torch.where(
+                j == changed, value, read_coordinate(x.flatten(1), x.shape[2], source, j)
+            )
         return value if origin is None else value - look_up(origin, j)
 
     first = changed if width == 1 else (changed - width + 1).clamp(0, count - touched)

@@ -4,7 +4,7 @@ import math
 import random
 
 
-def random_plants(seed, plants, periods, days=30.4):
+def random_plants(seed: int, plants: int, periods: int, days: float = 30.4) -> list[dict]:
     """Plants that can meet their limits by passing on their inflow."""
     chance = random.Random(seed)
     made, reaching = [], [[0.0] * periods for _ in range(plants)]
@@ -53,7 +53,7 @@ def random_plants(seed, plants, periods, days=30.4):
     return made
 
 
-def case_text(plants, periods, step="month"):
+def case_text(plants: list[dict], periods: int, step: str = "month") -> str:
     lines = ["start = 2024-01-01", f'step = "{step}"', f"periods = {periods}"]
     lines.append('storage_unit = "hm3"')
     for plant in plants:

@@ -1,0 +1,77 @@
+"""The timed jobs of speed.py. Each returns the evaluations that its runs really used."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import pygmo
+import torch
+from niapy.algorithms.basic import ArtificialBeeColonyAlgorithm
+from niapy.task import Task
+
+import torchabc
+
+Job = Callable[[], int]
+
+SOURCES, BUDGET = 50, 150_000
+PYGMO_FUNCTIONS = {
+    "rastrigin": pygmo.rastrigin,
+    "rosenbrock": pygmo.rosenbrock,
+    "ackley": pygmo.ackley,
+    "schwefel226": pygmo.schwefel,
+}
+
+
+def plain_rastrigin(x: torch.Tensor) -> torch.Tensor:
+    return (x * x - 10 * torch.cos(2 * torch.pi * x) + 10).sum(-1)
+
+
+def ours(name: str, runs: int, device: str, dim: int = 30, **options: object) -> Job:
+    """`name` is a built-in function, or "user" for Rastrigin as a plain torch function."""
+    given = (plain_rastrigin, [(-5.12, 5.12)] * dim)
+    problem = given if name == "user" else (torchabc.benchmarks.get(name, dim),)
+    options = {"max_evals": BUDGET, "compile": True, "progress": False, **options}
+    return lambda: int(
+        torchabc.minimize(*problem, runs=runs, seed=0, device=device, **options).nfev.sum()
+    )
+
+
+def ours_with_files(runs: int, device: str) -> Job:
+    def job() -> int:
+        with tempfile.TemporaryDirectory() as folder:
+            files = {"log_dir": folder, "checkpoint": Path(folder, "checkpoint")}
+            return ours("rastrigin", runs, device, **files)()
+
+    return job
+
+
+def cascade(device: str, compile: bool) -> Job:
+    case = torchabc.hydro.load_case("three-gorges-2020")
+    options = {"max_evals": 10_000, "device": device, "compile": compile, "progress": False}
+    return lambda: int(torchabc.hydro.optimize(case, **options).result.nfev.sum())
+
+
+def workers(count: int) -> Job:
+    """A whole study, with the start of its processes."""
+
+    def job() -> int:
+        options = {"runs": 4000, "workers": count, "compile": True, "progress": False}
+        comparison = torchabc.compare("rastrigin", "msabc", device="cpu", **options)
+        return sum(row["evals"] for row in comparison.rows)
+
+    return job
+
+
+def pygmo_colony(name: str, dim: int = 30, runs: int = 10) -> Job:
+    def run(seed: int) -> int:
+        population = pygmo.population(PYGMO_FUNCTIONS[name](dim), SOURCES, seed=seed)
+        colony = pygmo.bee_colony(BUDGET // (2 * SOURCES), SOURCES * dim, seed)
+        return pygmo.algorithm(colony).evolve(population).problem.get_fevals()
+
+    return lambda: sum(map(run, range(runs)))
+
+
+def niapy_colony() -> int:
+    task = Task(problem="rastrigin", dimension=30, max_evals=15_000)
+    ArtificialBeeColonyAlgorithm(population_size=2 * SOURCES, limit=1500, seed=0).run(task)
+    return task.evals

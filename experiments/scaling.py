@@ -1,0 +1,46 @@
+"""Time and peak memory against the budget, the runs, and the size of a cascade. One core, eager."""
+
+import tempfile
+from pathlib import Path
+
+from cascades import case_text, random_plants
+from common import in_new_process, print_table
+
+TIMED = "{}\nstart = time.perf_counter()\n{}\nseconds = time.perf_counter() - start"
+
+
+def measured(setup: str, work: str) -> list[str]:
+    trials = [in_new_process(TIMED.format(setup, work)) for _ in range(3)]
+    return [f"{min(seconds for seconds, _ in trials):.2f}", f"{max(mb for _, mb in trials):.0f}"]
+
+
+def search(folder: Path, runs: int, evals: int) -> list[object]:
+    work = f"torchabc.minimize(problem, runs={runs}, max_evals={evals}, log_dir={str(folder)!r})"
+    setup = "import torchabc.optimize.events; problem = torchabc.benchmarks.get('rastrigin')"
+    return [runs, f"{evals:,}", *measured(setup, work)]
+
+
+def cascade(folder: Path, plants: int, periods: int, scenarios: int) -> list[object]:
+    made = random_plants(0, plants, periods, 10.1)
+    years = [[flow * (1 + year / 100) for year in range(scenarios)] for flow in made[0]["inflow"]]
+    lines = [
+        [f"year {year}" for year in range(scenarios)],
+        *([f"{v:.2f}" for v in y] for y in years),
+    ]
+    (folder / "inflow.csv").write_text("\n".join(",".join(line) for line in lines))
+    made[0]["inflow"] = "FILE"
+    text = case_text(made, periods, "ten-day")
+    path = folder / "case.toml"
+    path.write_text(text.replace("'FILE'", '{ file = "inflow.csv", scenarios = true }'))
+    setup = f"case = torchabc.hydro.load_case({str(path)!r})"
+    work = "torchabc.hydro.optimize(case, runs=25, max_evals=2000)"
+    return [f"{plants} × {periods}", scenarios, *measured(setup, work)]
+
+
+with tempfile.TemporaryDirectory() as scratch:
+    sizes = [(25, 30_000), (25, 300_000), (250, 30_000), (2500, 30_000)]
+    rows = (search(Path(scratch), *size) for size in sizes)
+    print_table("Rastrigin, with logging", ["runs", "evaluations", "s", "MB"], rows)
+    sizes = [(2, 12, 1), (2, 36, 1), (5, 36, 1), (10, 36, 1), (2, 36, 10), (2, 36, 30), (2, 365, 1)]
+    rows = (cascade(Path(scratch), *size) for size in sizes)
+    print_table("25 runs of 2,000 evaluations", ["plants × periods", "scenarios", "s", "MB"], rows)

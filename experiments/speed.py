@@ -1,0 +1,159 @@
+"""Evaluations a second, ours and the peers', measured by turns on one core each."""
+
+import argparse
+import os
+import platform
+import statistics
+import tempfile
+import time
+
+import torch
+from common import OUT, in_new_process, print_table
+from contenders import (
+    PYGMO_FUNCTIONS,
+    Job,
+    cascade,
+    niapy_colony,
+    ours,
+    ours_with_files,
+    pygmo_colony,
+    workers,
+)
+from matplotlib.figure import Figure
+
+
+def by_turns(jobs: list[Job], rounds: int, warm_up: bool = True) -> list[list[float]]:
+    """Each job's rate in every round. Taking turns evens out the machine's changes of pace."""
+    rates: list[list[float]] = [[] for _ in jobs]
+    for _ in range(rounds + warm_up):
+        for job, found in zip(jobs, rates, strict=True):
+            start = time.perf_counter()
+            found.append(job() / (time.perf_counter() - start))
+    return [found[warm_up:] for found in rates]
+
+
+def spread(values: list[float]) -> str:
+    return f"{statistics.median(values):.2f} ({min(values):.2f}–{max(values):.2f})"
+
+
+def ratio_row(label: str, mine: list[float], theirs: list[float]) -> tuple[list[str], list[float]]:
+    ratios = [a / b for a, b in zip(mine, theirs, strict=True)]
+    millions = [f"{statistics.median(rates) / 1e6:.3g}" for rates in (mine, theirs)]
+    return [label, *millions, spread(ratios)], ratios
+
+
+def ratios(device: str, rounds: int) -> None:
+    rastrigin = pygmo_colony("rastrigin")
+    pairs = {
+        f"{f}, 200 runs : pygmo": (ours(f, 200, device), pygmo_colony(f)) for f in PYGMO_FUNCTIONS
+    }
+    pairs |= {
+        "rastrigin, 25 runs : pygmo": (ours("rastrigin", 25, device), rastrigin),
+        "user's function, compiled, 200 runs : pygmo": (ours("user", 200, device), rastrigin),
+        "rastrigin, eager, 200 runs : pygmo": (
+            ours("rastrigin", 200, device, compile=False, max_evals=30_000),
+            rastrigin,
+        ),
+        "user's function, eager, 1 run : NiaPy": (
+            ours("user", 1, device, compile=False),
+            niapy_colony,
+        ),
+        "cascade, 25 runs : our eager path": (cascade(device, True), cascade(device, False)),
+        "with logging and checkpoint : without": (
+            ours_with_files(200, device),
+            ours("rastrigin", 200, device),
+        ),
+    }
+    found = [ratio_row(label, *by_turns(list(pair), rounds)) for label, pair in pairs.items()]
+    of_functions = zip(*(each for _, each in found[: len(PYGMO_FUNCTIONS)]), strict=True)
+    mean = [
+        "geometric mean of these four",
+        "",
+        "",
+        spread(list(map(statistics.geometric_mean, of_functions))),
+    ]
+    rows = [row for row, _ in found]
+    rows.insert(len(PYGMO_FUNCTIONS), mean)
+    print_table("Millions of evaluations a second", ["", "ours", "other", "ratio (range)"], rows)
+
+
+def waiting(device: str) -> None:
+    code = (
+        "start = time.perf_counter()\n"
+        "problem = torchabc.benchmarks.get('rastrigin')\n"
+        f"torchabc.minimize(problem, runs=200, device={device!r}, compile={{}}, progress=False)\n"
+        "seconds = time.perf_counter() - start"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        # Inductor keeps precompiled headers under the temporary folder, whatever its cache is.
+        environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
+        states = {"compiled, cold cache": True, "compiled, warm cache": True, "eager": False}
+        rows = [
+            [label, *(f"{figure:.0f}" for figure in in_new_process(code.format(on), environment))]
+            for label, on in states.items()
+        ]
+    print_table("Rastrigin, 200 runs, in a new process", ["", "s", "peak MB"], rows)
+
+
+def curves(device: str, rounds: int) -> None:
+    def contenders(runs: int, dim: int) -> dict[str, Job]:
+        budget = max(3000, min(30_000, 150_000_000 // (runs * dim)))
+        return {
+            "compiled": ours("rastrigin", runs, device, dim, max_evals=2 * budget),
+            "eager": ours("rastrigin", runs, device, dim, max_evals=budget, compile=False),
+            "pygmo": pygmo_colony("rastrigin", dim, max(1, 90 // dim)),
+        }
+
+    counts = [count for count in (1, 2, 4, 8, 16) if count <= (os.cpu_count() or 1)]
+    sweeps = {
+        "runs (D = 30)": {runs: contenders(runs, 30) for runs in (1, 10, 25, 200, 1000, 10_000)},
+        "D (200 runs)": {dim: contenders(200, dim) for dim in (10, 30, 100, 300, 1000)},
+    }
+    rates = {
+        name: {
+            x: dict(zip(jobs, by_turns(list(jobs.values()), rounds), strict=True))
+            for x, jobs in sweep.items()
+        }
+        for name, sweep in sweeps.items()
+    }
+    crews = by_turns([workers(count) for count in counts], rounds, warm_up=False)
+    rates["workers (4,000 runs)"] = {n: {"compiled": r} for n, r in zip(counts, crews, strict=True)}
+    rows = [
+        ratio_row(f"{n} : 1", rate, crews[0])[0]
+        for n, rate in zip(counts[1:], crews[1:], strict=True)
+    ]
+    print_table("Workers, millions a second", ["", "ours", "other", "ratio (range)"], rows)
+
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    for axes, (name, sweep) in zip(figure.subplots(1, 3), rates.items(), strict=True):
+        for label in next(iter(sweep.values())):
+            medians = [statistics.median(found[label]) / 1e6 for found in sweep.values()]
+            axes.plot(list(sweep), medians, "o-", label=label)
+            print(name, label, dict(zip(sweep, (round(m, 2) for m in medians), strict=True)))
+        axes.set(xscale="log", xlabel=name, ylim=(0, None))
+        axes.set_xticks(list(sweep), [f"{x:,}" for x in sweep])
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("million evaluations a second")
+    figure.axes[0].legend()
+    OUT.mkdir(parents=True, exist_ok=True)
+    figure.savefig(OUT / "throughput.png", dpi=100)
+    print(f"Plots: {OUT / 'throughput.png'}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--only", choices=["ratios", "waiting", "curves"])
+    asked = parser.parse_args()
+    torch.set_num_threads(1)
+    print(
+        f"torch {torch.__version__}, {platform.machine()}, {os.cpu_count()} cores, {asked.device}"
+    )
+    if asked.only in (None, "ratios"):
+        ratios(asked.device, asked.rounds)
+    if asked.only in (None, "waiting"):
+        waiting(asked.device)
+    if asked.only in (None, "curves"):
+        curves(asked.device, min(3, asked.rounds))
