@@ -1,0 +1,44 @@
+import pytest
+import torch
+from support import BOX, assert_same, command, drive_colony, read_scalars, sphere
+
+import torchabc
+from torchabc import benchmarks, hydro
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_cuda_follows_the_cpu(search, compile, caplog):
+    options = {"runs": 4, "seed": 0, "max_evals": 300, **search}
+    if search["algorithm"] == "mabc":  # its chaotic start magnifies a last bit of sin
+        options["algorithm"] = "mabc:chaos_steps=0"
+    problem = benchmarks.get("schwefel221", 7)
+    on_cuda = torchabc.minimize(problem, device="cuda", compile=compile, **options)
+    torch.testing.assert_close(on_cuda.fun.cpu(), torchabc.minimize(problem, **options).fun)
+    assert "No CUDA graph" not in caplog.text
+
+
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("name", benchmarks.NAMES)
+def test_runs_are_independent_on_cuda(name, compile):
+    problem, options = benchmarks.get(name, 31), {"max_evals": 3000, "compile": compile}
+    batch = torchabc.minimize(problem, runs=70, seed=0, device="cuda", **options)
+    alone = torchabc.minimize(problem, seeds=batch.seeds[7:8], device="cuda", **options)
+    assert_same(alone, batch, slice(7, 8))
+
+
+def test_cuda_tensors_reach_logs_printing_and_checkpoints():
+    options = {"runs": 2, "max_evals": 500, "device": "cuda"}
+    result = torchabc.minimize(sphere, BOX, log_dir="log", checkpoint="saved", **options)
+    assert "2 runs" in repr(result)
+    assert read_scalars("log")["objective/value/median"][-1][0] == 500
+    assert_same(torchabc.Colony.load("saved", device="cpu").result(), result)
+    drive_colony(torchabc.Colony(BOX, max_evals=500), sphere, steps=3).save("from-cpu")
+    assert drive_colony(torchabc.Colony.load("from-cpu", device="cuda"), sphere).result().x.is_cuda
+
+
+def test_the_cascade_on_cuda():
+    plan = hydro.optimize("three-gorges-2020", device="cuda")
+    assert plan.runs["base"].energy_gwh.median() == pytest.approx(51314.973, rel=1e-4)
+    assert command("hydro", "--device", "cuda", "--max-evals", 5000).exit_code == 0

@@ -1,0 +1,176 @@
+from datetime import date
+
+import pytest
+import torch
+from cascades import case_text, random_plants
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import GORGES, case_from, with_line
+
+from torchabc import hydro
+from torchabc.hydro.calendar import make_calendar
+from torchabc.hydro.formulations import Scheduling
+
+LEVELS = {"Three Gorges": [175] + [174] * 20, "Gezhouba": [66.5] * 21}
+
+# 1 m holds 8.64 hm³, which is 10 m³/s for ten days; the head is the level less 50 m.
+POND = """
+start = 2024-01-01
+days = [10, 5]
+storage_unit = "hm3"
+[[plant]]
+name = "Pond"
+inflow = 100
+coefficient = 8
+level_min = 90
+level_max = 110
+level_start = 100
+storage_curve = [[90, 0], [110, 172.8]]
+tailwater_curve = [[0, 50], [1000, 50]]
+"""
+
+
+def pond(line, levels=(100, 100)):
+    return hydro.simulate(case_from(with_line(line, POND)), [levels])
+
+
+def test_the_worked_example():
+    columns = hydro.simulate("three-gorges-2020", LEVELS).columns
+    assert columns["outflow_m3s"][:, 0].tolist() == pytest.approx([12494.870, 12482.139], abs=5e-4)
+    assert columns["head_m"][:, 0].tolist() == pytest.approx([107.96555, 24.04762], abs=5e-6)
+    assert columns["power_mw"][:, 0].tolist() == pytest.approx([11466.633, 2551.408], abs=5e-4)
+    assert columns["energy_gwh"][:, 0].sum() == pytest.approx(3364.330, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("line", "outflow", "turbine", "power"),
+    [
+        ("loss = 10", 90, 90, 36),
+        ("head_loss = 5", 100, 100, 36),
+        ("turbine_max = 60", 100, 60, 24),
+        ("power_max = 30", 100, 75, 30),
+        ("power_max_curve = [[40, 10], [60, 30]]", 100, 50, 20),
+        ("tailwater_curve = [[0, 50], [50, 60]]", 100, 100, 32),
+        ("tailwater_curve = [[0, 120], [500, 120]]", 100, 0, 0),
+        ("inflow = -10", -10, -10, -4),
+    ],
+)
+def test_each_part_of_the_model(line, outflow, turbine, power):
+    columns = {name: values[0].tolist() for name, values in pond(line).columns.items()}
+    assert columns["outflow_m3s"] == pytest.approx([outflow] * 2)
+    assert columns["turbine_m3s"] == pytest.approx([turbine] * 2)
+    assert columns["spill_m3s"] == pytest.approx([outflow - turbine] * 2)
+    assert columns["energy_gwh"] == pytest.approx([power * 0.24, power * 0.12])
+
+
+def test_revenue_is_the_price_of_each_megawatt_hour():
+    assert pond("price = [10, 30]").revenue == pytest.approx(40 * 240 * 10 + 40 * 120 * 30)
+
+
+@pytest.mark.parametrize(
+    ("key", "met", "missed", "period", "amount"),
+    [
+        # The level goes 100, 102, 101: the outflow is 80 and 120, the power 32.64 and 49.44.
+        ("outflow_min", 80, 81, 1, 1),
+        ("outflow_max", 120, 117, 2, 3),
+        ("power_min", 32.64, 33, 1, 0.36),
+        ("drawdown_max", 0.2, 0.1, 2, 500),
+        ("rise_max", 0.2, 0.1, 1, 1000),
+        ("level_min", 101, 101.5, 2, 500),
+        ("level_max", 102, 101.75, 1, 250),
+        ("level_end", 101, 100, 2, 1000),
+    ],
+)
+def test_each_limit_is_met_when_equal_and_else_reported(key, met, missed, period, amount):
+    exact = pond(f"{key} = {met}", (102, 101))
+    assert exact.feasible
+    assert key == "level_end" or exact.binding == {("Pond", key): [period]}
+    broken = pond(f"{key} = {missed}", (102, 101))
+    assert [breach[:4] for breach in broken.breaches] == [("Pond", period, key, pytest.approx(amount))]
+    assert broken.violation == pytest.approx(amount)
+
+
+def test_leaving_a_curve_gets_a_warning():
+    assert "outside tailwater_curve" in pond("tailwater_curve = [[0, 50], [50, 60]]").warnings[0]
+    assert "outside storage_curve" in pond("loss = 0", (111, 110)).warnings[0]
+    assert not pond("loss = 0").warnings
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "days"),
+    [
+        (date(2021, 1, 21), "ten-day", (11, 10, 10, 8)),
+        (date(2024, 2, 11), "ten-day", (10, 9, 10, 10)),
+        (date(2023, 12, 1), "month", (31, 31, 29, 31)),
+        (date(2024, 2, 27), "week", (7, 7, 7, 7)),
+        (date(2024, 2, 27), "day", (1, 1, 1, 1)),
+    ],
+)
+def test_the_true_calendar(start, step, days):
+    assert make_calendar(start, step, 4, None).days == days
+
+
+@pytest.mark.parametrize(
+    ("levels", "cause"),
+    [
+        ([[170] * 21], r"levels must be \[2, 21\]"),
+        ({"Three Gorges": [170] * 21}, "'Gezhouba': its levels are missing"),
+        (LEVELS | {"Gezouba": [66] * 21}, "did you mean 'Gezhouba'"),
+        (LEVELS | {"Gezhouba": [66] * 20}, "expected 21 end levels"),
+        (LEVELS | {"Gezhouba": [66, 660] + [66] * 19}, "period 2: expected a level near"),
+        (LEVELS | {"Gezhouba": [float("nan")] * 21}, "period 1: expected a level near"),
+    ],
+)
+def test_bad_levels_are_refused(levels, cause):
+    with pytest.raises(ValueError, match=cause):
+        hydro.simulate(case_from(GORGES), levels)
+
+
+def meets_every_limit(plant, columns, days):
+    start, end, outflow = (columns[k] for k in ("level_start_m", "level_end_m", "outflow_m3s"))
+    slacks = [
+        end - plant["level_min"],
+        plant["level_max"] - end,
+        -(end[-1:] - plant["level_end"]).abs(),
+        outflow - plant["outflow_min"],
+        columns["power_mw"] - plant["power_min"],
+        plant["power_max"] - columns["power_mw"],
+        plant["turbine_max"] - columns["turbine_m3s"],
+        plant.get("drawdown_max", 1e9) * days - (start - end),
+        plant.get("rise_max", 1e9) * days - (end - start),
+    ]
+    return torch.cat(slacks).min() >= -1e-6
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 10**6), count=st.integers(1, 5), periods=st.integers(1, 14), data=st.data())
+def test_random_cascades_conserve_water_meet_their_limits_and_ignore_the_files_order(
+    seed, count, periods, data
+):
+    plants = random_plants(seed, count, periods)
+    case = case_from(case_text(plants, periods))
+    plan = hydro.optimize(case, runs=2, sources=10, max_evals=200)
+    found, days = plan.schedules["base"], torch.tensor(case.calendar.days).double()
+    afresh = hydro.simulate(case, found.levels)
+    assert (afresh.energy_gwh, afresh.violation) == (found.energy_gwh, found.violation)
+    assert plan.runs["base"].feasible[plan.result.success].all()
+
+    columns = afresh.columns
+    arrived = sum(0.0864 * days @ (torch.tensor(p["inflow"]).double() - p["loss"]) for p in plants)
+    left = 0.0864 * days @ (columns["turbine_m3s"] + columns["spill_m3s"])[-1]
+    assert arrived - left == pytest.approx(columns["storage_change_hm3"].sum(), abs=1e-6)
+    own = [{name: values[place] for name, values in columns.items()} for place in range(count)]
+    assert afresh.feasible == all(map(meets_every_limit, plants, own, [days] * count))
+
+    shuffled = case_from(case_text(data.draw(st.permutations(plants)), periods))
+    by_name = dict(zip(case.plant_names, found.levels, strict=True))
+    assert hydro.simulate(shuffled, by_name).energy_gwh == found.energy_gwh
+
+
+def test_the_corridor_keeps_the_limits_of_a_plant_at_any_position():
+    case = case_from(with_line("power_min = 0", with_line("rise_max = 0.1")))
+    problem = Scheduling(case, "corridor", [0] * 40)
+    x = torch.rand(40, len(problem.bounds), generator=torch.Generator().manual_seed(0)).double()
+    x[0], x[1] = 0, 1
+    for levels in problem.levels(x):
+        assert not [b for b in hydro.simulate(case, levels).breaches if b.plant == "Three Gorges"]

@@ -1,0 +1,66 @@
+from pathlib import Path
+
+import pytest
+import torch
+from support import DATA, GORGES, INFEASIBLE, TWO_BRANCHES, case_from, with_line
+
+from torchabc import hydro
+from torchabc.hydro.balance import proof_of_infeasibility
+from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.solving import reference_schedules
+
+SEASONS = DATA / "saved" / "inflow-by-season.csv"
+
+
+@pytest.mark.parametrize(
+    ("case", "best_known"),
+    [
+        ("three-gorges-2020", 51314.973),
+        ("three-gorges-2020-free", 52823.398),
+        ("three-gorges-2022-dry", 38397.432),
+        (TWO_BRANCHES, 5812.860),
+    ],
+)
+def test_dynamic_programming_finds_the_best_known_value(case, best_known):
+    reference = reference_schedules(hydro.load_case(case))["base"]
+    assert reference.feasible
+    assert reference.energy_gwh == pytest.approx(best_known, rel=5e-5)
+
+
+def test_each_scenario_gets_what_it_would_get_alone():
+    options = {"runs": 2, "max_evals": 400, "reference": True}
+    together = hydro.optimize(case_from(with_line(f"inflow = {{ file = '{SEASONS}', scenarios = true }}")), **options)
+    assert list(together.schedules) == ["2020-21", "2022-23", "2025-26"]
+    alone = hydro.optimize(case_from(with_line(f"inflow = {{ file = '{SEASONS}', column = '2022-23' }}")), **options)
+    assert torch.equal(alone.runs["base"].energy_gwh, together.runs["2022-23"].energy_gwh)
+    assert torch.equal(alone.schedules["base"].levels, together.schedules["2022-23"].levels)
+    assert torch.equal(alone.references["base"].levels, together.references["2022-23"].levels)
+    assert [file.name for file in Path().iterdir()] == ["case.toml"]
+
+
+def test_prices_move_water_into_the_dear_period():
+    plain = reference_schedules(case_from(GORGES))["base"]
+    priced = hydro.optimize(case_from(with_line(f"price = {[40] * 5 + [90] + [40] * 15}")), runs=2, max_evals=5000)
+    best = priced.schedules["base"]
+    assert best.columns["energy_gwh"][:, 5].sum() > 1.5 * plain.columns["energy_gwh"][:, 5].sum()
+    assert best.revenue == pytest.approx(priced.result.best.fun.item(), rel=1e-12)
+
+
+def test_the_papers_objective_is_the_energy_less_a_penalty_for_each_plant_and_period():
+    case = hydro.load_case("three-gorges-2020-free")
+    problem = Scheduling(case, "paper", [0])
+    x = torch.rand(1, 42, generator=torch.Generator().manual_seed(0)).double()
+    levels = problem.levels(x)[0]
+    torch.testing.assert_close(levels, torch.stack([145 + 30 * x[0, :21], 62 + 4.5 * x[0, 21:]]))
+    schedule = hydro.simulate(case, levels)
+    broken = len({(breach.plant, breach.period) for breach in schedule.breaches})
+    assert broken > 0
+    assert problem(x[None]).item() == pytest.approx(schedule.energy_gwh / 100 - 1e8 * broken, abs=1e-5)
+
+
+def test_only_a_water_balance_counts_as_a_proof():
+    proof = proof_of_infeasibility(hydro.load_case(INFEASIBLE), 0)
+    assert "at Three Gorges" in proof and "outflow_min" in proof and "5,7" in proof
+    assert "outflow_max" in proof_of_infeasibility(case_from(with_line("outflow_max = 7000")), 0)
+    for case in (with_line("power_min = 20000"), GORGES, TWO_BRANCHES.read_text()):
+        assert proof_of_infeasibility(case_from(case), 0) is None

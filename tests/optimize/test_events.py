@@ -1,0 +1,52 @@
+import math
+
+import numpy as np
+import pytest
+from support import BOX, read_scalars, sphere
+
+import torchabc
+from torchabc.optimize import driver
+from torchabc.optimize.curves import log_distance, quartiles
+
+
+def test_tensorboard_reads_back_the_course_of_the_search():
+    problem = torchabc.benchmarks.get("sphere", 3)
+    result = torchabc.minimize(problem, runs=5, seed=0, max_evals=25_000, log_dir="log")
+    scalars = read_scalars("log")
+    steps, logs = zip(*scalars["sphere/log10_error/median"], strict=True)
+    assert list(steps) == result.history.evals.tolist()
+    assert logs[-1] == pytest.approx(math.log10(result.fun.median())) and logs[-1] < -46
+    assert scalars["sphere/log10_error/q25"][-1][1] < logs[-1] < scalars["sphere/log10_error/q75"][-1][1]
+    shares = [scalars[f"sphere/share/M{m}"][5][1] for m in range(3)]
+    assert sum(shares) == pytest.approx(1) and min(shares) > 0.2
+    assert 0 < scalars["sphere/success_rate/M1"][5][1] < 1
+    diversity = scalars["sphere/log10_diversity"]
+    assert diversity[0][1] == pytest.approx(math.log10(12**-0.5), abs=0.05) and diversity[-1][1] < -9
+
+
+def test_scout_resets_are_counted():
+    torchabc.minimize(lambda x: 0 * x[..., 0], BOX, runs=2, limit=0, max_evals=1050, log_dir="log")
+    assert read_scalars("log")["objective/scout_resets"][-1] == (1050, 9)
+
+
+def test_a_resumed_log_is_in_the_users_sign_and_does_not_double_back(monkeypatch):
+    monkeypatch.setattr(driver, "WATCH_SECONDS", 0)
+    options = {"seed": 0, "max_evals": 2000, "log_dir": "log"}
+    torchabc.maximize(sphere, BOX, checkpoint="saved", callback=lambda r: r.nfev > 300, **options)
+    torchabc.maximize(sphere, BOX, callback=lambda r: r.nfev > 900, **options)  # lost in a crash
+    result = torchabc.maximize(sphere, BOX, checkpoint="saved", **options)
+    steps, values = zip(*read_scalars("log")["objective/value/median"], strict=True)
+    assert list(steps) == result.history.evals.tolist()
+    assert values == pytest.approx(result.history.fun[0].tolist())
+
+
+def test_quartiles_leave_out_runs_without_a_value():
+    values = np.array([[1, np.nan, np.nan], [2, 5, np.nan], [4, 7, np.nan], [9, np.nan, np.nan]])
+    expected = np.nanquantile(values[:, :2], [0.25, 0.5, 0.75], axis=0)
+    assert np.array_equal(quartiles(values)[:, :2], expected)
+    assert np.isnan(quartiles(values)[:, 2]).all()
+
+
+def test_an_error_of_zero_is_drawn_at_the_bottom():
+    drawn = log_distance(np.array([[1, 1e-3, 0], [1, 1e-30, 0]]), 0)
+    assert drawn.tolist() == [[0, -3, -16], [0, -30, -30]]

@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import pytest
+import torch
+from support import BOX, Spy, read_csv, read_summary, sphere
+
+import torchabc
+from torchabc.study import planning
+from torchabc.study.arguments import make_job
+from torchabc.study.compare import make_subjects
+from torchabc.study.pool import WorkerError
+
+SMALL = {"runs": 3, "max_evals": 300}
+
+
+class Midpoint(torchabc.Variant):
+    def move(self, bees):
+        (k,) = bees.partners(1)
+        return (bees.own + bees.x(k)) / 2
+
+
+def test_own_variants_and_functions_give_what_minimize_gives_in_workers_too():
+    limited = {"fun": lambda x: x.sum(-1), "bounds": BOX, "constraints": lambda x: 9 - x}
+    problems = {"=own": (sphere, BOX), "<b>limited": limited, "ackley": "ackley"}
+    found = torchabc.compare(problems, [Midpoint(), "msabc"], out="out", workers=2, **SMALL)
+    rows = read_csv("out/results.csv")
+    direct = torchabc.minimize(sphere, BOX, algorithm=Midpoint(), seed=0, **SMALL)
+    assert [float(row["value"]) for row in rows[:3]] == direct.fun.tolist()
+    assert (rows[0]["algorithm"], rows[0]["function"], rows[3]["feasible"]) == ("midpoint", "'=own", "false")
+    assert found.statistics == read_summary("out")["statistics"]
+    assert found.statistics["problems"]["<b>limited"]["msabc"]["median"] is None
+    assert "0/3" in repr(found) and "<b>" not in Path("out/report.html").read_text()
+
+
+def test_without_a_folder_nothing_is_left_and_a_function_sees_all_runs():
+    spy = Spy()
+    assert len(torchabc.compare({"f": (spy, BOX)}, "abc", **SMALL).rows) == 3
+    assert spy.points.shape == (3, 300, 3)
+    assert not list(Path().iterdir())
+
+
+def test_a_function_whose_code_changed_is_not_resumed():
+    torchabc.compare({"f": (lambda x: x.sum(-1), BOX)}, "abc", out="out", **SMALL)
+    with pytest.raises(ValueError, match="the problem changed"):
+        torchabc.compare({"f": (lambda x: x.prod(-1), BOX)}, "abc", out="out", **SMALL)
+
+
+def test_an_error_in_a_worker_reaches_the_caller():
+    with pytest.raises(WorkerError, match="ZeroDivisionError"):
+        torchabc.compare({"f": (lambda x: 1 / 0, BOX)}, ["abc", "gabc"], workers=2, **SMALL)
+
+
+def test_a_job_too_large_for_the_memory_is_split_over_runs(monkeypatch):
+    whole = torchabc.compare("sphere", "msabc", runs=7, max_evals=300)
+    monkeypatch.setattr(planning, "free_bytes", lambda device: 600_000)
+    assert torchabc.compare("sphere", "msabc", runs=7, max_evals=300, out="out").rows == whole.rows
+    assert len(list(Path("out/state").glob("*.done"))) == 4
+
+
+@pytest.mark.parametrize(("evals", "pays"), [(2000, False), (150_000, True)])
+def test_only_a_long_job_is_compiled(evals, pays):
+    subjects = make_subjects(torchabc.benchmarks.NAMES, {"max_evals": evals})
+    job = make_job(subjects, "abc,msabc", 25, 0, torch.device("cpu"))
+    assert planning.compiling_pays(job, planning.survey(job)) == pays
+
+
+def test_the_papers_values_stand_beside_ours_only_at_its_settings():
+    assert "4.61e-53" in repr(torchabc.compare("sphere", "msabc", runs=1, compile=False))
+    assert "Paper" not in repr(torchabc.compare("sphere", "msabc", **SMALL))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"problems": [sphere]}, "bounds are required"),
+        ({"problems": []}, "problems must not be empty"),
+        ({"algorithms": ["abc", "ABC"]}, "given twice"),
+        ({"max_eval": 5}, "did you mean 'max_evals'"),
+        ({"workers": 0}, "workers must be at least 1"),
+    ],
+)
+def test_bad_arguments_write_nothing(arguments, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        torchabc.compare(**{"problems": ["sphere"], "out": "out", **arguments})
+    assert not Path("out").exists()

@@ -1,0 +1,153 @@
+"""Real processes, really killed."""
+
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from support import command, read_scalars
+
+from torchabc.optimize.history import mark_evals
+from torchabc.study import job
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+
+BENCH = ["bench", "--functions", "quartic", "--algorithms", "abc,qabc,msabc", "--dim", "7"]
+BENCH += ["--runs", "5", "--max-evals", "30011", "--limit", "20", "--no-compile"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    out = tmp_path_factory.mktemp("unbroken")
+    assert command(*BENCH, "--workers", 1, "--out", out).exit_code == 0
+    return (out / "results.csv").read_bytes()
+
+
+@pytest.fixture
+def start():
+    """Starts the job in a process that, like its workers, saves and reports all the time."""
+    Path("sitecustomize.py").write_text(
+        "from torchabc.optimize import driver\n"
+        "driver.CHECKPOINT_SECONDS = driver.WATCH_SECONDS = 0.05\n"
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    )
+    started = []
+
+    def starter(*options, **environment):
+        arguments = [sys.executable, "-m", "torchabc", *BENCH, "--out", "out", *options]
+        environment = os.environ | {"PYTHONPATH": str(Path.cwd())} | environment
+        streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen(arguments, env=environment, start_new_session=True, **streams))
+        return started[-1]
+
+    yield starter
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120  # only against hanging
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def wait_for_new_checkpoint():
+    def stamps():
+        return {entry.inode() for entry in os.scandir("out/state") if entry.name.endswith("point")}
+
+    wait_for(Path("out/state").exists)
+    before = stamps()
+    wait_for(lambda: stamps() - before)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def assert_resumes_to(unbroken):
+    assert command(*BENCH, "--workers", 1, "--out", "out").exit_code == 0
+    assert Path("out/results.csv").read_bytes() == unbroken
+    steps = [step for step, _ in read_scalars("out/tensorboard/abc")["quartic/value/median"]]
+    assert steps == mark_evals(50, 100, 30011)
+
+
+def test_two_workers_give_the_same_results(unbroken):
+    assert command(*BENCH, "--workers", 2, "--out", "out").exit_code == 0
+    assert Path("out/results.csv").read_bytes() == unbroken
+
+
+def test_kills_at_random_moments_lose_nothing_and_leave_no_worker(start, unbroken):
+    chance = random.Random(0)
+    for workers in ("2", "1"):
+        process = start("--workers", workers)
+        wait_for_new_checkpoint()
+        children = psutil.Process(process.pid).children()
+        time.sleep(chance.uniform(0, 0.3))
+        process.kill()
+        process.wait()
+        wait_for(lambda children=children: all(map(is_gone, children)))
+    assert not Path("out/results.csv").exists()
+    assert_resumes_to(unbroken)
+
+
+def test_ctrl_c_and_a_second_job_in_the_same_folder(start, unbroken):
+    process = start("--workers", "2")
+    wait_for_new_checkpoint()
+    os.killpg(process.pid, signal.SIGSTOP)
+    intruder = command(*BENCH, "--out", "out")
+    assert intruder.exit_code == 2 and "in use by another job" in intruder.stderr
+    os.killpg(process.pid, signal.SIGINT)
+    os.killpg(process.pid, signal.SIGCONT)
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == 130
+    assert_resumes_to(unbroken)
+
+
+def test_a_dead_worker_ends_the_job_with_a_message(start, unbroken):
+    process = start("--workers", "2")
+    wait_for_new_checkpoint()
+    psutil.Process(process.pid).children()[0].kill()
+    assert "error: a worker died" in process.communicate()[1]
+    assert process.returncode == 1
+    assert_resumes_to(unbroken)
+
+
+def test_after_a_full_disk_what_is_finished_is_skipped(monkeypatch, unbroken):
+    def filling_up(path, content):
+        if any(path.parent.glob("*.done")):
+            raise OSError(28, "No space left on device", str(path))
+        path.write_bytes(content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "write_atomically", filling_up)
+        failed = command(*BENCH, "--workers", 1, "--out", "out")
+    assert failed.exit_code == 1 and "No space left" in failed.stderr
+    (finished,) = Path("out/state").glob("*.done")
+    written = finished.stat().st_mtime_ns
+    assert_resumes_to(unbroken)
+    assert finished.stat().st_mtime_ns == written
+
+
+def test_two_torchrun_ranks_need_no_shared_disk(unbroken):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    launcher += ["--master-addr", "127.0.0.1", "--master-port", str(port), "--no-python"]
+    own_folder = ["sh", "-c", 'exec "$0" -m torchabc "$@" --out "rank$RANK"', sys.executable]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run([*launcher, *own_folder, *BENCH], env=os.environ | loopback, check=True, timeout=300)
+    assert Path("rank0/results.csv").read_bytes() == unbroken
+    assert len(list(Path("rank1/state").glob("*.done"))) == 3
+    assert not Path("rank1/results.csv").exists()
