@@ -32,7 +32,6 @@ def solve(case: str, *options: str) -> list[str]:
         f"{summary['settings']['max_evals']:,}",
         f"{cell['feasible']}/{cell['runs']}",
         *("–" if figure is None else f"{figure:.4f}" for figure in figures),
-        f"{summary['seconds']:.0f}",
     ]
 
 
@@ -44,5 +43,5 @@ else:
     cases.append(("examples/two-branches.toml",))
     cases += [(made_up(plants, plants, 12, "month", 30.4),) for plants in (2, 3, 4, 5)]
     cases += [(made_up(10 + plants, plants, 36, "ten-day", 10.1),) for plants in (2, 4)]
-headers = ["", "evaluations", "feasible", "reference, GWh", "best gap, %", "median gap, %", "s"]
+headers = ["", "evaluations", "feasible", "reference, GWh", "best gap, %", "median gap, %"]
 print_table("Gaps", headers, (solve(*case) for case in cases))

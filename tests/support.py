@@ -93,7 +93,9 @@ def read_scalars(folder):
     """Each tag's (step, value) pairs, as TensorBoard's own reader finds them."""
     events = EventAccumulator(str(folder), size_guidance={"scalars": 0})
     events.Reload()
-    return {tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+    return {
+        tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]
+    }
 
 
 def with_line(line, text=GORGES):

@@ -19,7 +19,12 @@ TEXTBOOK = {
     "schwefel226": (500, lambda x: -np.sum(x * np.sin(np.sqrt(np.abs(x))))),
     "ackley": (
         50,
-        lambda x: 20 + np.e - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2))) - np.exp(np.cos(2 * np.pi * x).mean()),
+        lambda x: (
+            20
+            + np.e
+            - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2)))
+            - np.exp(np.cos(2 * np.pi * x).mean())
+        ),
     ),
 }
 every_function = pytest.mark.parametrize("name", benchmarks.NAMES)
@@ -35,7 +40,9 @@ def test_the_formula_and_bounds_are_the_papers(name):
 
 
 @every_function
-@pytest.mark.parametrize(("shift", "rotate"), [(False, False), (True, False), (False, True), (True, True)])
+@pytest.mark.parametrize(
+    ("shift", "rotate"), [(False, False), (True, False), (False, True), (True, True)]
+)
 def test_the_optimum_lies_inside_and_nothing_is_lower(name, shift, rotate):
     problem = benchmarks.get(name, 2, shift, rotate)
     low, high = problem.bounds[0]
@@ -44,7 +51,9 @@ def test_the_optimum_lies_inside_and_nothing_is_lower(name, shift, rotate):
         assert not torch.allclose(problem._origin, best)
         best = problem._origin
     assert ((low < best) & (best < high)).all()
-    assert problem(best).item() == pytest.approx(problem.optimum, abs=1 if name == "quartic" else 1e-9)
+    assert problem(best).item() == pytest.approx(
+        problem.optimum, abs=1 if name == "quartic" else 1e-9
+    )
     line = torch.linspace(low, high, 301, dtype=torch.float64)
     assert problem(torch.cartesian_prod(line, line)).min() >= problem.optimum - 1e-9
 
@@ -91,7 +100,8 @@ def test_a_product_that_overflows_is_infinite_and_never_nan():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cause"), [(["sfere"], "did you mean 'sphere'"), (["sphere", 1], "dim must be at least 2")]
+    ("arguments", "cause"),
+    [(["sfere"], "did you mean 'sphere'"), (["sphere", 1], "dim must be at least 2")],
 )
 def test_bad_arguments(arguments, cause):
     with pytest.raises(ValueError, match=cause):

@@ -12,7 +12,9 @@ SMALL = ["bench", "--functions", "sphere,Rastrigin", "--dim", 4, "--runs", 3, "-
 
 
 def test_bench_writes_all_its_files():
-    run = command(*SMALL, "--algorithms", "abc,msabc:switch=1", "--bounds", -3, 2, "--shift", "--rotate")
+    run = command(
+        *SMALL, "--algorithms", "abc,msabc:switch=1", "--bounds", -3, 2, "--shift", "--rotate"
+    )
     assert run.exit_code == 0 and "Running on" in run.stderr
     (out,) = Path("runs").iterdir()
     assert f"tensorboard --logdir {out}" in run.stdout and "Median" in run.stdout
@@ -26,17 +28,30 @@ def test_bench_writes_all_its_files():
     summary = read_summary(out)
     assert (summary["format_version"], summary["settings"]["compile"]) == (1, False)
     median = summary["statistics"]["problems"]["sphere"]["abc"]["median"]
-    assert read_scalars(out / "tensorboard/abc")["sphere/value/median"][-1] == (777, pytest.approx(median))
+    assert read_scalars(out / "tensorboard/abc")["sphere/value/median"][-1] == (
+        777,
+        pytest.approx(median),
+    )
     assert "sphere/share/M1" in read_scalars(out / "tensorboard/msabc:switch=1")
     page = (out / "report.html").read_text()
-    assert page.count('src="data:image/png') == 2 and "http" not in page.replace("base64", " ").split("<img")[0]
-    assert {"convergence.png", "box-plots.png"} == {file.name for file in (out / "figures").iterdir()}
-    assert "rastrigin" in (out / "table.md").read_text() and "tabular" in (out / "table.tex").read_text()
+    assert (
+        page.count('src="data:image/png') == 2
+        and "http" not in page.replace("base64", " ").split("<img")[0]
+    )
+    assert {"convergence.png", "box-plots.png"} == {
+        file.name for file in (out / "figures").iterdir()
+    }
+    assert (
+        "rastrigin" in (out / "table.md").read_text()
+        and "tabular" in (out / "table.tex").read_text()
+    )
 
 
 def test_one_run_of_one_algorithm_without_a_finite_value():
     options = ["--functions", "schwefel222", "--dim", 1000, "--runs", 1, "--max-evals", 50]
-    run = command("bench", *options, "--algorithms", "abc", "--update", "sequential", "--out", "out")
+    run = command(
+        "bench", *options, "--algorithms", "abc", "--update", "sequential", "--out", "out"
+    )
     assert run.exit_code == 0 and "0/1" in run.stdout
     assert read_csv("out/results.csv")[0]["value"] == "inf"
     assert read_summary("out")["statistics"]["problems"]["schwefel222"]["abc"]["mean"] is None

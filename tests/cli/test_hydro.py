@@ -46,10 +46,15 @@ def test_init_writes_a_case_that_runs_and_is_never_overwritten():
     assert run.exit_code == 0 and "not a proof" in " ".join(run.stdout.split())
     summary = read_summary("out")
     assert not summary["warnings"]
-    cell, reference = summary["statistics"]["problems"]["base"]["msabc"], summary["reference_energy_gwh"]["base"]
+    cell, reference = (
+        summary["statistics"]["problems"]["base"]["msabc"],
+        summary["reference_energy_gwh"]["base"],
+    )
     assert 0 <= cell["gap_best_percent"] == pytest.approx(100 * (1 - cell["best"] / reference))
     assert command("init", "river").exit_code == 2
-    Path("river/inflow.csv").write_text(Path("river/inflow.csv").read_text().replace(",42,", ",43,"))
+    Path("river/inflow.csv").write_text(
+        Path("river/inflow.csv").read_text().replace(",42,", ",43,")
+    )
     assert "the case changed" in command("hydro", "river/case.toml", "--reference", *SHORT).stderr
 
 
@@ -80,8 +85,14 @@ def test_feasible_scenarios_are_reported_beside_an_infeasible_one_and_names_stay
     summary, rows = read_summary("out"), read_csv("out/schedule.csv")
     spread = summary["energy_over_scenarios"]["msabc"]
     assert (spread["scenarios"], spread["feasible"]) == (3, 2)
-    assert spread["mean"] == pytest.approx(sum(s["energy_gwh"] for s in summary["schedules"][::2]) / 2)
-    assert [value is None for value in summary["reference_revenue"].values()] == [False, True, False]
+    assert spread["mean"] == pytest.approx(
+        sum(s["energy_gwh"] for s in summary["schedules"][::2]) / 2
+    )
+    assert [value is None for value in summary["reference_revenue"].values()] == [
+        False,
+        True,
+        False,
+    ]
     assert rows[0]["plant"] == "'=1+1"
     assert float(rows[0]["revenue"]) == pytest.approx(50_000 * float(rows[0]["energy_gwh"]))
     page = Path("out/report.html").read_text(encoding="utf-8")
@@ -92,7 +103,9 @@ def test_feasible_scenarios_are_reported_beside_an_infeasible_one_and_names_stay
 
 def test_simulate_reads_a_table_of_levels_and_reports_broken_limits():
     lines = [f"{66 if period else 66.5:.3f};{174.5:.3f}" for period in range(21)]
-    Path("levels.csv").write_text("gezhouba (m);THREE GORGES\n" + "\n".join(lines).replace(".", ","))
+    Path("levels.csv").write_text(
+        "gezhouba (m);THREE GORGES\n" + "\n".join(lines).replace(".", ",")
+    )
     run = command("simulate", "three-gorges-2020", "levels.csv", "--out", "out")
     assert run.exit_code == 3 and "end level" in run.stdout and "24470 mm" in run.stdout
     assert read_csv("out/schedule.csv")[21]["level_end_m"] == "66.5"

@@ -76,7 +76,9 @@ def test_another_seed_budget_or_number_of_runs_compiles_nothing():
 
 
 def test_a_second_process_reuses_the_cache():
-    call = "torchabc.minimize(torchabc.benchmarks.get('sphere'), seed=0, max_evals=500, compile=True)"
+    call = (
+        "torchabc.minimize(torchabc.benchmarks.get('sphere'), seed=0, max_evals=500, compile=True)"
+    )
     program = (
         "import os, torchabc; from torchabc.colony import kernels\n"
         f"kernels._compile = lambda signature: os._exit(7)\nprint({call}.fun.item())"
@@ -122,7 +124,9 @@ def test_the_cascade_reaches_its_reference(name, best_known):
 
 
 def test_compiled_cascade_runs_are_independent():
-    few, many = (hydro.optimize("three-gorges-2020", runs=n, max_evals=2000, compile=True) for n in (1, 7))
+    few, many = (
+        hydro.optimize("three-gorges-2020", runs=n, max_evals=2000, compile=True) for n in (1, 7)
+    )
     assert_same(few.result, many.result, slice(0, 1))
 
 

@@ -4,12 +4,13 @@ import dataclasses
 
 import pytest
 import torch
-from support import BOX, TWO_BRANCHES, assert_same, sphere
+from cascades import case_text, random_plants
+from support import BOX, assert_same, case_from, sphere
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchabc
-from torchabc import benchmarks, hydro
+from torchabc import benchmarks
 from torchabc.colony import replay
 from torchabc.colony.engine import Engine
 from torchabc.hydro.formulations import Scheduling
@@ -19,10 +20,21 @@ from torchabc.optimize.functions import make_objectives
 PROBLEMS = {
     **{name: lambda runs, name=name: benchmarks.get(name, 5) for name in benchmarks.NAMES},
     "rotated": lambda runs: benchmarks.get("quartic", 5, shift=True, rotate=True),
-    "corridor": lambda runs: Scheduling(hydro.load_case(), "corridor", [0] * runs),
-    "branches": lambda runs: Scheduling(hydro.load_case(TWO_BRANCHES), "corridor", [0] * runs),
-    "paper": lambda runs: Scheduling(hydro.load_case(), "paper", [0] * runs),
+    "corridor": lambda runs: Scheduling(short_cascade(), "corridor", [0] * runs),
+    "paper": lambda runs: Scheduling(short_cascade(), "paper", [0] * runs),
 }
+
+
+def short_cascade():
+    """Two rivers that join above a run-of-river plant, with every kind of limit."""
+    plants = random_plants(0, 3, 2)
+    plants[0] |= {"downstream": "P2", "drawdown_max": 1, "rise_max": 1, "outflow_max": 9e3}
+    plants[1] |= {"downstream": "P2", "power_max_curve": [[0, 0], [99, 500]]}
+    plants.append(plants[2] | {"name": "P3", "level_min": 1701, "level_max": 1701})
+    plants[3] |= {"level_start": 1701, "level_end": 1701}
+    plants[2] |= {"downstream": "P3", "backwater": "BACKWATER"}
+    text = case_text(plants, 2).replace("'BACKWATER'", "{ reference_level = 1700, factor = 1 }")
+    return case_from("price = 40\n" + text)
 
 
 def tensors(tree):
@@ -89,7 +101,9 @@ def check_cycle(problem, **options):
     first, second = cycles_off_the_cpu(problem, 2, **options)
     assert len(first) > 50
     assert {tensor.device.type for tensor in tensors([step[1:] for step in first])} == {"meta"}
-    shapes = [[(op, [t.shape for t in tensors(out)]) for op, _, _, out in c] for c in (first, second)]
+    shapes = [
+        [(op, [t.shape for t in tensors(out)]) for op, _, _, out in c] for c in (first, second)
+    ]
     assert shapes[0] == shapes[1]
     assert len(cycles_off_the_cpu(problem, 40, **options)[0]) == len(first)
 

@@ -34,6 +34,7 @@ def test_the_best_of_several_candidates_wins_and_else_each_is_a_failure():
     assert hive.failures.tolist() == [[0, 8, 7]]
     assert hive.total_failures.tolist() == [[0, 2, 0]]
     assert hive.best.x.tolist() == [[[1, 101]]]
+    assert hive.tally[0, :2].tolist() == [5, 1]  # a better candidate that loses is no success
 
 
 def test_less_violation_wins_before_the_value():

@@ -39,7 +39,10 @@ def test_a_case_file_saved_on_windows(encoding):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        (f"inflow = {{ file = '{SAVED}/inflow-gap.csv' }}", r"inflow-gap.csv: row 10 \(2021-01-21\).*missing"),
+        (
+            f"inflow = {{ file = '{SAVED}/inflow-gap.csv' }}",
+            r"inflow-gap.csv: row 10 \(2021-01-21\).*missing",
+        ),
         (f"inflow = {{ file = '{SAVED}/inflow-by-season.csv' }}", "3 columns.*choose one"),
         (f"inflow = {{ file = '{SAVED}/inflow.xlsx', sheet = 'x' }}", "unknown sheet"),
         (f"inflow = {{ file = '{SAVED}/inflow-gbk.csv', sheet = 'x' }}", "not a spreadsheet"),
@@ -60,7 +63,10 @@ def test_a_case_file_saved_on_windows(encoding):
         ("level_end = 140", "level_end .* must lie within"),
         ("downstream = 'Gezouba'", "did you mean 'Gezhouba'"),
         ("downstream = 'Three Gorges'", "cycle"),
-        ("storage_curve = [[145, 1], [160, 9], [175, 8]]", "storage_curve: row 3: the storage must rise"),
+        (
+            "storage_curve = [[145, 1], [160, 9], [175, 8]]",
+            "storage_curve: row 3: the storage must rise",
+        ),
         ("storage_curve = [[145, 1], [175, 8], [175, 9]]", "row 3 repeats the level of row 2"),
         ("storage_curve = [[145, 1]]", "at least two"),
         ("storage_curve = [[145, 1], [175]]", "row 2: expected a pair"),

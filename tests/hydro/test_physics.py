@@ -86,13 +86,15 @@ def test_each_limit_is_met_when_equal_and_else_reported(key, met, missed, period
     assert exact.feasible
     assert key == "level_end" or exact.binding == {("Pond", key): [period]}
     broken = pond(f"{key} = {missed}", (102, 101))
-    assert [breach[:4] for breach in broken.breaches] == [("Pond", period, key, pytest.approx(amount))]
+    assert [breach[:4] for breach in broken.breaches] == [
+        ("Pond", period, key, pytest.approx(amount))
+    ]
     assert broken.violation == pytest.approx(amount)
 
 
 def test_leaving_a_curve_gets_a_warning():
     assert "outside tailwater_curve" in pond("tailwater_curve = [[0, 50], [50, 60]]").warnings[0]
-    assert "outside storage_curve" in pond("loss = 0", (111, 110)).warnings[0]
+    assert "outside storage_curve" in pond("loss = 0", (111, 110)).warnings[-1]
     assert not pond("loss = 0").warnings
 
 
@@ -143,7 +145,9 @@ def meets_every_limit(plant, columns, days):
 
 
 @settings(max_examples=25)
-@given(seed=st.integers(0, 10**6), count=st.integers(1, 5), periods=st.integers(1, 14), data=st.data())
+@given(
+    seed=st.integers(0, 10**6), count=st.integers(1, 5), periods=st.integers(1, 14), data=st.data()
+)
 def test_random_cascades_conserve_water_meet_their_limits_and_ignore_the_files_order(
     seed, count, periods, data
 ):
@@ -158,7 +162,7 @@ def test_random_cascades_conserve_water_meet_their_limits_and_ignore_the_files_o
     columns = afresh.columns
     arrived = sum(0.0864 * days @ (torch.tensor(p["inflow"]).double() - p["loss"]) for p in plants)
     left = 0.0864 * days @ (columns["turbine_m3s"] + columns["spill_m3s"])[-1]
-    assert arrived - left == pytest.approx(columns["storage_change_hm3"].sum(), abs=1e-6)
+    assert abs(arrived - left - columns["storage_change_hm3"].sum()) < 1e-6
     own = [{name: values[place] for name, values in columns.items()} for place in range(count)]
     assert afresh.feasible == all(map(meets_every_limit, plants, own, [days] * count))
 

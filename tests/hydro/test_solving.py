@@ -29,9 +29,13 @@ def test_dynamic_programming_finds_the_best_known_value(case, best_known):
 
 def test_each_scenario_gets_what_it_would_get_alone():
     options = {"runs": 2, "max_evals": 400, "reference": True}
-    together = hydro.optimize(case_from(with_line(f"inflow = {{ file = '{SEASONS}', scenarios = true }}")), **options)
+    together = hydro.optimize(
+        case_from(with_line(f"inflow = {{ file = '{SEASONS}', scenarios = true }}")), **options
+    )
     assert list(together.schedules) == ["2020-21", "2022-23", "2025-26"]
-    alone = hydro.optimize(case_from(with_line(f"inflow = {{ file = '{SEASONS}', column = '2022-23' }}")), **options)
+    alone = hydro.optimize(
+        case_from(with_line(f"inflow = {{ file = '{SEASONS}', column = '2022-23' }}")), **options
+    )
     assert torch.equal(alone.runs["base"].energy_gwh, together.runs["2022-23"].energy_gwh)
     assert torch.equal(alone.schedules["base"].levels, together.schedules["2022-23"].levels)
     assert torch.equal(alone.references["base"].levels, together.references["2022-23"].levels)
@@ -40,7 +44,9 @@ def test_each_scenario_gets_what_it_would_get_alone():
 
 def test_prices_move_water_into_the_dear_period():
     plain = reference_schedules(case_from(GORGES))["base"]
-    priced = hydro.optimize(case_from(with_line(f"price = {[40] * 5 + [90] + [40] * 15}")), runs=2, max_evals=5000)
+    priced = hydro.optimize(
+        case_from(with_line(f"price = {[40] * 5 + [90] + [40] * 15}")), runs=2, max_evals=5000
+    )
     best = priced.schedules["base"]
     assert best.columns["energy_gwh"][:, 5].sum() > 1.5 * plain.columns["energy_gwh"][:, 5].sum()
     assert best.revenue == pytest.approx(priced.result.best.fun.item(), rel=1e-12)
@@ -55,7 +61,9 @@ def test_the_papers_objective_is_the_energy_less_a_penalty_for_each_plant_and_pe
     schedule = hydro.simulate(case, levels)
     broken = len({(breach.plant, breach.period) for breach in schedule.breaches})
     assert broken > 0
-    assert problem(x[None]).item() == pytest.approx(schedule.energy_gwh / 100 - 1e8 * broken, abs=1e-5)
+    assert problem(x[None]).item() == pytest.approx(
+        schedule.energy_gwh / 100 - 1e8 * broken, abs=1e-5
+    )
 
 
 def test_only_a_water_balance_counts_as_a_proof():

@@ -49,7 +49,9 @@ SAME = {
     "quoted decimal commas": table(values=['"1306,25"', '"980,5"', 69, 12000]),
     "thousands": table(values=['"1,306.25"', 980.5, 69, '"12,000"']),
     "german thousands": table(values=["1.306,25", "980,5", 69, "12.000"], header="", between=";"),
-    "spaced thousands": table(values=["1\u202f306,25", "980,5", 69, "12 000"], header="", between=";"),
+    "spaced thousands": table(
+        values=["1\u202f306,25", "980,5", 69, "12 000"], header="", between=";"
+    ),
     "swiss thousands": table(values=["1'306.25", 980.5, 69, "12'000"]),
     "exponents": table(values=["1.30625E+03", "9.805e2", "+69", "1.2E4"]),
     "full width": table(values=["１３０６．２５", 980.5, 69, 12000]),
@@ -60,7 +62,9 @@ SAME = {
     "titles": "Inflow, monthly means\nStation,60107300\nYear,2020\n\n" + table(),
     "title without header": "Inflow of 2020\n" + table(header=""),
     "unit row": table(header="date,inflow\n,m3/s"),
-    "empty rows and columns": "".join(f",{line.replace(',', ',,')},\n,,,,\n" for line in table().split()),
+    "empty rows and columns": "".join(
+        f",{line.replace(',', ',,')},\n,,,,\n" for line in table().split()
+    ),
     "total": table() + "Total,14355.75\n",
     "mean and note": table() + "平均,3588.9\nSource: the gauge\n",
     "reversed": table(ISO[::-1], FLOWS[::-1]),
@@ -148,7 +152,7 @@ REFUSED = {
     "expected 4 values.*found 3": "inflow\n1.5\n2\n3",
     "expected 4 values.*found 5": "inflow\n1.5\n2\n3\n4\n10.5",
     "'1.306' is ambiguous": AMBIGUOUS,
-    "row 4 .*decimal mark": table(values=["1,5", "2,5", "3.5", 4], header="", between=";"),
+    "row 3 .*decimal mark": table(values=["1,5", "2,5", "3.5", 4], header="", between=";"),
     "row 2 has more cells": table(values=["1,306", 980, 69, "12,000"]),
     "2 columns of numbers": table(values=["1,2"] * 4, header="date,a,b"),
     "is in MW, a power": table(header="date,Q (MW)"),
@@ -199,7 +203,10 @@ def test_day_and_month_that_could_be_either_are_refused():
     ],
 )
 def test_scenarios_as_columns_or_rows(content):
-    assert series(content, scenarios=True) == ([[0.5, 1.5, 2.5, 3.5], [4.5, 5.5, 6.5, 7.5]], ["1990", "1991"])
+    assert series(content, scenarios=True) == (
+        [[0.5, 1.5, 2.5, 3.5], [4.5, 5.5, 6.5, 7.5]],
+        ["1990", "1991"],
+    )
 
 
 def test_a_square_table_of_years_is_read_across():
@@ -220,7 +227,7 @@ def test_workbooks():
     book.create_sheet("Empty")
     book.save("t")
     assert series(None).rows == [FLOWS]
-    book["Empty"]["A1"] = "notes"
+    book["Empty"].append(["other figures", 1, 2])
     book.save("t")
     with pytest.raises(ValueError, match="choose a sheet"):
         series(None)
@@ -244,6 +251,10 @@ def test_workbooks():
 )
 def test_curves(content):
     assert curve(content) == ([10, 20, 30, 40], [100, 250.5, 500, 900])
+
+
+def test_a_first_point_that_looks_like_years_is_not_taken_for_a_header():
+    assert curve(",1850,2000\n,1860,2500\n,1870,3300")[0] == [1850, 1860, 1870]
 
 
 def test_a_curves_columns_are_chosen_and_its_faults_named():

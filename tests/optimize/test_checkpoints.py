@@ -40,10 +40,14 @@ def test_an_interrupted_search_resumes_and_repeats_no_evaluation(search):
     result = torchabc.minimize(resumed, checkpoint="new/saved", **options)
     assert_same(result, torchabc.minimize(sphere, **options))
     assert broken.values.shape[1] + resumed.values.shape[1] == 150
-    assert_same(torchabc.minimize(failing_at(1, AssertionError), checkpoint="new/saved", **options), result)
+    assert_same(
+        torchabc.minimize(failing_at(1, AssertionError), checkpoint="new/saved", **options), result
+    )
 
 
-@pytest.mark.parametrize(("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
+@pytest.mark.parametrize(
+    ("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
+)
 def test_a_signal_in_the_middle_of_a_step_waits_for_its_end(monkeypatch, number, error):
     record_best = steps.record_best
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -52,7 +56,10 @@ def test_a_signal_in_the_middle_of_a_step_waits_for_its_end(monkeypatch, number,
         torchabc.minimize(sphere, checkpoint="saved", **OPTIONS)
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert torchabc.Colony.load("saved").result().nfev.tolist() == [100, 100]
-    assert_same(torchabc.minimize(sphere, checkpoint="saved", **OPTIONS), torchabc.minimize(sphere, **OPTIONS))
+    assert_same(
+        torchabc.minimize(sphere, checkpoint="saved", **OPTIONS),
+        torchabc.minimize(sphere, **OPTIONS),
+    )
 
 
 def test_it_saves_on_the_way(monkeypatch):

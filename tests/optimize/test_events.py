@@ -16,12 +16,18 @@ def test_tensorboard_reads_back_the_course_of_the_search():
     steps, logs = zip(*scalars["sphere/log10_error/median"], strict=True)
     assert list(steps) == result.history.evals.tolist()
     assert logs[-1] == pytest.approx(math.log10(result.fun.median())) and logs[-1] < -46
-    assert scalars["sphere/log10_error/q25"][-1][1] < logs[-1] < scalars["sphere/log10_error/q75"][-1][1]
+    assert (
+        scalars["sphere/log10_error/q25"][-1][1]
+        < logs[-1]
+        < scalars["sphere/log10_error/q75"][-1][1]
+    )
     shares = [scalars[f"sphere/share/M{m}"][5][1] for m in range(3)]
     assert sum(shares) == pytest.approx(1) and min(shares) > 0.2
     assert 0 < scalars["sphere/success_rate/M1"][5][1] < 1
     diversity = scalars["sphere/log10_diversity"]
-    assert diversity[0][1] == pytest.approx(math.log10(12**-0.5), abs=0.05) and diversity[-1][1] < -9
+    assert (
+        diversity[0][1] == pytest.approx(math.log10(12**-0.5), abs=0.05) and diversity[-1][1] < -9
+    )
 
 
 def test_scout_resets_are_counted():

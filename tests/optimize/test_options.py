@@ -16,7 +16,9 @@ SMALL = {"runs": 4, "seed": 0, "max_evals": 150}
 @pytest.mark.parametrize("target", [None, 2.0])
 def test_maximize_mirrors_minimize(search, target):
     low = torchabc.minimize(sphere, BOX, target=target, **SMALL, **search)
-    high = torchabc.maximize(lambda x: -sphere(x), BOX, target=target and -target, **SMALL, **search)
+    high = torchabc.maximize(
+        lambda x: -sphere(x), BOX, target=target and -target, **SMALL, **search
+    )
     assert torch.equal(high.x, low.x) and torch.equal(high.nfev, low.nfev)
     assert torch.equal(high.history.fun, -low.history.fun)
     assert high.best.fun == high.fun.max()
@@ -91,9 +93,16 @@ def test_x0_joins_the_first_population(search, shape):
 
 
 def test_bounds_in_every_form():
-    forms = [np.array(BOX), torch.tensor(BOX), Bounds([-5] * 3, 5), zip([-5] * 3, [5] * 3, strict=True)]
+    forms = [
+        np.array(BOX),
+        torch.tensor(BOX),
+        Bounds([-5] * 3, 5),
+        zip([-5] * 3, [5] * 3, strict=True),
+    ]
     for bounds in forms:
-        assert_same(torchabc.minimize(sphere, bounds, **SMALL), torchabc.minimize(sphere, BOX, **SMALL))
+        assert_same(
+            torchabc.minimize(sphere, bounds, **SMALL), torchabc.minimize(sphere, BOX, **SMALL)
+        )
 
 
 def test_the_callback_sees_each_cycle_and_can_stop():

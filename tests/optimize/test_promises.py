@@ -75,7 +75,9 @@ def test_the_budget_is_exact(algorithm):
 @settings(max_examples=60)
 @given(
     box=st.lists(
-        st.tuples(st.floats(-1e6, 1e6), st.sampled_from([0, 1e-9, 0.1, 3, 1e9])), min_size=1, max_size=5
+        st.tuples(st.floats(-1e6, 1e6), st.sampled_from([0, 1e-9, 0.1, 3, 1e9])),
+        min_size=1,
+        max_size=5,
     ),
     algorithm=st.sampled_from(list(VARIANTS)),
     update=st.sampled_from(["batched", "sequential"]),

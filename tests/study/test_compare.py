@@ -13,20 +13,23 @@ from torchabc.study.pool import WorkerError
 SMALL = {"runs": 3, "max_evals": 300}
 
 
-class Midpoint(torchabc.Variant):
-    def move(self, bees):
-        (k,) = bees.partners(1)
-        return (bees.own + bees.x(k)) / 2
-
-
 def test_own_variants_and_functions_give_what_minimize_gives_in_workers_too():
+    class Midpoint(torchabc.Variant):
+        def move(self, bees):
+            (k,) = bees.partners(1)
+            return (bees.own + bees.x(k)) / 2
+
     limited = {"fun": lambda x: x.sum(-1), "bounds": BOX, "constraints": lambda x: 9 - x}
     problems = {"=own": (sphere, BOX), "<b>limited": limited, "ackley": "ackley"}
     found = torchabc.compare(problems, [Midpoint(), "msabc"], out="out", workers=2, **SMALL)
     rows = read_csv("out/results.csv")
     direct = torchabc.minimize(sphere, BOX, algorithm=Midpoint(), seed=0, **SMALL)
     assert [float(row["value"]) for row in rows[:3]] == direct.fun.tolist()
-    assert (rows[0]["algorithm"], rows[0]["function"], rows[3]["feasible"]) == ("midpoint", "'=own", "false")
+    assert (rows[0]["algorithm"], rows[0]["function"], rows[3]["feasible"]) == (
+        "midpoint",
+        "'=own",
+        "false",
+    )
     assert found.statistics == read_summary("out")["statistics"]
     assert found.statistics["problems"]["<b>limited"]["msabc"]["median"] is None
     assert "0/3" in repr(found) and "<b>" not in Path("out/report.html").read_text()

@@ -43,13 +43,16 @@ def start():
         arguments = [sys.executable, "-m", "torchabc", *BENCH, "--out", "out", *options]
         environment = os.environ | {"PYTHONPATH": str(Path.cwd())} | environment
         streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen(arguments, env=environment, start_new_session=True, **streams))
+        started.append(
+            subprocess.Popen(arguments, env=environment, start_new_session=True, **streams)
+        )
         return started[-1]
 
     yield starter
     for process in started:
         process.kill()
-        process.communicate()
+        process.wait()
+        process.stderr.close()
 
 
 def wait_for(condition):
@@ -147,7 +150,9 @@ def test_two_torchrun_ranks_need_no_shared_disk(unbroken):
     launcher += ["--master-addr", "127.0.0.1", "--master-port", str(port), "--no-python"]
     own_folder = ["sh", "-c", 'exec "$0" -m torchabc "$@" --out "rank$RANK"', sys.executable]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    subprocess.run([*launcher, *own_folder, *BENCH], env=os.environ | loopback, check=True, timeout=300)
+    subprocess.run(
+        [*launcher, *own_folder, *BENCH], env=os.environ | loopback, check=True, timeout=300
+    )
     assert Path("rank0/results.csv").read_bytes() == unbroken
     assert len(list(Path("rank1/state").glob("*.done"))) == 3
     assert not Path("rank1/results.csv").exists()

@@ -10,7 +10,9 @@ from torchabc.study.statistics import Sample, analyse, describe, holm
 
 
 def sample(values, violations=None, maximize=False):
-    return Sample(np.array(values, dtype=float), np.array(violations or [0] * len(values)), maximize)
+    return Sample(
+        np.array(values, dtype=float), np.array(violations or [0] * len(values)), maximize
+    )
 
 
 def test_the_measures_leave_out_infeasible_runs():
@@ -30,7 +32,10 @@ def test_tests_and_ranks_agree_with_scipy():
     generator = np.random.default_rng(0)
     centres = {"f": (3, 0, 0), "g": (-3, 0, 5), "h": (9, 0, 4)}
     values = {
-        name: {a: generator.normal(c, 1, 20) for a, c in zip(("abc", "msabc", "gabc"), row, strict=True)}
+        name: {
+            a: generator.normal(c, 1, 20)
+            for a, c in zip(("abc", "msabc", "gabc"), row, strict=True)
+        }
         for name, row in centres.items()
     }
     found = analyse({name: {a: sample(v) for a, v in row.items()} for name, row in values.items()})

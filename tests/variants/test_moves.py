@@ -109,12 +109,15 @@ def test_a_candidate_differs_from_its_source_in_one_coordinate(search):
     torchabc.minimize(spy, BOX, seed=0, max_evals=18, **search)
     opening = 12 if search["algorithm"] == "mabc" else 6
     first, candidates = spy.points[0, :opening], spy.points[0, opening : opening + 6]
-    assert ((candidates[:, None] != first).sum(-1).amin(1) == 1).all()
+    changed = (candidates[:, None] != first).sum(-1).amin(1)
+    assert changed.max() == 1 and changed.sum() >= 5  # MPGABC's best source may step to itself
 
 
 def test_every_variant_solves_a_small_problem(search):
     options = search | {"sources": 8, "limit": 99}
-    assert torchabc.minimize(sphere, BOX, runs=3, seed=0, max_evals=900, **options).fun.median() < 1e-5
+    assert (
+        torchabc.minimize(sphere, BOX, runs=3, seed=0, max_evals=900, **options).fun.median() < 1e-5
+    )
 
 
 def test_the_text_form():

@@ -101,7 +101,7 @@ class Bees:
         return self._hive.last_strategy.gather(1, self.source)
 
     def successes(self, strategy: int) -> Tensor:
-        """How many candidates of a strategy have beaten their source so far, [runs, 1]."""
+        """How many candidates of a strategy have improved their source so far, [runs, 1]."""
         return self._hive.tally[:, 2 * strategy + 1, None]
 
     def distances(self) -> Tensor:

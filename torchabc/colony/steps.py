@@ -45,20 +45,21 @@ def accept(
     """Greedy selection. `aligned` says that bee i worked on source i, for every source."""
     scores = comparable(raw)
     source = candidates.source
-    succeeded = beats(scores, hive.scores if aligned else hive.scores.gather(source))
     ones = torch.ones_like(source, dtype=hive.tally.dtype)
-    hive.tally.scatter_add_(1, torch.add(succeeded, candidates.strategy, alpha=2), ones)
-
-    bee, improved = None, succeeded
+    bee = None
     if not aligned:
         attempts = ones.new_zeros(hive.failures.shape).scatter_add_(1, source, ones).long()
         bee = _elect(source, scores, hive.failures.shape[1])
-        visited = attempts > 0
-        scores, improved = scores.gather(bee), succeeded.gather(1, bee) & visited
-    replaced = improved
-    if ties:
-        replaced = beats(scores, hive.scores, or_ties=True)
-        replaced = replaced if aligned else replaced & visited
+        scores, visited = scores.gather(bee), attempts > 0
+    improved = beats(scores, hive.scores)
+    replaced = beats(scores, hive.scores, or_ties=True) if ties else improved
+    succeeded = improved
+    if bee is not None:
+        improved, replaced = improved & visited, replaced & visited
+        # Only the candidate that takes its source's place is a success for its strategy.
+        elected = bee.gather(1, source) == torch.arange(source.shape[1], device=source.device)
+        succeeded = elected & improved.gather(1, source)
+    hive.tally.scatter_add_(1, torch.add(succeeded, candidates.strategy, alpha=2), ones)
 
     replacements = Replacements(replaced, bee)
     replacements.write(hive.x, candidates.coordinate, candidates.value)

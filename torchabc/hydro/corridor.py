@@ -1,5 +1,10 @@
 """Turns positions in [0, 1] into the levels of one plant that the water allows.
 
+Within that corridor lies a lane: the storages that should neither spill nor miss firm power, now
+or later. Good schedules run along its edges for many periods, which a search that changes one
+level at a time cannot follow. So each edge has a stretch of positions to itself. The lane is only
+an estimate, and every storage of the corridor keeps a position.
+
 The two recurrences are compiled for a single period, so their code does not grow with the case.
 """
 
@@ -11,15 +16,20 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.compiling import Compiler
-from torchabc.hydro.case import HM3_PER_M3S_DAY, Figures
+from torchabc.hydro.case import HM3_PER_M3S_DAY, Figures, Plant
 from torchabc.hydro.curve import Curve
+
+# The positions that lead up to the lane, across it, and on to the top of the corridor.
+_BELOW, _ACROSS, _ABOVE = (0.0, 0.1), (0.2, 0.65), (0.8, 1.0)
+_LEAST_HEAD = 1e-3
 
 
 class Period(NamedTuple):
-    """A period's limits, each [rows, 1], in hm³ and m. They travel as one tensor [rows, 10]."""
+    """A period's limits, each [rows, 1], in hm³ and m. They travel joined in one tensor."""
 
     least_release: Tensor
     most_release: Tensor
+    turbine_release: Tensor
     fall: Tensor
     rise: Tensor
     level_min: Tensor
@@ -28,6 +38,27 @@ class Period(NamedTuple):
     storage_max: Tensor
     earlier_storage_min: Tensor
     earlier_storage_max: Tensor
+    full_work: Tensor  # release times head at full output
+    full_base: Tensor  # the level less the head, at about that output
+    firm_work: Tensor
+    firm_base: Tensor
+
+    def full_release(self, level: Tensor) -> Tensor:
+        head = (level - self.full_base).clamp_min(_LEAST_HEAD)
+        return (self.full_work / head).minimum(self.turbine_release)
+
+    def firm_release(self, level: Tensor) -> Tensor:
+        head = (level - self.firm_base).clamp_min(_LEAST_HEAD)
+        return (self.firm_work / head).maximum(self.least_release)
+
+
+class Reach(NamedTuple):
+    """The storages at a period's end from which the later periods can be met."""
+
+    floor: Tensor
+    ceiling: Tensor
+    lane_floor: Tensor
+    lane_ceiling: Tensor
 
 
 class Reservoir(NamedTuple):
@@ -36,34 +67,40 @@ class Reservoir(NamedTuple):
 
 
 def _step_back(
-    floor: Tensor,
-    ceiling: Tensor,
-    supply: Tensor,
-    limits: Tensor,
-    reservoir: Reservoir,
-    *,
-    falls: bool,
-    rises: bool,
-) -> tuple[Tensor, Tensor]:
-    """The storages at a period's start from which its end range can still be reached."""
+    reach: Reach, supply: Tensor, limits: Tensor, reservoir: Reservoir, *, falls: bool, rises: bool
+) -> Reach:
+    """The reach at a period's start, from that at its end."""
     period = Period(*limits.split(1, dim=1))
-    low = floor - supply + period.least_release
-    high = ceiling - supply + period.most_release
+    level_at, storage_at = reservoir.level.extended, reservoir.storage.extended
+    allowed = period.earlier_storage_min, period.earlier_storage_max
+
+    def start_for(end: Tensor, level: Tensor, release: Callable[[Tensor], Tensor]) -> Tensor:
+        # The release depends on the head, and that on the start: one round of refinement.
+        rough = level_at((end - supply + release(level)).clamp(*allowed))
+        return end - supply + release((level + rough) * 0.5)
+
+    floor = reach.floor - supply + period.least_release
+    ceiling = reach.ceiling - supply + period.most_release
+    lane_bottom, lane_top = level_at(reach.lane_floor), level_at(reach.lane_ceiling)
+    lane_floor = start_for(reach.lane_floor, lane_bottom, period.firm_release)
+    lane_ceiling = start_for(reach.lane_ceiling, lane_top, period.full_release)
     if rises:
-        low = low.maximum(reservoir.storage.extended(reservoir.level.extended(floor) - period.rise))
+        floor = floor.maximum(storage_at(level_at(reach.floor) - period.rise))
+        lane_floor = lane_floor.maximum(storage_at(lane_bottom - period.rise))
     if falls:
-        top = reservoir.level.extended(ceiling)
-        high = high.minimum(reservoir.storage.extended(top + period.fall))
-    within = period.earlier_storage_min, period.earlier_storage_max
-    return low.clamp(*within), high.clamp(*within)
+        ceiling = ceiling.minimum(storage_at(level_at(reach.ceiling) + period.fall))
+        lane_ceiling = lane_ceiling.minimum(storage_at(lane_top + period.fall))
+    floor, ceiling = floor.clamp(*allowed), ceiling.clamp(*allowed)
+    return Reach(
+        floor, ceiling, lane_floor.clamp(floor, ceiling), lane_ceiling.clamp(floor, ceiling)
+    )
 
 
 def _step_forward(
     storage: Tensor,
     level: Tensor,
     position: Tensor,
-    floor: Tensor,
-    ceiling: Tensor,
+    reach: Reach,
     supply: Tensor,
     limits: Tensor,
     reservoir: Reservoir,
@@ -71,41 +108,78 @@ def _step_forward(
     falls: bool,
     rises: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The storage and level at a period's end."""
+    """The storage and level at a period's end, from those at its start."""
     period = Period(*limits.split(1, dim=1))
+    allowed = period.storage_min, period.storage_max
     available = storage + supply
-    low = floor.maximum(available - period.most_release)
-    high = ceiling.minimum(available - period.least_release)
+    low = reach.floor.maximum(available - period.most_release)
+    high = reach.ceiling.minimum(available - period.least_release)
     if falls:
         low = low.maximum(reservoir.storage.extended(level - period.fall))
     if rises:
         high = high.minimum(reservoir.storage.extended(level + period.rise))
-    # In an empty range low > high, and the position chooses which limit gives way.
-    storage = (low + position * (high - low)).clamp(period.storage_min, period.storage_max)
+    # Where nothing meets every limit, the position chooses which of them gives way.
+    low, high = low.minimum(high), low.maximum(high)
+
+    def end_for(release: Callable[[Tensor], Tensor]) -> Tensor:
+        rough = reservoir.level.extended((available - release(level)).clamp(*allowed))
+        return available - release((level + rough) * 0.5)
+
+    lower = reach.lane_floor.maximum(end_for(period.full_release)).clamp(low, high)
+    upper = reach.lane_ceiling.minimum(end_for(period.firm_release)).clamp(low, high)
+    marks = low, lower.minimum(upper), lower.maximum(upper), high
+    storage = low
+    for number, (first, last) in enumerate((_BELOW, _ACROSS, _ABOVE)):
+        share = ((position - first) * (1 / (last - first))).clamp(0.0, 1.0)
+        storage = storage + share * (marks[number + 1] - marks[number])
+    storage = storage.clamp(*allowed)
     return storage, reservoir.level.extended(storage).clamp(period.level_min, period.level_max)
 
 
+def _periods(figures: Figures, downstream: Figures | None) -> Period:
+    """All periods' limits, each [periods, rows, 1]."""
+    volume, (low, high) = HM3_PER_M3S_DAY * figures.days, figures.level_range()
+    least, most = (figures.storage_curve.extended(levels) for levels in (low, high))
+    losses = figures.head_loss
+    if figures.backwater is not None and downstream is not None:
+        losses = losses + figures.backwater[1] * (downstream.level_max - figures.backwater[0])
+
+    def given(limit: Tensor | None, otherwise: float = math.inf) -> Tensor:
+        return torch.full_like(volume, otherwise) if limit is None else limit
+
+    def work_and_base(power: Tensor, curve: Curve | None = None) -> tuple[Tensor, Tensor]:
+        base, output = figures.tailwater_curve.y[0] + losses, power
+        for _ in range(3):  # the tailwater depends on the flow, and the flow on the tailwater
+            head = (figures.level_max - base).clamp_min(_LEAST_HEAD)
+            output = power if curve is None else power.minimum(curve.held(head))
+            flow = (1000 * output / (figures.coefficient * head)).minimum(
+                given(figures.turbine_max)
+            )
+            base = figures.tailwater_curve.held(flow) + losses
+        return 1000 * output / figures.coefficient * volume, base
+
+    return Period(
+        figures.outflow_min * volume,
+        given(figures.outflow_max) * volume,
+        given(figures.turbine_max) * volume,
+        given(figures.drawdown_max) * figures.days,
+        given(figures.rise_max) * figures.days,
+        *(low, high, least, most, least.roll(1, 0), most.roll(1, 0)),
+        *work_and_base(given(figures.power_max), figures.power_max_curve),
+        *work_and_base(given(figures.power_min, 0.0)),
+    )
+
+
 class Corridor:
-    def __init__(self, figures: Figures, has_upstream: bool, compiler: Compiler) -> None:
-        self._figures = figures
+    def __init__(self, river: Sequence[Plant], plant: Plant, compiler: Compiler) -> None:
+        self._figures = figures = plant.figures
         self._reservoir = Reservoir(figures.storage_curve, figures.storage_curve.inverse())
         self._volume = HM3_PER_M3S_DAY * figures.days
         self._start_storage = figures.storage_curve.extended(figures.level_start.view(1, 1))
-        low, high = figures.level_range()
-        least, most = (figures.storage_curve.extended(levels) for levels in (low, high))
-
-        def over_period(rate: Tensor | None, length: Tensor) -> Tensor:
-            return torch.full_like(length, math.inf) if rate is None else rate * length
-
-        period = Period(
-            figures.outflow_min * self._volume,
-            over_period(figures.outflow_max, self._volume),
-            over_period(figures.drawdown_max, figures.days),
-            over_period(figures.rise_max, figures.days),
-            *(low, high, least, most, least.roll(1, 0), most.roll(1, 0)),
-        )
-        self._limits = torch.cat(period, dim=2).unbind()
-        self._last_range = least[-1], most[-1]
+        below = None if plant.downstream is None else river[plant.downstream].figures
+        periods = _periods(figures, below)
+        self._limits = torch.cat(periods, dim=2).unbind()
+        self._last_range = periods.storage_min[-1], periods.storage_max[-1]
         limited: dict[str, Any] = {
             "falls": figures.drawdown_max is not None,
             "rises": figures.rise_max is not None,
@@ -114,30 +188,30 @@ class Corridor:
         self._back = compiler.own(_step_back, **limited)
         # Without plants upstream, the backward pass is the same for every candidate.
         self._fixed = None
-        if not has_upstream:
-            self._fixed = self._ranges(figures.inflow, Compiler(False).own(_step_back, **limited))
+        if not plant.upstream:
+            self._fixed = self._reaches(figures.inflow, Compiler(False).own(_step_back, **limited))
 
     def follow(self, positions: Sequence[Tensor], inflow: Tensor) -> tuple[Tensor, Tensor]:
         """Storages and levels [periods + 1, rows, points], from each period's [rows, points]."""
-        ranges = self._fixed or self._ranges(inflow, self._back)
+        reaches = self._fixed or self._reaches(inflow, self._back)
         storages = [self._start_storage.expand_as(positions[0]).contiguous()]
         levels = [self._figures.level_start.expand_as(positions[0]).contiguous()]
-        for position, reach, limits in zip(positions, ranges, self._limits, strict=True):
+        for position, (reach, supply), limits in zip(positions, reaches, self._limits, strict=True):
             storage, level = self._forward(
-                storages[-1], levels[-1], position, *reach, limits, self._reservoir
+                storages[-1], levels[-1], position, reach, supply, limits, self._reservoir
             )
             storages.append(storage)
             levels.append(level)
         return torch.stack(storages), torch.stack(levels)
 
-    def _ranges(
-        self, inflow: Tensor, step_back: Callable[..., tuple[Tensor, Tensor]]
-    ) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """Each period's least and greatest end storage, and the hm³ that arrive in it."""
+    def _reaches(
+        self, inflow: Tensor, step_back: Callable[..., Reach]
+    ) -> list[tuple[Reach, Tensor]]:
+        """Each period's reach, and the hm³ that arrive in it."""
         supplies = ((inflow - self._figures.loss) * self._volume).unbind()
         floor, ceiling = (edge.expand_as(supplies[0]).contiguous() for edge in self._last_range)
-        ranges = [(floor, ceiling, supplies[-1])]
+        reaches = [(Reach(floor, ceiling, floor, ceiling), supplies[-1])]
         for period in range(len(supplies) - 1, 0, -1):
-            floor, ceiling = step_back(*ranges[-1], self._limits[period], self._reservoir)
-            ranges.append((floor, ceiling, supplies[period - 1]))
-        return ranges[::-1]
+            reach = step_back(*reaches[-1], self._limits[period], self._reservoir)
+            reaches.append((reach, supplies[period - 1]))
+        return reaches[::-1]

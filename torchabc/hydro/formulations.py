@@ -99,9 +99,7 @@ class _Cascade(Objective):
         }
         self._corridors = {
             regular: [
-                Corridor(plant.figures, bool(plant.upstream), maker)
-                if free and not self._paper
-                else None
+                Corridor(self._river, plant, maker) if free and not self._paper else None
                 for plant, free in zip(self._river, self._free, strict=True)
             ]
             for regular, maker in makers.items()

@@ -1,6 +1,7 @@
 """Solving a case: all scenarios and runs in one batch."""
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,12 +24,14 @@ from torchabc.optimize.result import Result
 PAPER_EVALS = 200_000
 PAPER_VARIABLES = 42
 MOST_DEFAULT_EVALS = 2_000_000
+_rank = operator.attrgetter("rank")
+_REFERENCE_STARTS = 0.45, 0.7  # positions: the middle of the corridor's lane, and its top
 _REFERENCE_ROWS = 16  # at a time, to bound the memory
 
 
 def default_budget(variables: int) -> int:
-    """The paper's, and for a larger case more: each variable needs more tries among more others."""
-    grown = PAPER_EVALS * max(1.0, variables / PAPER_VARIABLES) ** 1.5
+    """The paper's, and for a larger case as many for each variable."""
+    grown = PAPER_EVALS * max(1.0, variables / PAPER_VARIABLES)
     return min(MOST_DEFAULT_EVALS, math.ceil(grown / 10_000) * 10_000)
 
 
@@ -56,13 +59,16 @@ def assess(case: Case, formulation: str, scenario: int, x: Tensor) -> Runs:
 def reference_schedules(case: Case, found: Sequence[Schedule] = ()) -> dict[str, Schedule]:
     """Each scenario's best known schedule.
 
-    It starts from the middle of the corridor. Only where one of `found` beats that result does
-    it start again from there, so it is never worse than they are.
+    It starts from fixed paths through the corridor. Only where one of `found` beats that result
+    does it start again from there, so it is never worse than they are.
     """
-    everyone = list(range(len(case.scenarios)))
-    problem = Scheduling(case, "corridor", everyone)
-    middle = problem.levels(problem.bounds.mean(1).expand(len(everyone), -1))
-    references = {each.scenario: each for each in _refined(case, everyone, middle)}
+    rows = [scenario for scenario in range(len(case.scenarios)) for _ in _REFERENCE_STARTS]
+    problem = Scheduling(case, "corridor", rows)
+    positions = problem.bounds.new_tensor(_REFERENCE_STARTS).repeat(len(case.scenarios))
+    paths = problem.levels(positions.unsqueeze(1).expand(-1, len(problem.bounds)))
+    references: dict[str, Schedule] = {}
+    for each in _refined(case, rows, paths):
+        references[each.scenario] = min(references.get(each.scenario, each), each, key=_rank)
     better: dict[str, Schedule] = {}
     for schedule in found:
         if schedule.rank < better.get(schedule.scenario, references[schedule.scenario]).rank:
@@ -71,7 +77,7 @@ def reference_schedules(case: Case, found: Sequence[Schedule] = ()) -> dict[str,
         to_river = torch.tensor(case.file_order).argsort()
         starts = torch.stack([schedule.levels[to_river] for schedule in better.values()])
         for again in _refined(case, [case.scenarios.index(name) for name in better], starts):
-            references[again.scenario] = min(again, better[again.scenario], key=lambda s: s.rank)
+            references[again.scenario] = min(again, better[again.scenario], key=_rank)
     return references
 
 

@@ -71,8 +71,8 @@ def compare(
         algorithms: As for `minimize`; a mapping gives them labels.
         runs, seed: Every algorithm gets the same seeds.
         out: A folder for the files of `torchabc bench`; the same call resumes there.
-        workers: Processes. By default as many as pay off, and one for your own functions.
-        compile: By default where it pays off, and never for your own functions.
+        workers: Processes. By default as many as pay off, and one for your own code.
+        compile: By default where it pays off, and never for your own code.
         options: `sources`, `limit`, `max_evals`, `update`, `accept_ties`, `dtype`, `maximize`.
 
     Under `torchrun`, only the first rank gets the comparison; the others get None.

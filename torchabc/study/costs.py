@@ -28,9 +28,7 @@ def benchmark_cost(dim: int, rotated: bool) -> Cost:
 
 def cascade_cost(plants: int, periods: int) -> Cost:
     size = plants * periods
-    return Cost(
-        (9e-4 + 1.5e-4 * size, 3e-4 + 2e-5 * size), (1.2e-7 * size, 3e-8 * size), 8.0 * plants
-    )
+    return Cost((9e-4 + 3e-4 * size, 3e-4 + 2e-5 * size), (2e-7 * size, 3e-8 * size), 8.0 * plants)
 
 
 def compile_wait(variants: int, subjects: list[Cost]) -> float:

@@ -41,10 +41,11 @@ def survey(job: Job) -> list[Cell]:
 
 
 def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
+    """None for users' code, whose cost is unknown."""
     total = 0.0
     for (subject, _, _, rows), settings, _ in cells:
         cost = job.subjects[subject].cost
-        if cost is None:
+        if cost is None or not settings.variant._built_in:
             return None
         steps = settings.max_evals / (1 if settings.sequential else settings.sources)
         total += cost.seconds(steps, rows * settings.max_evals, compiled)
@@ -60,7 +61,7 @@ def compiling_pays(job: Job, cells: list[Cell]) -> bool:
 
 
 def paying_workers(job: Job, cells: list[Cell]) -> int:
-    """One for a GPU, and for users' functions, which may not bear being sent to a process."""
+    """One for a GPU, and for users' code, which may not bear being sent to a process."""
     total = seconds(job, cells, job.compile)
     if job.device.type != "cpu" or total is None:
         return 1

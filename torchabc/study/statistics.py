@@ -71,7 +71,8 @@ def holm(p_values: Mapping[str, float]) -> dict[str, float]:
 def _median_key(sample: Sample) -> np.ndarray:
     keys = sample.keys
     middle = _middle(keys[np.lexsort(keys.T[::-1])])
-    return middle[0] / 2 + middle[-1] / 2 if middle[0, 0] == middle[-1, 0] else middle[-1]
+    comparable = middle[0, 0] == middle[-1, 0] and np.isfinite(middle).all()
+    return middle[0] / 2 + middle[-1] / 2 if comparable else middle[-1]
 
 
 def analyse(samples: Mapping[str, Mapping[str, Sample]]) -> dict[str, Any]:

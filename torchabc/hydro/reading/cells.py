@@ -170,21 +170,29 @@ def _read_workbook(content: bytes, sheet: str | int | None) -> Grid:
         if content.startswith(b"PK"):
             _check_package(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names
-        if sheet is None:
-            names = [name for name in names if book.get_sheet_by_name(name).height] or names[:1]
-            if len(names) > 1:
-                raise ValueError(f"choose a sheet with sheet = ...; there are: {', '.join(names)}")
-        elif matching := [name for name in names if name_key(name) == name_key(str(sheet))]:
-            names = matching
-        elif isinstance(sheet, int) and 1 <= sheet <= len(names):
-            names = [names[sheet - 1]]
-        else:
-            raise ValueError(unknown("sheet", str(sheet), names))
-        table = book.get_sheet_by_name(names[0]).to_python(skip_empty_area=False)
+        table = book.get_sheet_by_name(_choose_sheet(book, sheet)).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile, zlib.error, IndexError) as error:
         raise ValueError(f"the spreadsheet cannot be read: {error}") from None
     return Grid([Row(n, list(map(_tidy, cells))) for n, cells in enumerate(table, start=1)], None)
+
+
+def _choose_sheet(book: CalamineWorkbook, sheet: str | int | None) -> str:
+    def holds_numbers(name: str) -> bool:
+        cells = (cell for row in book.get_sheet_by_name(name).to_python() for cell in row)
+        return sum(bool(re.fullmatch(r"[-+]?\d[\d.,' ]*", plain(str(cell)))) for cell in cells) > 1
+
+    names = book.sheet_names
+    if sheet is None:
+        names = list(filter(holds_numbers, names)) or names[:1]  # notes leave no choice
+        if len(names) > 1:
+            raise ValueError(f"choose a sheet with sheet = ...; there are: {', '.join(names)}")
+        return names[0]
+    for name in names:
+        if name_key(name) == name_key(str(sheet)):
+            return name
+    if isinstance(sheet, int) and 1 <= sheet <= len(names):
+        return names[sheet - 1]
+    raise ValueError(unknown("sheet", str(sheet), names))
 
 
 def _check_package(content: bytes) -> None:

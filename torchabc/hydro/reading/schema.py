@@ -1,9 +1,10 @@
 """The keys of a case file."""
 
-from datetime import date
+import contextlib
+from datetime import date, datetime, time
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from torchabc.checks import unknown
 
@@ -16,6 +17,13 @@ LARGEST = 1e15
 
 Number = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+def _as_date(given: Any) -> Any:
+    """A date in quotes, or with a time of midnight, is the same date."""
+    with contextlib.suppress(TypeError, ValueError):
+        given = datetime.fromisoformat(given)
+    return given.date() if isinstance(given, datetime) and given.time() == time() else given
 
 
 class Keys(BaseModel):
@@ -72,7 +80,7 @@ class PlantKeys(Keys):
 
 class CaseKeys(Keys):
     name: Name | None = None
-    start: Annotated[date, Field(strict=False)]
+    start: Annotated[date, BeforeValidator(_as_date)]
     step: Literal["day", "week", "ten-day", "month"] | None = None
     periods: Annotated[int, Field(ge=1, le=MOST_PERIODS)] | None = None
     days: (

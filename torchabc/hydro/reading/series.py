@@ -142,10 +142,6 @@ def _choose(table: Table, values: list[Column], keys: SeriesFile) -> list[Column
             f"there are {len(values)} columns of numbers ({names}); choose one with column = ...,"
             " or take all with scenarios = true"
         )
-    if keys.scenarios and len(values) > 1:
-        # A column of text beside the values may be a scenario with mostly gaps.
-        broken = [c for c in table.columns if is_season(c.header) and not c.numeric]
-        return sorted(values + broken, key=lambda column: column.position)
     return values
 
 

@@ -21,6 +21,8 @@ _SUMMARY = re.compile(
     r"|annual|max(imum)?|min(imum)?)\b.{0,20}|.{0,4}([合总小共] ?计|平 ?均值?|均值|全年|最[大小]值?):?"
 )
 _COUNTER = re.compile(r"(period|step|index|idx|row|id|no\.?|nr\.?|n|t|#|week|序号|编号|时段|周)")
+_GAP = re.compile(r"[-—/?.*]*|#?n/?a|nan|null|none|missing|#\w+[!?]|缺测?")
+_NOTE = re.compile(r"(source|notes?|quelle|remarks?|备?注|说明|(数据|资料)?来源).*|.*:")
 # Gauges write these for a reading that is missing.
 _MISSING_CODES = {
     Decimal(code) for code in ("-999", "-999.9", "-999.99", "-9999", "-99999", "-999999")
@@ -40,7 +42,7 @@ class Column:
 
     @property
     def numeric(self) -> bool:
-        filled = [cell for cell in self.cells if cell != ""]
+        filled = [cell for cell in self.cells if not _GAP.fullmatch(name_key(cell))]
         return not filled or 2 * sum(bool(readings(cell)) for cell in filled) >= len(filled)
 
     @property
@@ -163,6 +165,8 @@ def find_table(grid: Grid) -> Table:
                 f"{name} ({plain(unit).strip('()[]')})" if _is_unit(unit) else name
                 for name, unit in pairs
             ]
+    # A year without any value is a gap, not an empty column.
+    used = [place for place, name in enumerate(header) if place in used or is_season(name)]
     if grid.delimiter == ",":
         _check_no_split_numbers(header, body)
     places = [f"row {row.number}" for row in body]
@@ -197,7 +201,8 @@ def _without_closing_rows(rows: list[Row]) -> list[Row]:
     end = len(rows)
     while end > 1:
         filled = [cell for cell in rows[end - 1].cells if cell != ""]
-        is_note = all(_kind(cell) == "text" for cell in filled)
+        alone = len(filled) == 1 and not _GAP.fullmatch(name_key(filled[0]))
+        is_note = _kind(filled[0]) == "text" and (alone or _NOTE.fullmatch(name_key(filled[0])))
         follows_data = any(readings(cell) for row in rows[: end - 1] for cell in row.cells)
         if not (follows_data and (is_note or is_summary(filled[0]))):
             break
@@ -218,29 +223,31 @@ def _first_data_row(rows: list[Row]) -> int:
         return [_kind(row.cells[place]) == usual[place] for place in telling]
 
     start = next((at for at, row in enumerate(rows) if all(fits(row))), rows.index(with_numbers[0]))
-    if start + 1 < len(rows) and _has_numbers_as_names(rows[start]):
+    if _has_numbers_as_names(rows[start : start + 2]):
         return start + 1
     # A faulty first row is still data, and must be reported and not skipped.
-    while start and any(fits(rows[start - 1])) and not _has_numbers_as_names(rows[start - 1]):
+    while (
+        start
+        and any(fits(rows[start - 1]))
+        and not _has_numbers_as_names(rows[start - 1 : start + 1])
+    ):
         start -= 1
     return start
 
 
-def _has_numbers_as_names(row: Row) -> bool:
-    """Whether the row is a header such as `date,1990,1991` or `year,1,2,3`."""
-    first = next(place for place, cell in enumerate(row.cells) if cell != "")
-    names = [cell for cell in row.cells[first:] if readings(cell)]
-    has_corner = _kind(row.cells[first]) == "text" and not is_season(row.cells[first])
+def _has_numbers_as_names(rows: list[Row]) -> bool:
+    """Whether the first of two rows is a header such as `date,1990,1991` or `year,1,2,3`."""
+    if len(rows) < 2:
+        return False
+    first, below = (next(at for at, cell in enumerate(row.cells) if cell != "") for row in rows)
+    cells = rows[0].cells
+    names = [cell for cell in cells if readings(cell)]
     numbers = [whole_number(cell) or 0 for cell in names]
-    counts = len(names) > 2 and all(b == a + 1 or (a, b) == (12, 1) for a, b in pairwise(numbers))
+    counts = len(names) > 1 and all(b == a + 1 or (a, b) == (12, 1) for a, b in pairwise(numbers))
     years = bool(names) and all(map(is_season, names))
-    if has_corner:
-        return years or (counts and numbers[0] <= 12)
-    return (
-        _kind(row.cells[first]) == "number"
-        and ((years and (first > 0 or counts)) or (counts and first > 0 and numbers[0] <= 12))
-        and (len(names) > 1)
-    )
+    if first > below or (_kind(cells[first]) == "text" and not is_season(cells[first])):
+        return years or (counts and len(names) > 2 and numbers[0] <= 12)
+    return years and counts and _kind(cells[first]) == "number"
 
 
 def _check_no_split_numbers(header: list[Cell], body: list[Row]) -> None:
