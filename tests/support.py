@@ -99,7 +99,7 @@ def read_scalars(folder):
 
 
 def with_line(line, text=GORGES):
-    """The case with this line in place of the first one that sets its key, or in the first plant."""
+    """The case with this line in place of the first that sets its key, or in the first plant."""
     key, lines = line.partition(" =")[0], text.splitlines()
     places = [place for place, old in enumerate(lines) if old.startswith(f"{key} =")]
     if places:

@@ -51,6 +51,9 @@ def test_init_writes_a_case_that_runs_and_is_never_overwritten():
         summary["reference_energy_gwh"]["base"],
     )
     assert 0 <= cell["gap_best_percent"] == pytest.approx(100 * (1 - cell["best"] / reference))
+    assert sum(float(r["energy_gwh"]) for r in read_csv("out/reference.csv")) == pytest.approx(
+        reference
+    )
     assert command("init", "river").exit_code == 2
     Path("river/inflow.csv").write_text(
         Path("river/inflow.csv").read_text().replace(",42,", ",43,")

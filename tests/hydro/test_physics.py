@@ -92,6 +92,12 @@ def test_each_limit_is_met_when_equal_and_else_reported(key, met, missed, period
     assert broken.violation == pytest.approx(amount)
 
 
+def test_capacities_bind_but_are_never_broken():
+    for key, limit in (("turbine_max", 100), ("power_max", 40)):
+        schedule = pond(f"{key} = {limit}", (102, 101))
+        assert schedule.feasible and schedule.binding == {("Pond", key): [2]}
+
+
 def test_leaving_a_curve_gets_a_warning():
     assert "outside tailwater_curve" in pond("tailwater_curve = [[0, 50], [50, 60]]").warnings[0]
     assert "outside storage_curve" in pond("loss = 0", (111, 110)).warnings[-1]

@@ -65,6 +65,8 @@ SAME = {
     "empty rows and columns": "".join(
         f",{line.replace(',', ',,')},\n,,,,\n" for line in table().split()
     ),
+    "dashes for units": table(header="date,inflow\n,-"),
+    "dates on the right": table([*FLOWS, 3588.9], [*ISO, "Mean"], "inflow,date"),
     "total": table() + "Total,14355.75\n",
     "mean and note": table() + "平均,3588.9\nSource: the gauge\n",
     "reversed": table(ISO[::-1], FLOWS[::-1]),
@@ -89,9 +91,25 @@ def test_each_form_gives_the_clean_numbers(form):
 
 @pytest.mark.parametrize(
     "spelling",
-    ["%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%Y/%m/%d", "%Y%m%d", "%d-%b-%y", '"%B %d, %Y"', "%Y年%m月%d日",
-     "%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%Y年%m月", "%B", "%Y-%m-%d 00:00:00", "%Y-%m-%dT08:00Z"],
-)  # fmt: skip
+    [
+        "%d.%m.%Y",
+        "%m/%d/%Y",
+        "%d/%m/%y",
+        "%Y/%m/%d",
+        "%Y%m%d",
+        "%d-%b-%y",
+        '"%B %d, %Y"',
+        "%Y年%m月%d日",
+        "%Y-%m",
+        "%b %Y",
+        "%b-%y",
+        "%m/%Y",
+        "%Y年%m月",
+        "%B",
+        "%Y-%m-%d 00:00:00",
+        "%Y-%m-%dT08:00Z",
+    ],
+)
 def test_dates_in_any_spelling_and_order(spelling):
     labels = [day.strftime(spelling) for day in MONTHS.edges[:-1]]
     assert series(table(labels[::-1], FLOWS[::-1])).rows == [FLOWS]
@@ -207,6 +225,17 @@ def test_scenarios_as_columns_or_rows(content):
         [[0.5, 1.5, 2.5, 3.5], [4.5, 5.5, 6.5, 7.5]],
         ["1990", "1991"],
     )
+
+
+def test_a_column_named_like_a_mean_is_never_dropped_in_silence():
+    three = table(values=["1,2,3"] * 4, header="date,dry,average,wet")
+    assert series(three, scenarios=True).scenarios == ["dry", "average", "wet"]
+    for content in (three.replace("average,wet", "wet,average"), "dry,1,1,1,1\naverage,2,2,2,2"):
+        reading = Reading(Path())
+        assert "average" not in series(content, scenarios=True, reading=reading).scenarios
+        assert "'average' is taken for a summary" in reading.warnings[0]
+    with pytest.raises(ValueError, match="choose one"):
+        series(table(values=["1,2"] * 4, header="date,stage,mean flow"))
 
 
 def test_a_square_table_of_years_is_read_across():

@@ -137,6 +137,12 @@ def test_without_a_compiler_it_says_so_and_runs_eagerly(monkeypatch, caplog):
     assert_same(result, torchabc.minimize(sphere, BOX, **SMALL))
 
 
+def test_a_compiler_that_does_not_work_is_as_none(monkeypatch, caplog):
+    monkeypatch.setenv("CXX", "false")
+    torchabc.minimize(sphere, BOX, compile=True, **SMALL)
+    assert len(caplog.messages) == 1 and "Running eagerly" in caplog.text
+
+
 def test_the_order_of_ask_and_tell(search):
     colony = torchabc.Colony(BOX, **SMALL, **search)
     with pytest.raises(RuntimeError, match="tell needs an ask"):

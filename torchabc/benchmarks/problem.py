@@ -1,7 +1,7 @@
 """A benchmark function at one size, with its shift and rotation."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -69,7 +69,8 @@ class Benchmark(Problem):
         return _Rotated(self._formula, compiler, origin, layers, self._noisy)
 
 
-class _AroundOptimum(NamedTuple):
+@dataclass(frozen=True)
+class _AroundOptimum:
     """The terms, with their optimum moved to zero."""
 
     terms: Callable[..., Tensor | Terms]

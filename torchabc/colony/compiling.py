@@ -1,10 +1,13 @@
 """Compiles the engine in small pieces, so that variants and problems share most of their code."""
 
+import errno
 import functools
 import logging
 import os
 import shutil
+import subprocess
 import sys
+import sysconfig
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +28,24 @@ def missing_compiler(device: torch.device) -> str | None:
         return None if has_triton() else "Triton was not found"
     default = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
     name = os.environ.get("CXX", default)
-    return None if shutil.which(name) else f"no C++ compiler ({name}) was found"
+    if (program := shutil.which(name)) is None:
+        return f"no C++ compiler ({name}) was found"
+    if sys.platform != "win32" and not _finds_python_headers(program):
+        return f"the C++ compiler ({name}) does not work, or Python's headers are not installed"
+    return None
+
+
+@functools.cache
+def _finds_python_headers(compiler: str) -> bool:
+    command = [compiler, "-E", "-x", "c++", f"-I{sysconfig.get_path('include')}", "-"]
+    probe = b"#if !__has_include(<Python.h>)\n#error\n#endif\n"
+    return subprocess.run(command, input=probe, capture_output=True, check=False).returncode == 0
+
+
+def _raise_if_disk_is_full(error: Exception) -> None:
+    """Falling back would change the last bits of a job that can instead be resumed."""
+    if os.strerror(errno.ENOSPC) in str(error):
+        raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for the compile cache") from None
 
 
 class Compiler:
@@ -81,9 +101,8 @@ class _Piece:
         settings = tuple(self._settings.items())
         try:
             return build_kernel(Signature(self._step, settings, self._simd, arguments, described))
-        except OSError:
-            raise
         except Exception as error:  # a later torch may have moved its internals
+            _raise_if_disk_is_full(error)
             log.info("%s goes through torch.compile: %s", self._step.__name__, error)
             return None
 
@@ -109,6 +128,7 @@ class _Guarded:
         try:
             return self._call(*arguments)
         except torch._dynamo.exc.TorchDynamoException as error:
+            _raise_if_disk_is_full(error)
             reason = str(error).strip().partition("\n")[0]
             log.warning("A function could not be compiled and runs eagerly: %s", reason)
             self._call = self._plain

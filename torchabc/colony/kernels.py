@@ -61,7 +61,7 @@ def build_kernel(signature: Signature) -> Kernel:
 
 
 def _cache_entry(signature: Signature) -> Path:
-    from torch._inductor.runtime.runtime_utils import cache_dir
+    from torch._inductor.runtime.cache_dir_utils import cache_dir
 
     key = io.BytesIO()
     pickler = pickle.Pickler(key)

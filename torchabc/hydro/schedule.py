@@ -18,6 +18,8 @@ LIMITS = {
     "outflow_min": ("minimum outflow", "m³/s", 0.01),
     "outflow_max": ("maximum outflow", "m³/s", 0.01),
     "power_min": ("firm power", "MW", 0.01),
+    "turbine_max": ("turbine capacity", "m³/s", 0.01),
+    "power_max": ("installed capacity", "MW", 0.01),
     "drawdown_max": ("drawdown limit", "mm", 1.0),
     "rise_max": ("rise limit", "mm", 1.0),
 }
@@ -73,7 +75,7 @@ class Schedule:
 
 
 class Simulation:
-    """Schedules in a batch: row k has the end levels `levels[k]` [plants in river order, periods]."""
+    """Schedules in a batch, from end levels [rows, plants in river order, periods]."""
 
     def __init__(self, case: Case, scenarios: list[int], levels: Tensor) -> None:
         self._case, self._scenarios = case, scenarios
@@ -120,9 +122,16 @@ class Simulation:
         if figures.price is not None:
             columns["revenue"] = physics.gain(figures, output.energy)
         self._columns.append(columns)
+        # Capacities are never exceeded, since the rest is spilled, but they may bind.
+        capacities = {"turbine_max": turbine, "power_max": output.power}
         self._excesses.append(
             physics.level_excesses(figures, water.level_end)
             | physics.operating_excesses(figures, water, output.power)
+            | {
+                key: used - limit
+                for key, used in capacities.items()
+                if (limit := getattr(figures, key)) is not None
+            }
         )
 
     def schedule(self, row: int) -> Schedule:

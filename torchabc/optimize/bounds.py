@@ -32,7 +32,7 @@ def read_bounds(bounds: Any) -> Tensor:
     pairs = as_numbers("bounds", bounds)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
         raise ValueError(
-            f"bounds must be a (low, high) pair for each coordinate, [D, 2], not {list(pairs.shape)}"
+            f"bounds must be a (low, high) pair for each variable, [D, 2], not {list(pairs.shape)}"
         )
     low, high = pairs.unbind(1)
     _refuse(~pairs.isfinite().all(1), pairs, "must be finite")

@@ -71,9 +71,12 @@ def run_cascade(job: Job, cells: list[Cell], conduct: Conduct, reference: bool) 
         rows = _rows(job, assessed, cells[0].settings.max_evals)
         write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
         bests = [(label, runs.best) for label, row in assessed.items() for runs in row.values()]
-        write_schedules(finished.folder, bests)
+        write_schedules(finished.folder / "schedule.csv", bests)
 
         references = reference_schedules(case, [best for _, best in bests]) if reference else {}
+        if references:
+            labelled = [("reference", schedule) for schedule in references.values()]
+            write_schedules(finished.folder / "reference.csv", labelled)
         winners = [
             min(
                 ((label, row[name].best) for label, row in assessed.items()),

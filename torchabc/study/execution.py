@@ -76,7 +76,7 @@ def executed(
         # By its place in the plan, so that a shard returns to the rank that has its checkpoint.
         todo = [
             shard
-            for shard in shards[ranks.rank :: ranks.count]
+            for shard in shards[ranks.rank :: ranks.size]
             if not any(shard in finished for finished in found)
         ]
         if ranks.rank:
@@ -108,7 +108,7 @@ def executed(
                     write_atomically(shard.finished(state), delivery[shard])
                     on_finished(shard)
         summary = summary_head(settings | {"compile": job.compile}, str(job.device))
-        summary |= {"workers": workers, "ranks": ranks.count, "seconds": time.monotonic() - started}
+        summary |= {"workers": workers, "ranks": ranks.size, "seconds": time.monotonic() - started}
         yield Finished(out, _by_cell(job, outcomes), board, summary)
 
 
@@ -149,15 +149,15 @@ def _agree_on_plan(
     if lacking and conduct.compile is not False and not compiled:
         can_compile(job.device)  # says why not
     job = dataclasses.replace(job, compile=compiled)
-    workers = conduct.workers or (1 if ranks.count > 1 else planning.paying_workers(job, cells))
+    workers = conduct.workers or (1 if ranks.size > 1 else planning.paying_workers(job, cells))
     planned = (
-        records[0]["shards"] if records else planning.plan_shards(job, cells, workers * ranks.count)
+        records[0]["shards"] if records else planning.plan_shards(job, cells, workers * ranks.size)
     )
     shards = [Shard(*shard) for shard in ranks.share(planned)[0]]
     if compiled and lacking and not all(shard.finished(out / "state").exists() for shard in shards):
         raise Refusal(f"the job in {out} is compiled, and cannot go on because {lacking}")
     # In turn, because ranks may share a disk.
-    for rank in range(ranks.count):
+    for rank in range(ranks.size):
         if rank == ranks.rank and record is None:
             write_record(
                 out, settings, compile=compiled, compile_asked=conduct.compile, shards=shards
@@ -169,8 +169,8 @@ def _agree_on_plan(
 def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) -> None:
     manner = "compiled (the first time takes a while)" if job.compile else "not compiled"
     crew = (
-        f"{ranks.count} ranks"
-        if ranks.count > 1
+        f"{ranks.size} ranks"
+        if ranks.size > 1
         else f"{max(1, workers)} worker" + "s" * (workers > 1)
     )
     resumed = f" Resuming: {finished} of {shards} batches were finished." if finished else ""

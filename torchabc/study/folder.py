@@ -17,6 +17,7 @@ _RECORD = "job.json"
 _OUTPUTS = (
     "results.csv",
     "schedule.csv",
+    "reference.csv",
     "summary.json",
     "report.html",
     "table.md",

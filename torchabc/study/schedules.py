@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     warnings: list[str]
 
 
-def write_schedules(folder: Path, schedules: Labelled) -> None:
+def write_schedules(path: Path, schedules: Labelled) -> None:
     labels = ("algorithm", "scenario", "feasible", "plant", "period", "start", "days")
 
     def rows() -> Iterator[dict[str, Any]]:
@@ -42,7 +42,7 @@ def write_schedules(folder: Path, schedules: Labelled) -> None:
                     row = dict(zip(labels, (*head, period + 1, start, length), strict=True))
                     yield row | {name: values[place][period] for name, values in columns.items()}
 
-    write_atomically(folder / "schedule.csv", to_csv([*labels, *schedules[0][1].columns], rows()))
+    write_atomically(path, to_csv([*labels, *schedules[0][1].columns], rows()))
 
 
 def describe_schedules(schedules: Labelled) -> list[dict[str, Any]]:
@@ -88,7 +88,7 @@ def run_simulation(case: Case, operations: list[Operation], out: Path | None) ->
     folder, warnings = out or new_folder("simulate"), curve_warnings(schedules)
     with claimed(folder, settings):
         write_record(folder, settings)
-        write_schedules(folder, schedules)
+        write_schedules(folder / "schedule.csv", schedules)
         summary = summary_head(settings, "cpu") | {"schedules": describe_schedules(schedules)}
         write_json(folder / "summary.json", summary | {"warnings": [*case.warnings, *warnings]})
         sections = [

@@ -12,6 +12,8 @@ from torchabc.variants.mpgabc import MPGABC
 from torchabc.variants.msabc import MsABC
 from torchabc.variants.qabc import QABC
 
+__all__ = ["ABC", "ABCVSS", "GABC", "MABC", "MPGABC", "QABC", "VARIANTS", "MsABC", "resolve"]
+
 VARIANTS: dict[str, type[Variant]] = {
     kind.__name__.lower(): kind for kind in (ABC, GABC, MPGABC, QABC, MABC, ABCVSS, MsABC)
 }

@@ -54,7 +54,9 @@ def load_case(case: str | os.PathLike[str] = DEFAULT_CASE) -> Case:
     reading = Reading(path.parent)
     with reading.at(os.fspath(case)):
         try:
-            document = tomllib.loads(decode(read_bytes(path)))
+            document = tomllib.loads(
+                decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+            )
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ValueError(f"this is not valid TOML: {error}") from None
         loaded = _build(check_keys(CaseKeys, document), path.stem, reading)

@@ -70,7 +70,7 @@ def _unit_doubts(figures: Figures, flow: Tensor) -> Iterator[str]:
         return
     head = float(figures.level_max.max() - figures.tailwater_curve.held(flow).mean())
     if head <= 0:
-        yield "tailwater_curve lies above level_max, so there is no head; check its unit and columns"
+        yield "tailwater_curve lies above level_max, so there is no head; check its columns"
         return
     curve = figures.storage_curve
     surface = float((curve.y[-1] - curve.y[0]) / (curve.x[-1] - curve.x[0]))

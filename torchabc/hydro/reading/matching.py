@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, timedelta
-from itertools import accumulate
 
 from torchabc.hydro.calendar import Calendar
 from torchabc.hydro.reading.cells import Cell, name_key, plain
@@ -43,9 +42,8 @@ def date_column(labels: Sequence[Column]) -> Column | None:
     )
     if split and "date" not in parts:
         present = [parts[part] for part in ("year", "month", "third", "day") if part in parts]
-        # Merged cells hold a year or a month only in their first row.
-        filled = [accumulate(map(plain, c.cells), lambda above, own: own or above) for c in present]
-        texts: list[Cell] = [" ".join(row) + " 月" for row in zip(*filled, strict=True)]
+        rows = zip(*map(_filled_down, present), strict=True)
+        texts: list[Cell] = [" ".join(row) + " 月" for row in rows]
         return replace(parts["month"], cells=texts)
     for column in sorted(labels, key=lambda column: time_part(column) != "date"):
         if time_part(column) == "date":
@@ -54,6 +52,14 @@ def date_column(labels: Sequence[Column]) -> Column | None:
         if 2 * dated > len(column.cells) or (time_part(column) == "date" and not column.counter):
             return column
     return None
+
+
+def _filled_down(column: Column) -> list[str]:
+    """Merged cells hold a year or a month only in their first row."""
+    texts = [plain(cell) for cell in column.cells]
+    for row in range(1, len(texts)):
+        texts[row] = texts[row] or texts[row - 1]
+    return texts
 
 
 def _from_serial(cell: Cell) -> Cell:
@@ -69,17 +75,13 @@ def match_rows(
     if dates is not None:
         rows, yearless = _match_dates(dates, calendar, end_levels)
         if count > len(rows) and not end_levels:
-            warn(
-                f"{count - len(rows)} of its {count} dates lie outside the calendar and are not used"
-            )
+            warn(f"{count - len(rows)} of its {count} dates lie outside the calendar, unused")
             return rows, yearless
     else:
         ranks = next((ranks for column in labels if (ranks := column.counter)), None)
         rows, yearless = sorted(range(count), key=ranks.__getitem__ if ranks else None), False
         if labels and not ranks:
-            warn(
-                f"{plain(labels[0].cells[0])!r} is not read as a date; rows are taken in their order"
-            )
+            warn(f"{plain(labels[0].cells[0])!r} is not read as a date; rows keep their order")
     if count != len(calendar):
         raise ValueError(f"expected {len(calendar)} values, one for each period, but found {count}")
     return rows, yearless
@@ -94,7 +96,8 @@ def _match_dates(dates: Column, calendar: Calendar, end_levels: bool) -> tuple[l
             )
     # Labels that can be read in one way only may be mixed with any others.
     open_readings = [found for found in readings if len(set(found.values())) > 1]
-    orders = [o for o in (open_readings or [{"": None}])[0] if all(o in f for f in open_readings)]
+    known = list(open_readings[0]) if open_readings else ["any"]
+    orders = [order for order in known if all(order in found for found in open_readings)]
     if not orders:
         raise ValueError(
             "the dates mix day-first and month-first spellings; write them as 2020-11-01"
@@ -105,7 +108,8 @@ def _match_dates(dates: Column, calendar: Calendar, end_levels: bool) -> tuple[l
         anchors.append([edge - timedelta(1) for edge in edges[1:]])
     if end_levels:
         anchors.append(edges[1:])
-    matches, faults = {}, []
+    matches = {}
+    faults: list[tuple[int, int, str]] = []  # the nearest miss sorts first
     for order in orders:
         labels = [found.get(order) or next(iter(found.values())) for found in readings]
         for days in anchors:

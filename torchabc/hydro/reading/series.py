@@ -52,9 +52,14 @@ def _checked(values: list[Decimal], places: list[str], signed: bool) -> list[flo
 def _from_file(
     keys: SeriesFile, kind: str, signed: bool, calendar: Calendar, reading: Reading
 ) -> Series:
-    table = _periods_as_rows(find_table(reading.grid(keys)), calendar)
+    found = find_table(reading.grid(keys))
+    table = _periods_as_rows(found, calendar)
     labels, values = split_columns(table)
     chosen = _choose(table, values, keys)
+    if keys.scenarios is True:
+        left_out = [c.name for c in table.columns if c.numeric and c.position > values[-1].position]
+        for name in filter(is_summary, left_out + table.closing_rows * (table is not found)):
+            reading.warn(f"{name!r} is taken for a summary, and not for a scenario")
     rows, yearless = match_rows(labels, len(values[0].cells), calendar, reading.warn)
     if yearless and rows != sorted(rows) and all(_is_year(column) for column in chosen):
         raise ValueError(
@@ -93,7 +98,10 @@ def split_columns(table: Table) -> tuple[list[Column], list[Column]]:
         labels.append(values.pop(0))
     if not values:
         raise ValueError("no column of numbers was found")
-    return labels, [column for column in values if not is_summary(column.header)] or values
+    # Beside a single other column, "mean flow" may well be the one that is meant.
+    while len(values) > 2 and is_summary(values[-1].header):
+        values.pop()
+    return labels, values
 
 
 def _periods_as_rows(table: Table, calendar: Calendar) -> Table:

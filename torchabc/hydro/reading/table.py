@@ -18,7 +18,8 @@ Warn = Callable[[str], None]
 _SUMMARY = re.compile(
     r"((grand|annual|overall|season|year|period|long-term) ?)?"
     r"(totals?|sum|summe|gesamt\w*|mean|average|avg|mittel\w*|durchschnitt|moyenne|media|promedio"
-    r"|annual|max(imum)?|min(imum)?)\b.{0,20}|.{0,4}([合总小共] ?计|平 ?均值?|均值|全年|最[大小]值?):?"
+    r"|annual|max(imum)?|min(imum)?)\b.{0,20}"
+    r"|.{0,4}([合总小共] ?计|平 ?均值?|均值|全年|最[大小]值?):?"
 )
 _COUNTER = re.compile(r"(period|step|index|idx|row|id|no\.?|nr\.?|n|t|#|week|序号|编号|时段|周)")
 _GAP = re.compile(r"[-—/?.*]*|#?n/?a|nan|null|none|missing|#\w+[!?]|缺测?")
@@ -64,6 +65,7 @@ class Table:
     titles: list[str]
     columns: list[Column]
     delimiter: str | None
+    closing_rows: list[str]  # the labels of the totals and means that were left out
 
     def find(self, wanted: str | int, among: Sequence[Column]) -> Column:
         """By name, with or without the unit; or else by position."""
@@ -147,18 +149,15 @@ def _fault(cell: Cell, value: Decimal | None, mark: str) -> str:
 
 
 def find_table(grid: Grid) -> Table:
-    rows = _without_closing_rows(grid.rows)
-    if not any(readings(cell) for row in rows for cell in row.cells):
-        raise ValueError("no numbers were found")
+    rows, summaries = _without_closing_rows(grid.rows)
     start = _first_data_row(rows)
     above, body = rows[:start], rows[start:]
     used = [place for place in range(len(body[0].cells)) if any(r.cells[place] != "" for r in body)]
     header: list[Cell] = [""] * len(body[0].cells)
     if above and _is_header(above[-1], used):
         header = above.pop().cells
-        only_units = all(
-            cell == "" or _is_unit(cell) for cell in (header[p] for p in used[1:] or used)
-        )
+        below_names = (header[place] for place in used[1:] or used)
+        only_units = all(_is_unit(cell) or _GAP.fullmatch(name_key(cell)) for cell in below_names)
         if only_units and above and _is_header(above[-1], used):
             pairs = zip(above.pop().cells, header, strict=True)
             header = [
@@ -175,7 +174,7 @@ def find_table(grid: Grid) -> Table:
         for place in used
     ]
     titles = [plain(cell) for row in above for cell in row.cells if cell != ""]
-    return Table(titles, columns, grid.delimiter)
+    return Table(titles, columns, grid.delimiter, summaries)
 
 
 def is_summary(cell: Cell) -> bool:
@@ -196,18 +195,22 @@ def _is_header(row: Row, used: list[int]) -> bool:
     return len(filled) > 1 or filled == used[-1:]
 
 
-def _without_closing_rows(rows: list[Row]) -> list[Row]:
-    """Drops totals, means and notes at the end."""
-    end = len(rows)
-    while end > 1:
+def _without_closing_rows(rows: list[Row]) -> tuple[list[Row], list[str]]:
+    """Drops totals, means and notes at the end, and gives the labels of the first two."""
+    first_data = next((at for at, row in enumerate(rows) if any(map(readings, row.cells))), None)
+    if first_data is None:
+        raise ValueError("no numbers were found")
+    end, summaries = len(rows), []
+    while end - 1 > first_data:
         filled = [cell for cell in rows[end - 1].cells if cell != ""]
-        alone = len(filled) == 1 and not _GAP.fullmatch(name_key(filled[0]))
-        is_note = _kind(filled[0]) == "text" and (alone or _NOTE.fullmatch(name_key(filled[0])))
-        follows_data = any(readings(cell) for row in rows[: end - 1] for cell in row.cells)
-        if not (follows_data and (is_note or is_summary(filled[0]))):
+        label = next((cell for cell in filled if not readings(cell)), "")
+        alone = len(filled) == 1 and not _GAP.fullmatch(name_key(label))
+        if is_summary(label) and "date" not in map(_kind, filled):
+            summaries.append(plain(label))
+        elif _kind(filled[0]) != "text" or not (alone or _NOTE.fullmatch(name_key(label))):
             break
         end -= 1
-    return rows[:end]
+    return rows[:end], summaries
 
 
 def _first_data_row(rows: list[Row]) -> int:

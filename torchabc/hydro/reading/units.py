@@ -87,8 +87,9 @@ def parse_unit(text: str) -> Unit | None:
 def units_in(header: str) -> list[Unit]:
     """The units in a header's brackets or, if there is none, at its end."""
     text = plain(header)
-    bracketed = [_unit_at_end(inside) for inside in _BRACKETS.findall(text)]
-    found = [unit for unit in bracketed if unit] or [_unit_at_end(_BRACKETS.sub(" ", text).strip())]
+    found = [_unit_at_end(inside) for inside in _BRACKETS.findall(text)]
+    if not any(found):
+        found = [_unit_at_end(_BRACKETS.sub(" ", text).strip())]
     return [unit for unit in found if unit]
 
 

@@ -104,7 +104,8 @@ def _infeasibilities(findings: Findings) -> list[tuple[str, Table]]:
         if proof := findings.summary["infeasible"][name]["proof"]:
             verdict = f"a water balance proves that there is no feasible schedule: {proof}."
         elif (_references(findings) or {}).get(name) is not None:
-            verdict = "no feasible schedule was found by the runs, but the reference is one. Raise --max-evals."
+            verdict = "no feasible schedule was found by the runs, though the reference is one."
+            verdict += " See reference.csv, or raise --max-evals."
         else:
             verdict = "no feasible schedule was found. That does not prove that there is none."
         title = f"Limits missed by the least-violating schedule ({label}, {name}), which is no plan"
