@@ -69,6 +69,17 @@ def test_a_run_keeps_its_bits_in_any_batch(name, dim, rotate):
         assert torch.equal(problem(batch.x), batch.fun)
 
 
+def test_a_run_keeps_its_bits_in_a_batch_that_is_shared_among_threads(algorithm):
+    problem = benchmarks.get("ackley", 31, shift=True, rotate=True)
+    options = {"algorithm": algorithm, "max_evals": 200}
+    alone = torchabc.minimize(problem, seeds=[40], **options)
+    torch.set_num_threads(3)
+    try:
+        assert_same(alone, torchabc.minimize(problem, runs=61, seed=0, **options), slice(40, 41))
+    finally:
+        torch.set_num_threads(1)
+
+
 def test_mabcs_chaotic_start_keeps_its_bits_in_any_batch():
     problem, options = benchmarks.get("sphere", 31), {"algorithm": "mabc", "sources": 7}
     batch = torchabc.minimize(problem, runs=9, seed=0, max_evals=14, **options)

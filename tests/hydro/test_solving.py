@@ -42,6 +42,12 @@ def test_each_scenario_gets_what_it_would_get_alone():
     assert [file.name for file in Path().iterdir()] == ["case.toml"]
 
 
+def test_a_run_is_replayed_from_its_seed():
+    batch = hydro.optimize(TWO_BRANCHES, runs=5, seed=9, max_evals=330).result
+    alone = hydro.optimize(TWO_BRANCHES, seeds=batch.seeds[3:4], max_evals=330).result
+    assert torch.equal(alone.x[0], batch.x[3]) and alone.fun[0] == batch.fun[3]
+
+
 def test_prices_move_water_into_the_dear_period():
     plain = reference_schedules(case_from(GORGES))["base"]
     priced = hydro.optimize(

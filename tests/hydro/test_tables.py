@@ -238,6 +238,12 @@ def test_a_column_named_like_a_mean_is_never_dropped_in_silence():
         series(table(values=["1,2"] * 4, header="date,stage,mean flow"))
 
 
+@pytest.mark.parametrize("header", ["1990,1991,1992,1993", "a,b,c,d"])
+def test_a_short_table_is_not_turned_to_make_it_fit(header):
+    with pytest.raises(ValueError, match="expected 4 values.*found 3"):
+        series(header + "\n5.5,6,7,8" * 3, scenarios=True)
+
+
 def test_a_square_table_of_years_is_read_across():
     content = "year,Nov,Dec,Jan,Feb\n" + "".join(f"{1990 + n},{n},10,20,30\n" for n in range(4))
     assert series(content, column=1992).rows == [[2, 10, 20, 30]]

@@ -117,21 +117,25 @@ def optimize(
     reference: bool = False,
     runs: int = 25,
     seed: int | None = 0,
+    seeds: Sequence[int] | None = None,
     **options: Any,
 ) -> Plan:
-    """Schedule a case, with `runs` runs for each scenario.
+    """Schedule a case, with `runs` runs for each scenario, or one for each of `seeds`.
 
     `options` go to `torchabc.maximize`: `algorithm`, `max_evals`, `device`, `compile` and so on.
     """
-    case, runs = as_case(case), check_whole("runs", runs, 1, 10**6)
+    case = as_case(case)
+    if seeds is None:
+        runs = check_whole("runs", runs, 1, 10**6 // len(case.scenarios))
+        seeds = derive_seeds(None if seed is None else check_seed(seed), runs)
+    runs = len(seeds)
     reference = check_flag("reference", reference)
     scenarios = range(len(case.scenarios))
     problem = Scheduling(case, formulation, [index for index in scenarios for _ in range(runs)])
     if options.get("max_evals") is None:
         options["max_evals"] = default_budget(len(problem.bounds))
     options.setdefault("accept_ties", formulation == "corridor")
-    seeds = derive_seeds(None if seed is None else check_seed(seed), runs)
-    result = maximize(problem, seeds=seeds * len(scenarios), **options)
+    result = maximize(problem, seeds=list(seeds) * len(scenarios), **options)
     assessed = {
         name: assess(case, formulation, index, x)
         for index, (name, x) in enumerate(zip(case.scenarios, result.x.split(runs), strict=True))

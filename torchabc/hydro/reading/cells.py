@@ -117,6 +117,8 @@ def _read_text(text: str) -> Grid:
         lines[0] = "\n"
     lines = ["\n" if line.startswith("# ") and not line[2:3].isspace() else line for line in lines]
     delimiter = declared[1] if declared else _guess_delimiter(lines)
+    if delimiter not in (None, " "):
+        _check_size(len(lines) + text.count(str(delimiter)))
     if delimiter == " ":
         lines = [re.sub(r" +(?=[(\[])", "", line.strip()) + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)

@@ -1,5 +1,6 @@
 """Series: a number, a list, or the columns of a table."""
 
+import re
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -56,6 +57,8 @@ def _from_file(
     table = _periods_as_rows(found, calendar)
     labels, values = split_columns(table)
     chosen = _choose(table, values, keys)
+    if len(chosen) > MOST_SCENARIOS:
+        raise ValueError(f"there are {len(chosen)} scenarios; the limit is {MOST_SCENARIOS}")
     if keys.scenarios is True:
         left_out = [c.name for c in table.columns if c.numeric and c.position > values[-1].position]
         for name in filter(is_summary, left_out + table.closing_rows * (table is not found)):
@@ -118,7 +121,9 @@ def _periods_as_rows(table: Table, calendar: Calendar) -> Table:
     if date_column(labels) is not None and not (by_year and len(values) > 1):
         return table
     fits_across, fits_down = len(values) == len(calendar), len(first.cells) == len(calendar)
-    if not (dated_headers or (fits_across and (by_year or not fits_down))):
+    # Years or names above the columns are scenarios, even if there are as many as periods.
+    numbered = all(h == "" or (re.search(r"\d", plain(h)) and not is_season(h)) for h in headers)
+    if not (dated_headers or (fits_across and (by_year or (numbered and not fits_down)))):
         return table
     names = next((column for column in labels if not column.counter), None)
     turned = table.transposed(names, values)
@@ -154,8 +159,6 @@ def _choose(table: Table, values: list[Column], keys: SeriesFile) -> list[Column
 
 
 def _scenario_names(columns: list[Column]) -> list[str]:
-    if len(columns) > MOST_SCENARIOS:
-        raise ValueError(f"there are {len(columns)} scenarios; the limit is {MOST_SCENARIOS}")
     names = [without_unit(plain(column.header)) or column.name for column in columns]
     seen = set()
     for name in names:
