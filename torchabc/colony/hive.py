@@ -51,7 +51,7 @@ def found_hive(x: Tensor, scores: Scores) -> Hive:
 def take_rows(table: Tensor, source: Tensor) -> Tensor:
     """A copy of the rows `source` [runs, n] of `table` [runs, sources, width]."""
     runs, sources, width = table.shape
-    if is_tracing():
+    if is_tracing() or source.shape[1] == 1:
         return table.gather(1, source.unsqueeze(2).expand(-1, -1, width))
     # Eagerly this copies whole rows, where `gather` goes element by element.
     first = torch.arange(0, runs * sources, sources, device=table.device).unsqueeze(1)

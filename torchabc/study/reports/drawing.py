@@ -45,7 +45,7 @@ def drawable(text: str, fallback: str) -> str:
     """The text if the installed fonts can draw it. The page around a figure always has it."""
     fonts = [font_manager.get_font(font_manager.findfont(name)) for name in _fonts()]
     covered = all(any(font.get_char_index(ord(c)) for font in fonts) for c in text)
-    return (text if len(text) <= 40 else text[:39] + "…") if covered else fallback
+    return (text if len(text) <= 50 else text[:49] + "…") if covered else fallback
 
 
 def colour(number: int) -> str:
