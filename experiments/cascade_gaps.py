@@ -37,7 +37,7 @@ def solve(case: str, *options: str) -> list[str]:
 
 if "large" in sys.argv:
     cases = [(made_up(0, 10, 36, "ten-day", 10.1), "--runs", "8")]
-    cases.append((made_up(0, 2, 365, "day", 1), "--runs", "8", "--max-evals", "500000"))
+    cases.append((made_up(0, 2, 365, "day", 1), "--runs", "8", "--max-evals", "200000"))
 else:
     cases = [(f"three-gorges-{name}",) for name in ("2020", "2020-free", "2022-dry")]
     cases.append(("examples/two-branches.toml",))

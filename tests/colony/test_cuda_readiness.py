@@ -65,9 +65,11 @@ def record_like_cuda(work, device):
         with tape:
             work()
     finally:
-        for tensor, contents in reversed(tape.overwritten):
-            tensor.copy_(contents)
+        with torch.inference_mode():  # the engine makes some of its tensors in this mode
+            for tensor, contents in reversed(tape.overwritten):
+                tensor.copy_(contents)
 
+    @torch.inference_mode()
     def play():
         record_like_cuda.replays += 1
         for operation, args, kwargs, result in tape.operations:

@@ -23,6 +23,7 @@ _MOST_SWEEPS_A_STEP = 12
 _ROUND_WORTHWHILE = 5e-7
 _GAINLESS_ROUNDS = 4  # in a row, to stop
 _MOST_ROUNDS = 20
+_MOST_PLANT_EVALUATIONS = 30_000  # past this no further round starts, to bound a large case
 # One unit of violation outweighs this many whole objectives.
 _PENALTY = 1e3
 
@@ -39,12 +40,13 @@ def refine(case: Case, scenarios: Sequence[int], levels: Tensor) -> Tensor:
     share = np.full(rows, _COARSEST)
     sweeps, rounds, gainless = np.zeros((3, rows))
     cost = round_start = paths.improve({paths.movable[0]: torch.zeros(1).double()}, np.zeros(rows))
-    running = np.ones(rows, dtype=bool)
+    running, evaluations = np.ones(rows, dtype=bool), 0
     for sweep in _sweeps(case, paths.movable):
         before = cost
         for moves in sweep:
             cost = paths.improve(moves, np.where(running, share * largest, 0))
         sweeps += 1
+        evaluations += len(sweep) * len(case.river)
         settled = (before - cost <= _WORTHWHILE * np.abs(cost)) | (sweeps >= _MOST_SWEEPS_A_STEP)
         share, sweeps = np.where(settled, share * _SHRINK, share), np.where(settled, 0, sweeps)
         ended = share < _FINEST
@@ -53,6 +55,7 @@ def refine(case: Case, scenarios: Sequence[int], levels: Tensor) -> Tensor:
             round_start - cost > _ROUND_WORTHWHILE * np.abs(cost), 0, gainless + ended
         )
         running &= (gainless < _GAINLESS_ROUNDS) & (rounds < _MOST_ROUNDS)
+        running &= ~(ended & (evaluations > _MOST_PLANT_EVALUATIONS))
         if not running.any():
             break
         # Each round starts from another step, so that it visits other grids.
@@ -62,7 +65,7 @@ def refine(case: Case, scenarios: Sequence[int], levels: Tensor) -> Tensor:
 
 
 def _sweeps(case: Case, movable: list[int]) -> Iterator[list[Moves]]:
-    """A sweep moves each plant once, so its cost grows only with the number of plants."""
+    """A sweep moves each plant once, so the count of states never grows with the plants."""
     chance = random.Random(0)
 
     def grid(plants: Sequence[int], reach: int) -> Moves:
