@@ -12,16 +12,23 @@ RUNS, SOURCES, DIM, LIMIT, CYCLES = 50, 50, 30, 1500, 1500
 BUDGET = SOURCES + 2 * SOURCES * CYCLES
 
 
+def lifted_schwefel(x: torch.Tensor, j: torch.Tensor) -> torch.Tensor:
+    """pygmo's form, with the least value 0. The constant matters: eq. 3 depends on it."""
+    return 418.9828872724338 - x * torch.sin(x.abs().sqrt())
+
+
 def theirs(problem: object, judge: torchabc.Separable, seed: int) -> float:
-    """Valued by our function, because pygmo adds a constant to Schwefel's."""
     population = pygmo.population(problem, SOURCES, seed=seed)
     population = pygmo.algorithm(pygmo.bee_colony(CYCLES, LIMIT, seed)).evolve(population)
     return float(judge(torch.tensor(population.champion_x)))
 
 
+PAIRS = {
+    "rosenbrock": (torchabc.benchmarks.get("rosenbrock", DIM), pygmo.rosenbrock),
+    "schwefel226": (torchabc.Separable(lifted_schwefel, [(-500, 500)] * DIM), pygmo.schwefel),
+}
 rows = []
-for name, peer in (("rosenbrock", pygmo.rosenbrock), ("schwefel226", pygmo.schwefel)):
-    problem = torchabc.benchmarks.get(name, DIM)
+for name, (problem, peer) in PAIRS.items():
     options = {"limit": LIMIT, "max_evals": BUDGET, "update": "sequential", "compile": True}
     ours = torchabc.minimize(problem, algorithm="abc", runs=RUNS, seed=0, **options).fun.numpy()
     peers = [theirs(peer(DIM), problem, seed) for seed in range(RUNS)]
