@@ -49,7 +49,7 @@ class Tape(TorchDispatchMode):
         self.operations, self.overwritten = [], []
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if operation is torch.ops.aten._local_scalar_dense.default:
+        if operation.overloadpacket.__name__ in ("item", "is_nonzero", "_local_scalar_dense"):
             raise RuntimeError("a host round trip")
         if operation._schema.is_mutable:
             self.overwritten.append((args[0], args[0].clone()))
