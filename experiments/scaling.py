@@ -41,6 +41,6 @@ with tempfile.TemporaryDirectory() as scratch:
     sizes = [(25, 30_000), (25, 300_000), (250, 30_000), (2500, 30_000)]
     rows = (search(Path(scratch), *size) for size in sizes)
     print_table("Rastrigin, with logging", ["runs", "evaluations", "s", "MB"], rows)
-    sizes = [(2, 12, 1), (2, 36, 1), (5, 36, 1), (10, 36, 1), (2, 36, 10), (2, 36, 30), (2, 365, 1)]
+    sizes = [(2, 12, 1), (2, 36, 1), (5, 36, 1), (10, 36, 1), (2, 36, 10), (2, 36, 30)]
     rows = (cascade(Path(scratch), *size) for size in sizes)
     print_table("25 runs of 2,000 evaluations", ["plants × periods", "scenarios", "s", "MB"], rows)
