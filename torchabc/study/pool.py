@@ -8,10 +8,11 @@ import contextlib
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,8 @@ def _run_in_workers(
     crew: list[_Worker] = []
     try:
         for _ in range(min(workers, len(shards))):
-            crew.append(_Worker(messages))
+            with _ctrl_c_held_back():
+                crew.append(_Worker(messages))
             crew[-1].send(briefing)
         while unfinished:
             worker, (kind, *details) = messages.get()
@@ -85,6 +87,19 @@ def _run_in_workers(
             worker.process.terminate()  # it saves its checkpoint first
         for worker in crew:
             worker.join()
+
+
+@contextlib.contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """A child inherits the block, so Ctrl-C cannot hit it before it has begun to ignore it."""
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class _Worker:
