@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import accumulate
 
-STEPS = ("day", "week", "ten-day", "month")
 TEN_DAY_STARTS = (1, 11, 21)
 
 
