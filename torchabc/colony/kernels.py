@@ -25,7 +25,6 @@ _TRACED_RUNS = 61
 _OPTIONS = {
     "cpp.threads": 1,  # these tensors are small; a process for each core scales better
     "compile_threads": 1,  # no pool of helper processes that could outlive us
-    "size_asserts": False,  # the caller checks the shapes once; this would at every call
 }
 
 
