@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from torchabc.cli.commands import app
 from torchabc.colony.bees import Bees
-from torchabc.colony.hive import found_hive
+from torchabc.colony.hive import new_hive
 from torchabc.colony.ranking import Scores
 from torchabc.hydro import load_case
 from torchabc.hydro.reading.case_file import BUNDLED
@@ -65,7 +65,7 @@ def drive_colony(colony, function, constraints=None, steps=10**9):
 
 def bees_at(source, x, values, draws, **state):
     """Bees of one run, all on coordinate 0. `draws` are numbers, or tensors [1, bees]."""
-    hive = found_hive(doubles([x]).view(1, len(x), -1), Scores(doubles([values])))
+    hive = new_hive(doubles([x]).view(1, len(x), -1), Scores(doubles([values])))
     hive = hive._replace(**{name: torch.tensor([value]) for name, value in state.items()})
     source = torch.tensor([source])
     draws = (torch.as_tensor(draw, dtype=torch.float64).expand(source.shape) for draw in draws)

@@ -143,7 +143,7 @@ def test_the_code_of_a_cascade_does_not_grow_with_its_periods(monkeypatch):
         sizes[periods] = []
         case = case_from(with_line(f"periods = {periods}", with_line("inflow = 9000")))
         problem = hydro.formulations.Scheduling(case, "corridor", [0, 0])
-        objective = problem._objective(compiling.Compiler(True), CPU, torch.float64)
+        objective = problem.make_objective(compiling.Compiler(True), CPU, torch.float64)
         objective.score_points(problem.bounds.mean(1).expand(2, 50, -1), (), regular=True)
     assert len(sizes[21]) == len(sizes[210]) > 0
     assert sum(sizes[210]) < 1.1 * sum(sizes[21])

@@ -5,7 +5,7 @@ import torch
 from support import doubles
 
 from torchabc.colony.candidates import Candidates
-from torchabc.colony.hive import UNEVALUATED, found_hive
+from torchabc.colony.hive import UNEVALUATED, new_hive
 from torchabc.colony.ranking import Scores
 from torchabc.colony.reductions import fold
 from torchabc.colony.space import Space
@@ -14,7 +14,7 @@ from torchabc.colony.steps import accept, scout
 
 def three_sources(violations=None):
     x = doubles([[[1, 1], [2, 2], [3, 3]]])
-    hive = found_hive(x, Scores(doubles([[10, 20, 30]]), violations and doubles([violations])))
+    hive = new_hive(x, Scores(doubles([[10, 20, 30]]), violations and doubles([violations])))
     return hive._replace(failures=torch.tensor([[5, 6, 7]]))
 
 

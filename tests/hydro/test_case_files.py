@@ -107,7 +107,7 @@ def test_all_series_must_have_the_same_scenarios():
     text = with_line("inflow = { file = 'a.csv', scenarios = true }")
     case = case_from(with_line("loss = { file = 'b.csv', scenarios = ['dry', 'wet'] }", text))
     assert case.scenarios == ("wet", "dry")
-    assert case.river[0].figures.loss[0, :, 0].tolist() == [2, 1]
+    assert case.river[0].data.loss[0, :, 0].tolist() == [2, 1]
     with pytest.raises(ValueError, match="'mild' is not in all"):
         case_from(with_line("loss = { file = 'b.csv', scenarios = true }", text))
 

@@ -10,7 +10,7 @@ from support import BOX, Spy, assert_same, sphere
 
 import torchabc
 from torchabc.colony import steps
-from torchabc.optimize import archive, driver
+from torchabc.optimize import driver, tensor_file
 
 OPTIONS = {"bounds": BOX, "runs": 2, "seed": 0, "max_evals": 600}
 
@@ -124,7 +124,10 @@ class Trap:
         (lambda content: content.replace(b'_version":"1"', b'_version":"2"'), "upgrade torchabc"),
         (lambda content: pickle.dumps(Trap()), "not a torchabc checkpoint"),
         (lambda content: safetensors.torch.save({"w": torch.ones(1)}), "not a torchabc checkpoint"),
-        (lambda content: archive.Archive({}, {}).to_bytes("shard"), "not a torchabc checkpoint"),
+        (
+            lambda content: tensor_file.TensorFile({}, {}).to_bytes("shard"),
+            "not a torchabc checkpoint",
+        ),
     ],
 )
 def test_a_bad_file_is_refused_and_left_in_place(saved, spoil, cause):

@@ -7,7 +7,7 @@ from support import BOX, Spy, read_csv, read_summary, sphere
 import torchabc
 from torchabc.study import planning
 from torchabc.study.arguments import make_job
-from torchabc.study.compare import make_subjects
+from torchabc.study.compare import make_problems
 from torchabc.study.pool import WorkerError
 
 SMALL = {"runs": 3, "max_evals": 300}
@@ -62,8 +62,8 @@ def test_a_job_too_large_for_the_memory_is_split_over_runs(monkeypatch):
 
 @pytest.mark.parametrize(("evals", "pays"), [(2000, False), (150_000, True)])
 def test_only_a_long_job_is_compiled(evals, pays):
-    subjects = make_subjects(torchabc.benchmarks.NAMES, {"max_evals": evals})
-    job = make_job(subjects, "abc,msabc", 25, 0, torch.device("cpu"))
+    problems = make_problems(torchabc.benchmarks.NAMES, {"max_evals": evals})
+    job = make_job(problems, "abc,msabc", 25, 0, torch.device("cpu"))
     assert planning.compiling_pays(job, planning.survey(job)) == pays
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchabc.study.reports.comparison_tables import detail_table, main_table, rank_tables
-from torchabc.study.reports.tables import Table
+from torchabc.reports.comparison_tables import detail_table, main_table, rank_tables
+from torchabc.reports.tables import Table
 from torchabc.study.statistics import Sample, analyse, describe, holm
 
 

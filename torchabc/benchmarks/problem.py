@@ -26,8 +26,8 @@ class Benchmark(Problem):
         low, high = (function.low, function.high) if box is None else box
         self.name = name
         self.bounds = read_bounds([(low, high)] * dim)
-        self._standard = (low, high, shift, rotate) == (function.low, function.high, False, False)
-        self._shift, self._rotate = shift, rotate
+        self.as_in_paper = (low, high, shift, rotate) == (function.low, function.high, False, False)
+        self._shift, self.rotated = shift, rotate
         self._noisy = function.noisy
         self._formula = function.formula
         self._layers = random_rotation(name, dim) if rotate else ()
@@ -52,16 +52,18 @@ class Benchmark(Problem):
             generator = torch.Generator(x.device)
             generator.seed()
             noise = [x.new_empty(x.shape[:-1]).uniform_(generator=generator)]
-        objective = self._objective(Compiler(False), x.device, x.dtype)
+        objective = self.make_objective(Compiler(False), x.device, x.dtype)
         return objective.score_points(x, noise, regular=False).value
 
     def __repr__(self) -> str:
-        return f"<benchmark {self._identity()}, D = {len(self.bounds)}>"
+        return f"<benchmark {self.identity()}, D = {len(self.bounds)}>"
 
-    def _identity(self) -> str:
-        return self.name + " shifted" * self._shift + " rotated" * self._rotate
+    def identity(self) -> str:
+        return self.name + " shifted" * self._shift + " rotated" * self.rotated
 
-    def _objective(self, compiler: Compiler, device: torch.device, dtype: torch.dtype) -> Objective:
+    def make_objective(
+        self, compiler: Compiler, device: torch.device, dtype: torch.dtype
+    ) -> Objective:
         origin = None if self._origin is None else self._origin.to(device, dtype)
         if origin is None or not self._layers:
             return Incremental(self._formula, compiler, True, origin, self._noisy)

@@ -90,20 +90,20 @@ def bench(
     """Compare algorithms on the paper's test functions."""
     with bad_input():
         from torchabc import benchmarks
-        from torchabc.study.arguments import make_conduct, make_job
-        from torchabc.study.compare import make_subjects, run_comparison
+        from torchabc.study.arguments import make_execution, make_job
+        from torchabc.study.compare import make_problems, run_comparison
         from torchabc.study.planning import survey
 
         names = benchmarks.NAMES if functions is None else functions.split(",")
-        problems = [benchmarks.get(name.strip(), dim, shift, rotate, bounds) for name in names]
+        chosen = [benchmarks.get(name.strip(), dim, shift, rotate, bounds) for name in names]
         options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        job = make_job(make_subjects(problems, options), algorithms, runs, seed, device)
-        cells, conduct = survey(job), make_conduct(out, workers, compile, progress=True)
+        job = make_job(make_problems(chosen, options), algorithms, runs, seed, device)
+        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
     settings = {"command": "bench", "dim": dim, "bounds": bounds, "shift": shift, "rotate": rotate}
     with running():
-        comparison = run_comparison(job, cells, conduct, settings)
+        comparison = run_comparison(job, cells, execution, settings)
     if comparison and comparison.out:
-        present(comparison._tables, [], comparison.out)
+        present(comparison.tables, [], comparison.out)
 
 
 @app.command()
@@ -132,16 +132,16 @@ def hydro(
     """Schedule a cascade of hydropower plants."""
     with bad_input():
         from torchabc.hydro import load_case
-        from torchabc.study.arguments import make_conduct, make_job
-        from torchabc.study.cascade import cascade_subject, run_cascade
+        from torchabc.study.arguments import make_execution, make_job
+        from torchabc.study.cascade import cascade_problem, run_cascade
         from torchabc.study.planning import survey
 
         options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        subject = cascade_subject(load_case(case), formulation, options)
-        job = make_job([subject], algorithms, runs, seed, device)
-        cells, conduct = survey(job), make_conduct(out, workers, compile, progress=True)
+        problem = cascade_problem(load_case(case), formulation, options)
+        job = make_job([problem], algorithms, runs, seed, device)
+        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
     with running():
-        verdict = run_cascade(job, cells, conduct, reference)
+        verdict = run_cascade(job, cells, execution, reference)
     if verdict:
         present(verdict.blocks, verdict.warnings, verdict.folder)
         raise typer.Exit(0 if verdict.feasible else INFEASIBLE)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NoReturn
 import typer
 
 if TYPE_CHECKING:
-    from torchabc.study.reports.tables import Table
+    from torchabc.reports.tables import Table
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 _RESUME = "What was finished is kept: the same command with the same --out goes on from there."

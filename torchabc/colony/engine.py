@@ -19,7 +19,7 @@ from torchabc.colony.opening import admit, first_point_sets
 from torchabc.colony.ranking import Scores
 from torchabc.colony.settings import Settings
 from torchabc.colony.streams import Draws, Stream, uniform_pairs
-from torchabc.colony.variant import Variant, measure_needs
+from torchabc.colony.variant import Variant, is_built_in, measure_needs
 
 
 class Engine:
@@ -75,7 +75,7 @@ class Engine:
     def _prepare_steps(self, compiler: Compiler) -> None:
         settings, variant = self.settings, self.settings.variant
         own = functools.partial(compiler.own, simd=False)
-        with_variant: Callable[..., Any] = own if variant._built_in else compiler.foreign
+        with_variant: Callable[..., Any] = own if is_built_in(variant) else compiler.foreign
         redirects = type(variant).redirect is not Variant.redirect
         self._propose = {
             employed: with_variant(

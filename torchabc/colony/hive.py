@@ -35,7 +35,7 @@ class Hive(NamedTuple):
     best: Best
 
 
-def found_hive(x: Tensor, scores: Scores) -> Hive:
+def new_hive(x: Tensor, scores: Scores) -> Hive:
     def zeros(*shape: int) -> Tensor:
         return torch.zeros(len(x), *shape, dtype=torch.int64, device=x.device)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchabc.colony.hive import Hive, found_hive, take_rows
+from torchabc.colony.hive import Hive, new_hive, take_rows
 from torchabc.colony.ranking import Scores, best_first, comparable
 from torchabc.colony.settings import Settings
 from torchabc.colony.streams import Stream
@@ -23,8 +23,8 @@ def admit(hive: Hive | None, points: Tensor, raw: Scores) -> Hive:
     """The hive of the best sources among `points` and the earlier sets."""
     scores = comparable(raw)
     if hive is None:
-        return found_hive(points.clone(memory_format=torch.contiguous_format), scores)
+        return new_hive(points.clone(memory_format=torch.contiguous_format), scores)
     pairs = zip(hive.scores, scores, strict=True)
     pooled = Scores(*(torch.cat(pair, 1) for pair in pairs if pair[0] is not None))  # type: ignore[arg-type]
     kept = best_first(pooled)[:, : points.shape[1]]
-    return found_hive(take_rows(torch.cat([hive.x, points], 1), kept), pooled.gather(kept))
+    return new_hive(take_rows(torch.cat([hive.x, points], 1), kept), pooled.gather(kept))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.bees import Bees
-from torchabc.colony.hive import MAX_STRATEGIES, found_hive
+from torchabc.colony.hive import MAX_STRATEGIES, new_hive
 from torchabc.colony.ranking import Scores
 
 
@@ -40,18 +40,25 @@ class Variant(ABC):
     def __str__(self) -> str:
         """The text form, with the parameters that are not at their defaults."""
         fields = dataclasses.fields(self)
-        return self._text(field for field in fields if getattr(self, field.name) != field.default)
+        return _text(self, (each for each in fields if getattr(self, each.name) != each.default))
 
-    def _full_text(self) -> str:
-        return self._text(dataclasses.fields(self))
 
-    def _text(self, fields: Iterable[dataclasses.Field[Any]]) -> str:
-        parameters = (f"{field.name}={getattr(self, field.name)}" for field in fields)
-        return ":".join([type(self).__name__.lower(), *parameters])
+def full_text(variant: Variant) -> str:
+    """The text form with every parameter, which a later change of a default cannot alter."""
+    return _text(variant, dataclasses.fields(variant))
 
-    @property
-    def _built_in(self) -> bool:
-        return type(self).__module__.startswith("torchabc.")
+
+def _text(variant: Variant, fields: Iterable[dataclasses.Field[Any]]) -> str:
+    parameters = (f"{field.name}={getattr(variant, field.name)}" for field in fields)
+    return ":".join([type(variant).__name__.lower(), *parameters])
+
+
+def is_built_in(variant: Variant) -> bool:
+    return type(variant).__module__.startswith("torchabc.")
+
+
+def redirects(variant: Variant) -> bool:
+    return type(variant).redirect is not Variant.redirect
 
 
 class Needs(NamedTuple):
@@ -74,7 +81,7 @@ def measure_needs(variant: Variant) -> Needs:
 
     x = torch.full((runs, sources, 3), 0.5, dtype=torch.float64, device="cpu")
     source = torch.arange(sources, device="cpu").repeat(runs, 1)
-    bees = Bees(found_hive(x, Scores(x[..., 0])), source, torch.zeros_like(source), counted())
+    bees = Bees(new_hive(x, Scores(x[..., 0])), source, torch.zeros_like(source), counted())
     variant.redirect(bees)
     moved = variant.move(bees)
     if not isinstance(moved, Tensor) or moved.shape != source.shape:

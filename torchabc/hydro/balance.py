@@ -13,12 +13,11 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
     proofs = []
     catchments: list[tuple[Tensor, Tensor, Tensor]] = []
     for plant in case.river_for([scenario]):
-        figures = plant.figures
-        volume = HM3_PER_M3S_DAY * figures.days
-        supply = (figures.inflow - figures.loss) * volume
+        data = plant.data
+        volume = HM3_PER_M3S_DAY * data.days
+        supply = (data.inflow - data.loss) * volume
         least, most = (
-            figures.storage_curve.extended(figures.from_start(levels))
-            for levels in figures.level_range()
+            data.storage_curve.extended(data.from_start(levels)) for levels in data.level_range()
         )
         for upstream in plant.upstream:
             more_supply, more_least, more_most = catchments[upstream]
@@ -27,15 +26,15 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
 
         stretches = [
             (
-                _worst_stretch(figures.outflow_min * volume - supply, most, least),
+                _worst_stretch(data.outflow_min * volume - supply, most, least),
                 "its minimum outflow (outflow_min) needs {:,.6g} hm³ more than inflow and storage"
                 " can supply",
             )
         ]
-        if figures.outflow_max is not None:
+        if data.outflow_max is not None:
             stretches.append(
                 (
-                    _worst_stretch(supply - figures.outflow_max * volume, -least, -most),
+                    _worst_stretch(supply - data.outflow_max * volume, -least, -most),
                     "{:,.6g} hm³ more arrive than its maximum outflow (outflow_max) and storage"
                     " can take",
                 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import accumulate
 
-TEN_DAY_STARTS = (1, 11, 21)
+from torchabc.tables.dates import TEN_DAY_STARTS
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from torchabc.checks import check_choice
 from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
 from torchabc.hydro.calendar import Calendar
 from torchabc.hydro.curve import Curve
-from torchabc.optimize.archive import fingerprint
+from torchabc.optimize.tensor_file import fingerprint
 
 BASE_SCENARIO = "base"
 HM3_PER_M3S_DAY = 86400 / 1e6
 
 
-class Figures(NamedTuple):
+class PlantData(NamedTuple):
     """A plant's numbers. Series are [periods, scenarios, 1], and None where none was given."""
 
     days: Tensor
@@ -42,7 +42,7 @@ class Figures(NamedTuple):
     tailwater_curve: Curve
     power_max_curve: Curve | None
 
-    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Figures":
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "PlantData":
         return rebuild(outline(self), (change(tensor).contiguous() for tensor in leaves(self)))
 
     def level_range(self) -> tuple[Tensor, Tensor]:
@@ -61,7 +61,7 @@ class Plant(NamedTuple):
     name: str
     downstream: int | None  # an index into the same list of plants
     upstream: tuple[int, ...]
-    figures: Figures
+    data: PlantData
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Case:
     @property
     def priced(self) -> bool:
         """Whether the objective is revenue and not energy."""
-        return self.river[0].figures.price is not None
+        return self.river[0].data.price is not None
 
     @property
     def file_order(self) -> list[int]:
@@ -106,12 +106,12 @@ class Case:
         def select(tensor: Tensor) -> Tensor:
             return (tensor[:, list(scenarios)] if tensor.ndim == 3 else tensor).to(device)
 
-        return [plant._replace(figures=plant.figures.mapped(select)) for plant in self.river]
+        return [plant._replace(data=plant.data.mapped(select)) for plant in self.river]
 
     def fingerprint(self) -> str:
         """Changes with anything that changes a result."""
         tensors: dict[str, Tensor] = {}
         for plant in self.river:
             label = f"{self.calendar.start} {self.scenarios} {plant.name} {plant.downstream}"
-            tensors |= named_leaves(plant.figures, label)
+            tensors |= named_leaves(plant.data, label)
         return fingerprint(tensors)

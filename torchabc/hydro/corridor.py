@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.compiling import Compiler
-from torchabc.hydro.case import HM3_PER_M3S_DAY, Figures, Plant
+from torchabc.hydro.case import HM3_PER_M3S_DAY, Plant, PlantData
 from torchabc.hydro.curve import Curve
 
 # The positions that lead up to the lane, across it, and on to the top of the corridor.
@@ -136,66 +136,64 @@ def _step_forward(
     return storage, reservoir.level.extended(storage).clamp(period.level_min, period.level_max)
 
 
-def _periods(figures: Figures, downstream: Figures | None) -> Period:
+def _periods(data: PlantData, downstream: PlantData | None) -> Period:
     """All periods' limits, each [periods, rows, 1]."""
-    volume, (low, high) = HM3_PER_M3S_DAY * figures.days, figures.level_range()
-    least, most = (figures.storage_curve.extended(levels) for levels in (low, high))
-    losses = figures.head_loss
-    if figures.backwater is not None and downstream is not None:
-        losses = losses + figures.backwater[1] * (downstream.level_max - figures.backwater[0])
+    volume, (low, high) = HM3_PER_M3S_DAY * data.days, data.level_range()
+    least, most = (data.storage_curve.extended(levels) for levels in (low, high))
+    losses = data.head_loss
+    if data.backwater is not None and downstream is not None:
+        losses = losses + data.backwater[1] * (downstream.level_max - data.backwater[0])
 
     def given(limit: Tensor | None, otherwise: float = math.inf) -> Tensor:
         return torch.full_like(volume, otherwise) if limit is None else limit
 
     def work_and_base(power: Tensor, curve: Curve | None = None) -> tuple[Tensor, Tensor]:
-        base, output = figures.tailwater_curve.y[0] + losses, power
+        base, output = data.tailwater_curve.y[0] + losses, power
         for _ in range(3):  # the tailwater depends on the flow, and the flow on the tailwater
-            head = (figures.level_max - base).clamp_min(_LEAST_HEAD)
+            head = (data.level_max - base).clamp_min(_LEAST_HEAD)
             output = power if curve is None else power.minimum(curve.held(head))
-            flow = (1000 * output / (figures.coefficient * head)).minimum(
-                given(figures.turbine_max)
-            )
-            base = figures.tailwater_curve.held(flow) + losses
-        return 1000 * output / figures.coefficient * volume, base
+            flow = (1000 * output / (data.coefficient * head)).minimum(given(data.turbine_max))
+            base = data.tailwater_curve.held(flow) + losses
+        return 1000 * output / data.coefficient * volume, base
 
     return Period(
-        figures.outflow_min * volume,
-        given(figures.outflow_max) * volume,
-        given(figures.turbine_max) * volume,
-        given(figures.drawdown_max) * figures.days,
-        given(figures.rise_max) * figures.days,
+        data.outflow_min * volume,
+        given(data.outflow_max) * volume,
+        given(data.turbine_max) * volume,
+        given(data.drawdown_max) * data.days,
+        given(data.rise_max) * data.days,
         *(low, high, least, most, least.roll(1, 0), most.roll(1, 0)),
-        *work_and_base(given(figures.power_max), figures.power_max_curve),
-        *work_and_base(given(figures.power_min, 0.0)),
+        *work_and_base(given(data.power_max), data.power_max_curve),
+        *work_and_base(given(data.power_min, 0.0)),
     )
 
 
 class Corridor:
     def __init__(self, river: Sequence[Plant], plant: Plant, compiler: Compiler) -> None:
-        self._figures = figures = plant.figures
-        self._reservoir = Reservoir(figures.storage_curve, figures.storage_curve.inverse())
-        self._volume = HM3_PER_M3S_DAY * figures.days
-        self._start_storage = figures.storage_curve.extended(figures.level_start.view(1, 1))
-        below = None if plant.downstream is None else river[plant.downstream].figures
-        periods = _periods(figures, below)
+        self._data = data = plant.data
+        self._reservoir = Reservoir(data.storage_curve, data.storage_curve.inverse())
+        self._volume = HM3_PER_M3S_DAY * data.days
+        self._start_storage = data.storage_curve.extended(data.level_start.view(1, 1))
+        below = None if plant.downstream is None else river[plant.downstream].data
+        periods = _periods(data, below)
         self._limits = torch.cat(periods, dim=2).unbind()
         self._last_range = periods.storage_min[-1], periods.storage_max[-1]
         limited: dict[str, Any] = {
-            "falls": figures.drawdown_max is not None,
-            "rises": figures.rise_max is not None,
+            "falls": data.drawdown_max is not None,
+            "rises": data.rise_max is not None,
         }
         self._forward = compiler.own(_step_forward, **limited)
         self._back = compiler.own(_step_back, **limited)
         # Without plants upstream, the backward pass is the same for every candidate.
         self._fixed = None
         if not plant.upstream:
-            self._fixed = self._reaches(figures.inflow, Compiler(False).own(_step_back, **limited))
+            self._fixed = self._reaches(data.inflow, Compiler(False).own(_step_back, **limited))
 
     def follow(self, positions: Sequence[Tensor], inflow: Tensor) -> tuple[Tensor, Tensor]:
         """Storages and levels [periods + 1, rows, points], from each period's [rows, points]."""
         reaches = self._fixed or self._reaches(inflow, self._back)
         storages = [self._start_storage.expand_as(positions[0]).contiguous()]
-        levels = [self._figures.level_start.expand_as(positions[0]).contiguous()]
+        levels = [self._data.level_start.expand_as(positions[0]).contiguous()]
         for position, (reach, supply), limits in zip(positions, reaches, self._limits, strict=True):
             storage, level = self._forward(
                 storages[-1], levels[-1], position, reach, supply, limits, self._reservoir
@@ -208,7 +206,7 @@ class Corridor:
         self, inflow: Tensor, step_back: Callable[..., Reach]
     ) -> list[tuple[Reach, Tensor]]:
         """Each period's reach, and the hm³ that arrive in it."""
-        supplies = ((inflow - self._figures.loss) * self._volume).unbind()
+        supplies = ((inflow - self._data.loss) * self._volume).unbind()
         floor, ceiling = (edge.expand_as(supplies[0]).contiguous() for edge in self._last_range)
         reaches = [(Reach(floor, ceiling, floor, ceiling), supplies[-1])]
         for period in range(len(supplies) - 1, 0, -1):

@@ -11,7 +11,7 @@ from torchabc.colony.objective import Objective
 from torchabc.colony.ranking import Scores
 from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro import physics
-from torchabc.hydro.case import Case, Figures
+from torchabc.hydro.case import Case, PlantData
 from torchabc.hydro.corridor import Corridor
 from torchabc.optimize.history import Trace
 from torchabc.optimize.problem import Problem
@@ -31,7 +31,7 @@ class Scheduling(Problem):
         self.name = "revenue" if case.priced else "energy"
         # Revenue is in the price's currency, in which a period may earn more than 1e8.
         self.penalty = PAPER_PENALTY * (1e6 if case.priced else 1)
-        ranges = [plant.figures.level_range() for plant in case.river]
+        ranges = [plant.data.level_range() for plant in case.river]
         # For each plant, the periods whose end level is not fixed.
         self.free = [
             (low < high).any(1).flatten().nonzero().flatten().tolist() for low, high in ranges
@@ -57,28 +57,30 @@ class Scheduling(Problem):
         value = (trace.value + self.penalty * broken) * GWH_PER_PAPER_UNIT
         return trace._replace(value=value, violation=broken)
 
-    def _objective(self, compiler: Compiler, device: torch.device, dtype: torch.dtype) -> Objective:
+    def make_objective(
+        self, compiler: Compiler, device: torch.device, dtype: torch.dtype
+    ) -> Objective:
         if dtype != torch.float64:
             raise ValueError(
                 "dtype must be torch.float64 for a cascade: its limits are met to 1e-6"
             )
         return _Cascade(self, compiler, device)
 
-    def _identity(self) -> str:
+    def identity(self) -> str:
         return f"{self.formulation} {self.case.fingerprint()} {self.scenarios}"
 
-    def _numbers_per_point(self) -> int:
+    def numbers_per_point(self) -> int:
         return (7 * len(self.case.river) + 24) * self.case.periods
 
 
-def _plant_totals(figures: Figures, water: physics.Passage) -> tuple[Tensor, Tensor]:
-    gain, violation = physics.gain_and_violation(figures, water)
+def _plant_totals(data: PlantData, water: physics.Passage) -> tuple[Tensor, Tensor]:
+    gain, violation = physics.gain_and_violation(data, water)
     return ordered_sum(gain, 0), ordered_sum(violation, 0)
 
 
-def _paper_totals(figures: Figures, water: physics.Passage) -> tuple[Tensor, Tensor]:
+def _paper_totals(data: PlantData, water: physics.Passage) -> tuple[Tensor, Tensor]:
     """The gain, and the count of periods that break a limit (eqs. 16 and 17)."""
-    gain, violation = physics.gain_and_violation(figures, water)
+    gain, violation = physics.gain_and_violation(data, water)
     return ordered_sum(gain, 0), ordered_sum((violation > 0).to(gain.dtype), 0)
 
 
@@ -90,7 +92,7 @@ class _Cascade(Objective):
         self._river = problem.case.river_for(problem.scenarios, device)
         self._free, self._paper = problem.free, problem.formulation == "paper"
         self._penalty = problem.penalty
-        self._ranges = [plant.figures.level_range() for plant in self._river]
+        self._ranges = [plant.data.level_range() for plant in self._river]
         makers = {True: compiler, False: Compiler(False)}
         totals = _paper_totals if self._paper else _plant_totals
         self._totals = {
@@ -119,18 +121,18 @@ class _Cascade(Objective):
             if corridor is not None:
                 storage, level = corridor.follow(positions, inflow)
             else:
-                level = plant.figures.from_start(
+                level = plant.data.from_start(
                     (low + torch.stack(positions) * (high - low)).minimum(high)
                 )
-                storage = plant.figures.storage_curve.extended(level)
+                storage = plant.data.storage_curve.extended(level)
             levels.append((level[:-1], level[1:]))
-            outflows.append(physics.outflow(plant.figures, inflow, storage.diff(dim=0)))
+            outflows.append(physics.outflow(plant.data, inflow, storage.diff(dim=0)))
         return physics.passages(self._river, levels, outflows)
 
     def score_points(self, points: Tensor, noise: Sequence[Tensor], regular: bool) -> Scores:
         waters = self.waters(points, regular)
         (gain, broken), *others = (
-            totals(plant.figures, water)
+            totals(plant.data, water)
             for totals, plant, water in zip(self._totals[regular], self._river, waters, strict=True)
         )
         for more_gain, more_broken in others:

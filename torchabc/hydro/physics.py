@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import HM3_PER_M3S_DAY, Figures, Plant
+from torchabc.hydro.case import HM3_PER_M3S_DAY, Plant, PlantData
 
 # An optimum lies on its limits, and misses them by rounding errors.
 TOLERANCE = 1e-6
@@ -33,18 +33,18 @@ class Output(NamedTuple):
 
 
 def total_inflow(plant: Plant, outflows: Sequence[Tensor]) -> Tensor:
-    return sum((outflows[upstream] for upstream in plant.upstream), plant.figures.inflow)
+    return sum((outflows[upstream] for upstream in plant.upstream), plant.data.inflow)
 
 
-def outflow(figures: Figures, inflow: Tensor, storage_change: Tensor) -> Tensor:
+def outflow(data: PlantData, inflow: Tensor, storage_change: Tensor) -> Tensor:
     """It may be negative: clipping it would invent water."""
-    return inflow - figures.loss - storage_change / (HM3_PER_M3S_DAY * figures.days)
+    return inflow - data.loss - storage_change / (HM3_PER_M3S_DAY * data.days)
 
 
 def route(river: Sequence[Plant], storage_changes: Sequence[Tensor]) -> list[Tensor]:
     outflows: list[Tensor] = []
     for plant, change in zip(river, storage_changes, strict=True):
-        outflows.append(outflow(plant.figures, total_inflow(plant, outflows), change))
+        outflows.append(outflow(plant.data, total_inflow(plant, outflows), change))
     return outflows
 
 
@@ -54,7 +54,7 @@ def passages(
     """From each plant's (start, end) levels and outflow."""
 
     def downstream_level(plant: Plant) -> Tensor | None:
-        if plant.figures.backwater is None or plant.downstream is None:
+        if plant.data.backwater is None or plant.downstream is None:
             return None
         start, end = levels[plant.downstream]
         return (start + end) * 0.5
@@ -65,22 +65,22 @@ def passages(
     ]
 
 
-def generate(figures: Figures, water: Passage) -> Output:
-    tailwater = figures.tailwater_curve.held(water.outflow)
-    head = (water.level_start + water.level_end) * 0.5 - tailwater - figures.head_loss
-    if figures.backwater is not None and water.downstream_level is not None:
-        reference_level, factor = figures.backwater
+def generate(data: PlantData, water: Passage) -> Output:
+    tailwater = data.tailwater_curve.held(water.outflow)
+    head = (water.level_start + water.level_end) * 0.5 - tailwater - data.head_loss
+    if data.backwater is not None and water.downstream_level is not None:
+        reference_level, factor = data.backwater
         head = head - factor * (water.downstream_level - reference_level)
     head = head.relu()
     usable = water.outflow
-    if figures.turbine_max is not None:
-        usable = usable.minimum(figures.turbine_max)
-    power = uncapped = figures.coefficient / 1000 * usable * head
-    if figures.power_max is not None:
-        power = power.minimum(figures.power_max)
-    if figures.power_max_curve is not None:
-        power = power.minimum(figures.power_max_curve.held(head))
-    return Output(head, usable, uncapped, power, power * (24 * figures.days / 1000))
+    if data.turbine_max is not None:
+        usable = usable.minimum(data.turbine_max)
+    power = uncapped = data.coefficient / 1000 * usable * head
+    if data.power_max is not None:
+        power = power.minimum(data.power_max)
+    if data.power_max_curve is not None:
+        power = power.minimum(data.power_max_curve.held(head))
+    return Output(head, usable, uncapped, power, power * (24 * data.days / 1000))
 
 
 def turbine_flow(output: Output) -> Tensor:
@@ -90,36 +90,36 @@ def turbine_flow(output: Output) -> Tensor:
     return torch.where(output.head > 0, flow, flow.clamp_max(0))
 
 
-def gain(figures: Figures, energy: Tensor) -> Tensor:
+def gain(data: PlantData, energy: Tensor) -> Tensor:
     """What is maximised: GWh, or revenue at a price for each MWh."""
-    return energy if figures.price is None else energy * (1000 * figures.price)
+    return energy if data.price is None else energy * (1000 * data.price)
 
 
-def operating_excesses(figures: Figures, water: Passage, power: Tensor) -> dict[str, Tensor]:
+def operating_excesses(data: PlantData, water: Passage, power: Tensor) -> dict[str, Tensor]:
     """By how much each limit on flow, output and level change is broken, in m³/s, MW and mm."""
-    excesses = {"outflow_min": figures.outflow_min - water.outflow}
-    if figures.outflow_max is not None:
-        excesses["outflow_max"] = water.outflow - figures.outflow_max
-    if figures.power_min is not None:
-        excesses["power_min"] = figures.power_min - power
-    if figures.drawdown_max is not None:
+    excesses = {"outflow_min": data.outflow_min - water.outflow}
+    if data.outflow_max is not None:
+        excesses["outflow_max"] = water.outflow - data.outflow_max
+    if data.power_min is not None:
+        excesses["power_min"] = data.power_min - power
+    if data.drawdown_max is not None:
         fall = water.level_start - water.level_end
-        excesses["drawdown_max"] = (fall - figures.drawdown_max * figures.days) * MM_PER_M
-    if figures.rise_max is not None:
+        excesses["drawdown_max"] = (fall - data.drawdown_max * data.days) * MM_PER_M
+    if data.rise_max is not None:
         rise = water.level_end - water.level_start
-        excesses["rise_max"] = (rise - figures.rise_max * figures.days) * MM_PER_M
+        excesses["rise_max"] = (rise - data.rise_max * data.days) * MM_PER_M
     return excesses
 
 
-def level_excesses(figures: Figures, level: Tensor) -> dict[str, Tensor]:
+def level_excesses(data: PlantData, level: Tensor) -> dict[str, Tensor]:
     """The same for the limits on end levels, which solvers keep by construction."""
     excesses = {
-        "level_min": (figures.level_min - level) * MM_PER_M,
-        "level_max": (level - figures.level_max) * MM_PER_M,
+        "level_min": (data.level_min - level) * MM_PER_M,
+        "level_max": (level - data.level_max) * MM_PER_M,
     }
-    if figures.level_end is not None:
+    if data.level_end is not None:
         excesses["level_end"] = torch.zeros_like(level)
-        excesses["level_end"][-1] = (level[-1] - figures.level_end).abs() * MM_PER_M
+        excesses["level_end"][-1] = (level[-1] - data.level_end).abs() * MM_PER_M
     return excesses
 
 
@@ -128,11 +128,11 @@ def counted(excesses: dict[str, Tensor], tolerance: float) -> Tensor:
     return sum(others, first)
 
 
-def gain_and_violation(figures: Figures, water: Passage) -> tuple[Tensor, Tensor]:
+def gain_and_violation(data: PlantData, water: Passage) -> tuple[Tensor, Tensor]:
     """A solver's view of each period."""
-    output = generate(figures, water)
-    excesses = operating_excesses(figures, water, output.power)
-    return gain(figures, output.energy), counted(excesses, SOLVER_TOLERANCE)
+    output = generate(data, water)
+    excesses = operating_excesses(data, water, output.power)
+    return gain(data, output.energy), counted(excesses, SOLVER_TOLERANCE)
 
 
 def rounded(violation: Tensor) -> Tensor:

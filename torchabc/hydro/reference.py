@@ -100,9 +100,9 @@ class _Paths:
         self._river = case.river_for(scenarios)
         self._storages, self._levels, self._ranges, self.active = [], [], [], []
         for plant, ends in zip(self._river, levels.unbind(1), strict=True):
-            figures, curve = plant.figures, plant.figures.storage_curve
-            low, high = (figures.from_start(limit) for limit in figures.level_range())
-            self._levels.append(figures.from_start(ends.T.unsqueeze(2)))
+            data, curve = plant.data, plant.data.storage_curve
+            low, high = (data.from_start(limit) for limit in data.level_range())
+            self._levels.append(data.from_start(ends.T.unsqueeze(2)))
             self._storages.append(curve.extended(self._levels[-1]))
             least, most = curve.extended(low), curve.extended(high)
             self._ranges.append((low, high, least, most, curve.inverse()))
@@ -144,7 +144,7 @@ class _Paths:
         waters = physics.passages(self._river, [pairs(level) for level in levels], outflows)
         gain = violation = torch.zeros((), dtype=torch.float64, device="cpu")
         for plant, water in zip(self._river, waters, strict=True):
-            more_gain, more_violation = physics.gain_and_violation(plant.figures, water)
+            more_gain, more_violation = physics.gain_and_violation(plant.data, water)
             gain, violation = gain + more_gain, violation + more_violation
         if self._scale is None:
             self._scale = gain.abs().amax(0, keepdim=True).clamp_min(1) * len(gain)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro import physics
-from torchabc.hydro.case import Case, Figures, Plant
+from torchabc.hydro.case import Case, Plant, PlantData
 
 # Each limit's plain name, the unit of its excess, and how near counts as binding.
 LIMITS = {
@@ -81,11 +81,11 @@ class Simulation:
         self._case, self._scenarios = case, scenarios
         self._river = river = case.river_for(scenarios)
         edges = [
-            plant.figures.from_start(ends.T.unsqueeze(2))
+            plant.data.from_start(ends.T.unsqueeze(2))
             for plant, ends in zip(river, levels.cpu().unbind(1), strict=True)
         ]
         changes = [
-            plant.figures.storage_curve.extended(level).diff(dim=0)
+            plant.data.storage_curve.extended(level).diff(dim=0)
             for plant, level in zip(river, edges, strict=True)
         ]
         outflows = physics.route(river, changes)
@@ -93,7 +93,7 @@ class Simulation:
         self._columns: list[dict[str, Tensor]] = []
         self._excesses: list[dict[str, Tensor]] = []
         for plant, water, change in zip(river, waters, changes, strict=True):
-            self._add(plant.figures, water, change, physics.total_inflow(plant, outflows))
+            self._add(plant.data, water, change, physics.total_inflow(plant, outflows))
 
         self.energy = _total([columns["energy_gwh"] for columns in self._columns])
         self.revenue = _total([c["revenue"] for c in self._columns]) if case.priced else None
@@ -101,17 +101,15 @@ class Simulation:
             _total([physics.counted(each, physics.TOLERANCE) for each in self._excesses])
         )
 
-    def _add(
-        self, figures: Figures, water: physics.Passage, change: Tensor, inflow: Tensor
-    ) -> None:
-        output = physics.generate(figures, water)
+    def _add(self, data: PlantData, water: physics.Passage, change: Tensor, inflow: Tensor) -> None:
+        output = physics.generate(data, water)
         turbine = physics.turbine_flow(output)
         columns = {
             "level_start_m": water.level_start,
             "level_end_m": water.level_end,
             "storage_change_hm3": change,
             "inflow_m3s": inflow,
-            "loss_m3s": figures.loss,
+            "loss_m3s": data.loss,
             "outflow_m3s": water.outflow,
             "turbine_m3s": turbine,
             "spill_m3s": water.outflow - turbine,
@@ -119,18 +117,18 @@ class Simulation:
             "power_mw": output.power,
             "energy_gwh": output.energy,
         }
-        if figures.price is not None:
-            columns["revenue"] = physics.gain(figures, output.energy)
+        if data.price is not None:
+            columns["revenue"] = physics.gain(data, output.energy)
         self._columns.append(columns)
         # Capacities are never exceeded, since the rest is spilled, but they may bind.
         capacities = {"turbine_max": turbine, "power_max": output.power}
         self._excesses.append(
-            physics.level_excesses(figures, water.level_end)
-            | physics.operating_excesses(figures, water, output.power)
+            physics.level_excesses(data, water.level_end)
+            | physics.operating_excesses(data, water, output.power)
             | {
                 key: used - limit
                 for key, used in capacities.items()
-                if (limit := getattr(figures, key)) is not None
+                if (limit := getattr(data, key)) is not None
             }
         )
 
@@ -139,7 +137,7 @@ class Simulation:
         breaches, binding, warnings = [], {}, []
         for place in order:
             plant = self._river[place]
-            run_of_river = bool((plant.figures.level_min == plant.figures.level_max).all())
+            run_of_river = bool((plant.data.level_min == plant.data.level_max).all())
             for limit, excess in self._excesses[place].items():
                 _, unit, near = LIMITS[limit]
                 amounts = list(enumerate(excess[:, row, 0].tolist(), start=1))
@@ -173,11 +171,11 @@ def _total(per_plant: list[Tensor]) -> Tensor:
 
 
 def _off_curve(plant: Plant, columns: dict[str, Tensor]) -> list[str]:
-    figures, warnings = plant.figures, []
+    data, warnings = plant.data, []
     for key, curve, column, treatment in (
-        ("tailwater_curve", figures.tailwater_curve, "outflow_m3s", "held constant"),
-        ("power_max_curve", figures.power_max_curve, "head_m", "held constant"),
-        ("storage_curve", figures.storage_curve, "level_end_m", "extrapolated"),
+        ("tailwater_curve", data.tailwater_curve, "outflow_m3s", "held constant"),
+        ("power_max_curve", data.power_max_curve, "head_m", "held constant"),
+        ("storage_curve", data.storage_curve, "level_end_m", "extrapolated"),
     ):
         if curve is None:
             continue

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,10 +29,14 @@ _REFERENCE_STARTS = 0.45, 0.7  # positions: the middle of the corridor's lane, a
 _REFERENCE_ROWS = 16  # at a time, to bound the memory
 
 
-def default_budget(variables: int) -> int:
-    """The paper's, and for a larger case as many for each variable."""
-    grown = PAPER_EVALS * max(1.0, variables / PAPER_VARIABLES)
-    return min(MOST_DEFAULT_EVALS, math.ceil(grown / 10_000) * 10_000)
+def with_defaults(problem: Scheduling, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The search arguments, with a cascade's own defaults for those that were not given."""
+    # The paper's budget, and for a larger case as many evaluations for each variable.
+    grown = PAPER_EVALS * max(1.0, len(problem.bounds) / PAPER_VARIABLES)
+    completed = {"accept_ties": problem.formulation == "corridor", **arguments}
+    if completed.get("max_evals") is None:
+        completed["max_evals"] = min(MOST_DEFAULT_EVALS, math.ceil(grown / 10_000) * 10_000)
+    return completed
 
 
 class Runs(NamedTuple):
@@ -132,10 +136,9 @@ def optimize(
     reference = check_flag("reference", reference)
     scenarios = range(len(case.scenarios))
     problem = Scheduling(case, formulation, [index for index in scenarios for _ in range(runs)])
-    if options.get("max_evals") is None:
-        options["max_evals"] = default_budget(len(problem.bounds))
-    options.setdefault("accept_ties", formulation == "corridor")
-    result = maximize(problem, seeds=list(seeds) * len(scenarios), **options)
+    result = maximize(
+        problem, seeds=list(seeds) * len(scenarios), **with_defaults(problem, options)
+    )
     assessed = {
         name: assess(case, formulation, index, x)
         for index, (name, x) in enumerate(zip(case.scenarios, result.x.split(runs), strict=True))

@@ -6,27 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchabc.colony.hive import found_hive
+from torchabc.colony.hive import new_hive
 from torchabc.colony.nesting import named_leaves, outline, rebuild
 from torchabc.colony.ranking import Scores
 from torchabc.colony.settings import Settings
+from torchabc.colony.variant import full_text, is_built_in
 from torchabc.files import write_atomically
-from torchabc.optimize.archive import Archive, read_archive
 from torchabc.optimize.search import Search
+from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 
 _KIND = "checkpoint"
 _HISTORY = ("value", "violation", "activity")
 
 
-def read_checkpoint(path: Path) -> Archive:
-    return read_archive(path, _KIND)
+def read_checkpoint(path: Path) -> TensorFile:
+    return read_tensor_file(path, _KIND)
 
 
 def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
     engine, recording = search.engine, search.recording
     header = {
         "settings": _describe(search.settings),
-        "built_in_algorithm": search.settings.variant._built_in,
+        "built_in_algorithm": is_built_in(search.settings.variant),
         "problem": engine.objective.identity if engine.objective else None,
         "constraints": engine.constraints is not None if engine.objective else None,
         "compile": search.settings.compile,
@@ -42,10 +43,10 @@ def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
         "used": engine.used,
     }
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, Archive(header, tensors).to_bytes(_KIND))
+    write_atomically(path, TensorFile(header, tensors).to_bytes(_KIND))
 
 
-def restore(search: Search, saved: Archive, path: Path) -> None:
+def restore(search: Search, saved: TensorFile, path: Path) -> None:
     """Put a new search into the saved state, or refuse if it was set up differently."""
     if difference := _first_difference(search, saved):
         raise ValueError(f"checkpoint {path} was saved with {difference}")
@@ -55,7 +56,7 @@ def restore(search: Search, saved: Archive, path: Path) -> None:
     engine.onlookers, engine.used = tensors["onlookers"], tensors["used"]
     if "hive.x" in tensors:
         scores = Scores(tensors["hive.scores.value"], tensors.get("hive.scores.violation"))
-        template = found_hive(tensors["hive.x"], scores)
+        template = new_hive(tensors["hive.x"], scores)
         stored = (tensors[name] for name in named_leaves(template, "hive"))
         engine.hive = rebuild(outline(template), stored)
     if engine.objective is not None and not engine.opening:
@@ -72,7 +73,7 @@ def restore(search: Search, saved: Archive, path: Path) -> None:
 def _describe(settings: Settings) -> dict[str, Any]:
     """The settings, under the names of `Colony`'s arguments."""
     return {
-        "algorithm": settings.variant._full_text(),
+        "algorithm": full_text(settings.variant),
         "seeds": settings.seeds,
         "sources": settings.sources,
         "limit": settings.limit,
@@ -95,7 +96,7 @@ def _given_tensors(settings: Settings) -> dict[str, Tensor]:
     return {name: tensor for name, tensor in given.items() if tensor is not None}
 
 
-def _first_difference(search: Search, saved: Archive) -> str | None:
+def _first_difference(search: Search, saved: TensorFile) -> str | None:
     engine, stored = search.engine, saved.header["settings"]
     now = _describe(search.settings)
     if len(stored["seeds"]) != len(now["seeds"]):

@@ -46,7 +46,7 @@ def free_bytes(device: torch.device) -> int:
 
 def bytes_per_run(fun: Any, variant: Variant, sources: int, dim: int, dtype: torch.dtype) -> int:
     """An estimate of the peak. It cannot know what a user's own function allocates."""
-    per_point = fun._numbers_per_point() if isinstance(fun, Problem) else 6 * dim
+    per_point = fun.numbers_per_point() if isinstance(fun, Problem) else 6 * dim
     if type(variant).redirect is not Variant.redirect:
         per_point += 4 * sources  # it may compare each source with every other
     return sources * ((2 * dim + per_point) * dtype.itemsize + 60 * 8) + MOST_MARKS * 4 * 8

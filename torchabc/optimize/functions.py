@@ -30,8 +30,8 @@ def make_objectives(
     compiler = Compiler(settings.compile)
     objective: Objective
     if isinstance(fun, Problem):
-        objective = fun._objective(compiler, settings.device, settings.dtype)
-        objective.identity = fun._identity()
+        objective = fun.make_objective(compiler, settings.device, settings.dtype)
+        objective.identity = fun.identity()
     else:
         objective = kind("fun", fun, read_values, compiler)
     if constraints is None:

@@ -15,14 +15,16 @@ class Problem(ABC):
     optimum: float | None = None
 
     @abstractmethod
-    def _objective(self, compiler: Compiler, device: torch.device, dtype: torch.dtype) -> Objective:
+    def make_objective(
+        self, compiler: Compiler, device: torch.device, dtype: torch.dtype
+    ) -> Objective:
         """A new objective for one batch of runs."""
 
-    def _identity(self) -> str:
+    def identity(self) -> str:
         """What a resumed search must find unchanged, the bounds aside."""
         return self.name
 
-    def _numbers_per_point(self) -> int:
+    def numbers_per_point(self) -> int:
         """Roughly how many numbers the evaluation of one point holds in memory at once."""
         return 6 * len(self.bounds)
 

@@ -85,13 +85,15 @@ class Separable(Problem):
         self.bounds = read_bounds(bounds)
         self.name = name
         self.optimum = None if optimum is None else check_number("optimum", optimum)
-        self._formula = Formula(terms, combine, check_whole("width", width, 1, len(self.bounds)))
+        self.formula = Formula(terms, combine, check_whole("width", width, 1, len(self.bounds)))
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._formula.total(self._formula.all_terms(self._points(x)))
+        return self.formula.total(self.formula.all_terms(self._points(x)))
 
-    def _objective(self, compiler: Compiler, device: torch.device, dtype: torch.dtype) -> Objective:
-        return Incremental(self._formula, compiler, pure=False)
+    def make_objective(
+        self, compiler: Compiler, device: torch.device, dtype: torch.dtype
+    ) -> Objective:
+        return Incremental(self.formula, compiler, pure=False)
 
 
 def _less_origin(x: Tensor, origin: Tensor | None) -> Tensor:

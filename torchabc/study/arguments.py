@@ -7,23 +7,25 @@ from torchabc.checks import check_flag, check_path, check_whole
 from torchabc.colony.streams import derive_seeds
 from torchabc.optimize.arguments import check_seed
 from torchabc.optimize.devices import resolve_device
-from torchabc.study.execution import Conduct
-from torchabc.study.job import Job, Subject, label_algorithms
+from torchabc.study.job import Job, StudyProblem, label_algorithms
+from torchabc.study.planning import Execution
 from torchabc.study.ranks import Ranks
 
 MOST_RUNS = 1_000_000  # of each algorithm on a function or case, over all its scenarios
 _MOST_WORKERS = 512
 
 
-def make_job(subjects: list[Subject], algorithms: Any, runs: int, seed: int, device: Any) -> Job:
-    groups = max(len(subject.groups) for subject in subjects)
+def make_job(
+    problems: list[StudyProblem], algorithms: Any, runs: int, seed: int, device: Any
+) -> Job:
+    groups = max(len(problem.groups) for problem in problems)
     seeds = derive_seeds(check_seed(seed), check_whole("runs", runs, 1, MOST_RUNS // groups))
     device = resolve_device(Ranks.from_environment().own_device(resolve_device(device)))
-    return Job(subjects, label_algorithms(algorithms), seeds, device)
+    return Job(problems, label_algorithms(algorithms), seeds, device)
 
 
-def make_conduct(out: Any, workers: Any, compile: Any, progress: Any) -> Conduct:
-    return Conduct(
+def make_execution(out: Any, workers: Any, compile: Any, progress: Any) -> Execution:
+    return Execution(
         None if out is None else check_path("out", out, folder=True),
         None if workers is None else check_whole("workers", workers, 1, _MOST_WORKERS),
         None if compile is None else check_flag("compile", compile),

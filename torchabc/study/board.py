@@ -48,19 +48,19 @@ class Board:
         self._writers = [EventWriter(folder / name) for name in _folder_names(list(job.algorithms))]
         self._writers[0].write_bands(
             name
-            for subject in job.subjects
-            for group in range(len(subject.groups))
-            for name in spread_names(subject.title(group), subject.quantity, subject.optimum)
+            for problem in job.problems
+            for group in range(len(problem.groups))
+            for name in spread_names(problem.title(group), problem.quantity, problem.optimum)
         )
         self._traces: dict[Shard, Trace] = {}
         self._cells: dict[tuple[int, int], list[Shard]] = defaultdict(list)
         for shard in shards:
-            self._cells[shard.subject, shard.algorithm].append(shard)
+            self._cells[shard.problem, shard.algorithm].append(shard)
 
     def show(self, shard: Shard, trace: Trace) -> None:
-        subject, runs = self._job.subjects[shard.subject], len(self._job.seeds)
-        cell = self._cells[shard.subject, shard.algorithm]
-        self._traces[shard] = subject.readable(trace)
+        problem, runs = self._job.problems[shard.problem], len(self._job.seeds)
+        cell = self._cells[shard.problem, shard.algorithm]
+        self._traces[shard] = problem.readable(trace)
         for group in range(shard.start // runs, (shard.stop - 1) // runs + 1):
             first = group * runs
             holders = [part for part in cell if part.start < first + runs and part.stop > first]
@@ -68,17 +68,17 @@ class Board:
                 skipped = first - holders[0].start
                 joined = some_runs(joined, slice(skipped, skipped + runs))
                 curves = value_curves(
-                    subject.title(group),
+                    problem.title(group),
                     joined,
-                    subject.maximize,
-                    subject.optimum,
-                    subject.quantity,
+                    problem.maximize,
+                    problem.optimum,
+                    problem.quantity,
                 )
                 self.add(shard.algorithm, joined.evals, curves)
         if joined := self._joined(cell):
             strategies = list(self._job.algorithms.values())[shard.algorithm].strategies
             self.add(
-                shard.algorithm, joined.evals, activity_curves(subject.name, joined, strategies)
+                shard.algorithm, joined.evals, activity_curves(problem.name, joined, strategies)
             )
 
     def add(self, algorithm: int, evals: Sequence[int], curves: Curves) -> None:

@@ -11,20 +11,20 @@ from torchabc.hydro.balance import proof_of_infeasibility
 from torchabc.hydro.case import Case
 from torchabc.hydro.formulations import Scheduling
 from torchabc.hydro.schedule import Schedule
-from torchabc.hydro.solving import Runs, assess, default_budget, reference_schedules
+from torchabc.hydro.solving import Runs, assess, reference_schedules, with_defaults
 from torchabc.optimize.curves import usable
 from torchabc.optimize.events import GAP, spread_curves
+from torchabc.reports.cascade.schedule_tables import FORESIGHT, NOT_A_PROOF
+from torchabc.reports.cascade.study_page import Findings, terminal_blocks, write_cascade_page
+from torchabc.reports.comparison_figures import Panel
 from torchabc.spreadsheet import to_csv
 from torchabc.study.board import some_runs
 from torchabc.study.costs import cascade_cost
-from torchabc.study.execution import Conduct, Finished, executed
+from torchabc.study.execution import Finished, executed
 from torchabc.study.folder import write_json
 from torchabc.study.identity import search_settings
-from torchabc.study.job import Job, Subject
-from torchabc.study.planning import Cell
-from torchabc.study.reports.cascade_report import Findings, terminal_blocks, write_cascade_page
-from torchabc.study.reports.comparison_figures import Panel
-from torchabc.study.reports.schedule_tables import FORESIGHT, NOT_A_PROOF
+from torchabc.study.job import Job, StudyProblem
+from torchabc.study.planning import Cell, Execution
 from torchabc.study.schedules import Verdict, curve_warnings, describe_schedules, write_schedules
 from torchabc.study.statistics import Sample, analyse
 
@@ -35,29 +35,28 @@ _LEAST_GAP_PERCENT = 1e-7  # the best run's own gap is 0, which has no logarithm
 Assessed = Mapping[str, Mapping[str, Runs]]  # by algorithm and scenario
 
 
-def cascade_subject(case: Case, formulation: str, options: Mapping[str, Any]) -> Subject:
-    problem = Scheduling(case, formulation, [0])
-    options = {**options, "maximize": True, "accept_ties": formulation == "corridor"}
-    if options.get("max_evals") is None:
-        options["max_evals"] = default_budget(len(problem.bounds))
-    return Subject(
+def cascade_problem(case: Case, formulation: str, options: Mapping[str, Any]) -> StudyProblem:
+    scheduling = Scheduling(case, formulation, [0])
+    return StudyProblem(
         name=case.name,
         groups=case.scenarios,
         make=partial(Scheduling, case, formulation),
-        options=options,
+        options=with_defaults(scheduling, {**options, "maximize": True}),
         cost=cascade_cost(len(case.river), case.periods),
         quantity="revenue" if case.priced else "energy_gwh",
-        readable=problem.readable,
+        readable=scheduling.readable,
     )
 
 
-def run_cascade(job: Job, cells: list[Cell], conduct: Conduct, reference: bool) -> Verdict | None:
-    problem = job.subjects[0].make([0])
-    case, formulation = problem.case, problem.formulation
+def run_cascade(
+    job: Job, cells: list[Cell], execution: Execution, reference: bool
+) -> Verdict | None:
+    scheduling = job.problems[0].make([0])
+    case, formulation = scheduling.case, scheduling.formulation
     settings = {"command": "hydro", "case": case.name, "formulation": formulation}
     settings |= search_settings(job, cells)
     settings |= {"reference": reference, "case_fingerprint": case.fingerprint()}
-    with executed(job, cells, settings, conduct) as finished:
+    with executed(job, cells, settings, execution) as finished:
         if finished is None:
             return None
         assessed = {
@@ -160,7 +159,7 @@ def _spread(row: Mapping[str, Runs]) -> dict[str, Any]:
 def _log_gaps(job: Job, finished: Finished, best: Schedule) -> Panel:
     """Each run's distance from the best known schedule, in TensorBoard and for a figure."""
     scenario, runs = best.case.scenarios.index(best.scenario), len(job.seeds)
-    title, curves = job.subjects[0].title(scenario), {}
+    title, curves = job.problems[0].title(scenario), {}
     for number, label in enumerate(job.algorithms):
         trace = finished.outcomes[0, number].trace
         values = usable(some_runs(trace, slice(scenario * runs, (scenario + 1) * runs)))

@@ -10,19 +10,19 @@ from typing import Any
 from torchabc import benchmarks
 from torchabc.benchmarks.problem import Benchmark
 from torchabc.checks import check_choice
-from torchabc.colony.variant import Variant
+from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import write_atomically
+from torchabc.reports.comparison_tables import detail_table, rank_tables
+from torchabc.reports.tables import Table, scientific
 from torchabc.spreadsheet import to_csv
 from torchabc.study import paper
-from torchabc.study.arguments import make_conduct, make_job
+from torchabc.study.arguments import make_execution, make_job
 from torchabc.study.costs import benchmark_cost
-from torchabc.study.execution import Conduct, Finished, executed
+from torchabc.study.execution import Finished, executed
 from torchabc.study.folder import write_json
 from torchabc.study.identity import problem_fingerprint, search_settings
-from torchabc.study.job import Job, Subject, unique
-from torchabc.study.planning import Cell, survey
-from torchabc.study.reports.comparison_tables import detail_table, rank_tables
-from torchabc.study.reports.tables import Table, scientific
+from torchabc.study.job import Job, StudyProblem, unique
+from torchabc.study.planning import Cell, Execution, survey
 from torchabc.study.statistics import Sample, analyse
 
 _COLUMNS = ("algorithm", "function", "run", "seed", "value", "evals")
@@ -43,10 +43,10 @@ class Comparison:
     rows: list[dict[str, Any]]
     statistics: dict[str, Any]
     out: Path | None
-    _tables: list[Table] = field(repr=False)
+    tables: list[Table] = field(repr=False)
 
     def __repr__(self) -> str:
-        return "\n".join(table.text() for table in self._tables)
+        return "\n".join(table.text() for table in self.tables)
 
 
 def compare(
@@ -77,16 +77,16 @@ def compare(
 
     Under `torchrun`, only the first rank gets the comparison; the others get None.
     """
-    job = make_job(make_subjects(problems, options), algorithms, runs, seed, device)
-    cells, conduct = survey(job), make_conduct(out, workers, compile, progress)
-    if conduct.out is not None:
-        return run_comparison(job, cells, conduct, {"command": "compare"})
+    job = make_job(make_problems(problems, options), algorithms, runs, seed, device)
+    cells, execution = survey(job), make_execution(out, workers, compile, progress)
+    if execution.out is not None:
+        return run_comparison(job, cells, execution, {"command": "compare"})
     with tempfile.TemporaryDirectory() as scratch:
-        conduct = conduct._replace(out=Path(scratch))
-        return run_comparison(job, cells, conduct, {"command": "compare"}, keep_files=False)
+        execution = execution._replace(out=Path(scratch))
+        return run_comparison(job, cells, execution, {"command": "compare"}, keep_files=False)
 
 
-def make_subjects(problems: Any, options: Mapping[str, Any]) -> list[Subject]:
+def make_problems(problems: Any, options: Mapping[str, Any]) -> list[StudyProblem]:
     for name in options:
         check_choice("argument", name, _SHARED_OPTIONS)
     if isinstance(problems, str) or callable(problems):
@@ -95,7 +95,7 @@ def make_subjects(problems: Any, options: Mapping[str, Any]) -> list[Subject]:
         pairs = [(str(name), problem) for name, problem in problems.items()]
     else:
         pairs = [(_name_of(problem), problem) for problem in problems]
-    return [_subject(name, problem, options) for name, problem in unique("problems", pairs)]
+    return [_study_problem(name, problem, options) for name, problem in unique("problems", pairs)]
 
 
 def _name_of(problem: Any) -> str:
@@ -108,10 +108,10 @@ def _name_of(problem: Any) -> str:
     return str(name)
 
 
-def _subject(name: str, problem: Any, shared: Mapping[str, Any]) -> Subject:
-    if isinstance(problem, tuple):
-        problem = dict(zip(("fun", "bounds"), problem, strict=True))
-    options = {**shared, **(problem if isinstance(problem, Mapping) else {"fun": problem})}
+def _study_problem(name: str, given: Any, shared: Mapping[str, Any]) -> StudyProblem:
+    if isinstance(given, tuple):
+        given = dict(zip(("fun", "bounds"), given, strict=True))
+    options = {**shared, **(given if isinstance(given, Mapping) else {"fun": given})}
     for key in options:
         check_choice(f"key of problem {name!r}", key, _OWN_OPTIONS + _SHARED_OPTIONS)
     fun = options.pop("fun", None)
@@ -121,17 +121,23 @@ def _subject(name: str, problem: Any, shared: Mapping[str, Any]) -> Subject:
     optimum = options.pop("optimum", getattr(fun, "optimum", None) if as_it_came else None)
     cost = None
     if isinstance(fun, Benchmark) and constraints is None and "x0" not in options:
-        cost = benchmark_cost(len(fun.bounds), fun._rotate)
-    return Subject(name, [name], lambda rows: fun, options, cost, constraints, vectorized, optimum)
+        cost = benchmark_cost(len(fun.bounds), fun.rotated)
+    return StudyProblem(
+        name, [name], lambda rows: fun, options, cost, constraints, vectorized, optimum
+    )
 
 
 def run_comparison(
-    job: Job, cells: list[Cell], conduct: Conduct, settings: dict[str, Any], keep_files: bool = True
+    job: Job,
+    cells: list[Cell],
+    execution: Execution,
+    settings: dict[str, Any],
+    keep_files: bool = True,
 ) -> Comparison | None:
-    settings = settings | {"functions": [subject.name for subject in job.subjects]}
+    settings = settings | {"functions": [problem.name for problem in job.problems]}
     settings |= search_settings(job, cells)
     settings["problem_fingerprint"] = problem_fingerprint(job, cells)
-    with executed(job, cells, settings, conduct) as finished:
+    with executed(job, cells, settings, execution) as finished:
         if finished is None:
             return None
         samples, rows = _tabulate(job, finished)
@@ -143,31 +149,43 @@ def run_comparison(
         tables = [detail_table("All statistics", "Function", statistics, extra=extra)]
         tables += rank_tables(statistics)
         if keep_files:
-            from torchabc.study.reports.comparison_page import write_comparison_page
-
-            constrained = any(subject.constraints for subject in job.subjects)
+            constrained = any(problem.constraints for problem in job.problems)
             columns = _COLUMNS + ("feasible", "violation") * constrained
             write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
             summary = finished.summary | {"statistics": statistics, "paper_means": printed}
             write_json(finished.folder / "summary.json", summary)
-            write_comparison_page(job, finished, summary, tables)
+            _write_page(job, finished, summary, tables)
         return Comparison(rows, statistics, finished.folder if keep_files else None, tables)
+
+
+def _write_page(job: Job, finished: Finished, summary: dict[str, Any], tables: list[Table]) -> None:
+    # Imported here, because matplotlib takes a second to load.
+    from torchabc.reports.comparison_page import Course, write_comparison_page
+
+    courses = []
+    for number, problem in enumerate(job.problems):
+        traces = {
+            label: finished.outcomes[number, algorithm].trace
+            for algorithm, label in enumerate(job.algorithms)
+        }
+        courses.append(Course(problem.name, problem.optimum, traces))
+    write_comparison_page(finished.folder, courses, summary, tables)
 
 
 def _tabulate(
     job: Job, finished: Finished
 ) -> tuple[dict[str, dict[str, Sample]], list[dict[str, Any]]]:
-    samples: dict[str, dict[str, Sample]] = {subject.name: {} for subject in job.subjects}
+    samples: dict[str, dict[str, Sample]] = {problem.name: {} for problem in job.problems}
     rows = []
     for algorithm, label in enumerate(job.algorithms):
-        for number, subject in enumerate(job.subjects):
+        for number, problem in enumerate(job.problems):
             trace = finished.outcomes[number, algorithm].trace
             value, violation = (part[:, -1].double().numpy() for part in trace[1:3])
-            samples[subject.name][label] = Sample(value, violation, subject.maximize)
+            samples[problem.name][label] = Sample(value, violation, problem.maximize)
             rows += [
                 {
                     "algorithm": label,
-                    "function": subject.name,
+                    "function": problem.name,
                     "run": run,
                     "seed": seed,
                     "value": float(value[run]),
@@ -184,19 +202,19 @@ def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:
     """The paper's values for the problems and algorithms that run at its settings."""
     means: dict[str, dict[str, float]] = {}
     for whole, settings, _ in cells:
-        subject = job.subjects[whole.subject]
-        fun, variant = subject.make([0]), settings.variant
+        problem = job.problems[whole.problem]
+        fun, variant = problem.make([0]), settings.variant
         size = settings.dim, settings.sources, settings.limit, settings.max_evals
-        unaltered = subject.options.keys() <= {"sources", "limit", "max_evals", "update"}
+        unaltered = problem.options.keys() <= {"sources", "limit", "max_evals", "update"}
         if (
             isinstance(fun, Benchmark)
-            and fun._standard
+            and fun.as_in_paper
             and unaltered
-            and subject.constraints is None
+            and problem.constraints is None
             and size == (paper.DIM, paper.SOURCES, paper.LIMIT, paper.MAX_EVALS)
-            and variant._built_in
+            and is_built_in(variant)
             and str(variant) in paper.MEANS
         ):
             label = list(job.algorithms)[whole.algorithm]
-            means.setdefault(subject.name, {})[label] = paper.MEANS[str(variant)][fun.name]
+            means.setdefault(problem.name, {})[label] = paper.MEANS[str(variant)][fun.name]
     return means

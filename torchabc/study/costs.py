@@ -11,7 +11,7 @@ _SHARE_OF_COLD = 0.5
 
 
 class Cost(NamedTuple):
-    """Seconds for a subject and the engine together, each as (eager, compiled)."""
+    """Seconds for a problem and the engine together, each as (eager, compiled)."""
 
     step: tuple[float, float]
     evaluation: tuple[float, float]
@@ -31,6 +31,6 @@ def cascade_cost(plants: int, periods: int) -> Cost:
     return Cost((9e-4 + 3e-4 * size, 3e-4 + 2e-5 * size), (2e-7 * size, 3e-8 * size), 8.0 * plants)
 
 
-def compile_wait(variants: int, subjects: list[Cost]) -> float:
-    cold = _COMPILE_ENGINE + _COMPILE_VARIANT * variants + sum(c.compilation for c in subjects)
+def compile_wait(variants: int, problems: list[Cost]) -> float:
+    cold = _COMPILE_ENGINE + _COMPILE_VARIANT * variants + sum(c.compilation for c in problems)
     return _SHARE_OF_COLD * cold

@@ -1,7 +1,6 @@
 """Takes a job from its plan to all of its outcomes, from wherever it was left."""
 
 import contextlib
-import dataclasses
 import platform
 import sys
 import time
@@ -13,32 +12,22 @@ import numpy as np
 import torch
 
 from torchabc import __version__
-from torchabc.colony.compiling import missing_compiler
 from torchabc.files import write_atomically
-from torchabc.optimize.archive import read_archive
-from torchabc.optimize.arguments import can_compile
 from torchabc.optimize.history import Trace
-from torchabc.study import planning
+from torchabc.optimize.tensor_file import read_tensor_file
+from torchabc.study.agreement import agreed_plan
 from torchabc.study.board import Board, join_traces
-from torchabc.study.folder import FORMAT_VERSION, Refusal, claimed, new_folder, write_record
+from torchabc.study.folder import FORMAT_VERSION, Refusal, new_folder
 from torchabc.study.job import SHARD_KIND, Job, Outcome, Shard
+from torchabc.study.planning import Cell, Execution
 from torchabc.study.pool import run_shards
 from torchabc.study.progress import Progress
 from torchabc.study.ranks import Ranks
 
 
-class Conduct(NamedTuple):
-    """How a job is carried out. None leaves the choice to the planner."""
-
-    out: Path | None
-    workers: int | None
-    compile: bool | None
-    progress: bool
-
-
 class Finished(NamedTuple):
     folder: Path
-    outcomes: dict[tuple[int, int], Outcome]  # by subject and algorithm
+    outcomes: dict[tuple[int, int], Outcome]  # by problem and algorithm
     board: Board
     summary: dict[str, Any]  # the head of summary.json
 
@@ -60,16 +49,18 @@ def summary_head(settings: dict[str, Any], device: str) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def executed(
-    job: Job, cells: list[planning.Cell], settings: dict[str, Any], conduct: Conduct
+    job: Job, cells: list[Cell], settings: dict[str, Any], execution: Execution
 ) -> Iterator[Finished | None]:
     """The folder stays locked while the caller writes to it. Ranks but the first get None."""
     started, ranks = time.monotonic(), Ranks.from_environment()
     with contextlib.ExitStack() as stack:
         stack.enter_context(ranks.connected())
-        out = conduct.out
+        out = execution.out
         if out is None:
             out = ranks.share(new_folder(settings["command"]) if ranks.rank == 0 else None)[0]
-        job, shards, workers = _agree_on_plan(job, cells, settings, conduct, out, ranks, stack)
+        job, shards, workers = stack.enter_context(
+            agreed_plan(job, cells, settings, execution._replace(out=out), ranks)
+        )
         state = out / "state"
         state.mkdir(exist_ok=True)
         found = ranks.share({shard for shard in shards if shard.finished(state).exists()})
@@ -88,9 +79,9 @@ def executed(
 
         board = stack.enter_context(contextlib.closing(Board(out / "tensorboard", job, shards)))
         outcomes: dict[Shard, Outcome] = {}
-        if conduct.progress:
+        if execution.progress:
             _announce(job, min(workers, len(todo)), ranks, len(set().union(*found)), len(shards))
-        with Progress(cells, todo, conduct.progress) as progress:
+        with Progress(cells, todo, execution.progress) as progress:
 
             def on_progress(shard: Shard, trace: Trace) -> None:
                 board.show(shard, trace)
@@ -112,60 +103,6 @@ def executed(
         yield Finished(out, _by_cell(job, outcomes), board, summary)
 
 
-def _agree_on_plan(
-    job: Job,
-    cells: list[planning.Cell],
-    settings: dict[str, Any],
-    conduct: Conduct,
-    out: Path,
-    ranks: Ranks,
-    stack: contextlib.ExitStack,
-) -> tuple[Job, list[Shard], int]:
-    """The first rank's plan, which it keeps on resuming. A refusal on any rank stops them all."""
-    record, refusal = None, None
-    try:
-        record = stack.enter_context(claimed(out, settings, ranks.rank))
-        if record and conduct.compile not in (None, record["compile"], record["compile_asked"]):
-            raise Refusal(
-                f"{out} holds a job with compile={record['compile']}; choose another --out"
-            )
-    except Refusal as error:
-        refusal = error
-    lacking = missing_compiler(job.device)
-    reports = ranks.share((refusal, lacking, record))
-    for refusal, _, _ in reports:
-        if refusal:
-            raise refusal
-    lacking = next((reason for _, reason, _ in reports if reason), None)
-    records = [each for _, _, each in reports if each]
-
-    compiled = conduct.compile is not False and lacking is None
-    if records:
-        compiled = records[0]["compile"]
-        if any(each["compile"] != compiled for each in records):
-            raise Refusal(f"the ranks' folders {out} disagree on compile; choose another --out")
-    elif conduct.compile is None:
-        compiled = compiled and planning.compiling_pays(job, cells)
-    if lacking and conduct.compile is not False and not compiled:
-        can_compile(job.device)  # says why not
-    job = dataclasses.replace(job, compile=compiled)
-    workers = conduct.workers or (1 if ranks.size > 1 else planning.paying_workers(job, cells))
-    planned = (
-        records[0]["shards"] if records else planning.plan_shards(job, cells, workers * ranks.size)
-    )
-    shards = [Shard(*shard) for shard in ranks.share(planned)[0]]
-    if compiled and lacking and not all(shard.finished(out / "state").exists() for shard in shards):
-        raise Refusal(f"the job in {out} is compiled, and cannot go on because {lacking}")
-    # In turn, because ranks may share a disk.
-    for rank in range(ranks.size):
-        if rank == ranks.rank and record is None:
-            write_record(
-                out, settings, compile=compiled, compile_asked=conduct.compile, shards=shards
-            )
-        ranks.share(None)
-    return job, shards, workers
-
-
 def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) -> None:
     manner = "compiled (the first time takes a while)" if job.compile else "not compiled"
     crew = (
@@ -179,7 +116,7 @@ def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) 
 
 def _read_outcome(path: Path) -> Outcome:
     try:
-        return Outcome.of(read_archive(path, SHARD_KIND))
+        return Outcome.of(read_tensor_file(path, SHARD_KIND))
     except ValueError as error:
         raise Refusal(f"{error}; delete it to have its runs made again") from None
 
@@ -187,11 +124,11 @@ def _read_outcome(path: Path) -> Outcome:
 def _by_cell(job: Job, outcomes: dict[Shard, Outcome]) -> dict[tuple[int, int], Outcome]:
     cells: dict[tuple[int, int], list[Outcome]] = {}
     for shard in sorted(outcomes):
-        cells.setdefault((shard.subject, shard.algorithm), []).append(outcomes[shard])
+        cells.setdefault((shard.problem, shard.algorithm), []).append(outcomes[shard])
     return {
         cell: Outcome(
             torch.cat([part.x for part in parts]),
-            job.subjects[cell[0]].readable(join_traces([part.trace for part in parts])),
+            job.problems[cell[0]].readable(join_traces([part.trace for part in parts])),
         )
         for cell, parts in cells.items()
     }

@@ -6,22 +6,23 @@ from typing import Any
 
 from torchabc.colony.nesting import named_leaves
 from torchabc.colony.streams import RUNS_PER_SEED
-from torchabc.optimize.archive import fingerprint
+from torchabc.colony.variant import full_text, is_built_in
 from torchabc.optimize.problem import Problem
 from torchabc.optimize.separable import Separable
+from torchabc.optimize.tensor_file import fingerprint
 from torchabc.study.job import Job
 from torchabc.study.planning import Cell
 
 
 def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
-    firsts = [cell.settings for cell in cells[: len(job.subjects)]]
+    firsts = [cell.settings for cell in cells[: len(job.problems)]]
 
     def of_each(values: list[Any]) -> Any:
         return values[0] if len(set(values)) == 1 else values
 
     return {
         "algorithms": list(job.algorithms),
-        "parameters": [variant._full_text() for variant in job.algorithms.values()],
+        "parameters": [full_text(variant) for variant in job.algorithms.values()],
         "runs": len(job.seeds),
         "seed": job.seeds[0] // RUNS_PER_SEED,
         "sources": of_each([settings.sources for settings in firsts]),
@@ -34,21 +35,21 @@ def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
 def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
     """Covers the source of users' functions and variants, but not the data that they read."""
     parts = [
-        _source_of(type(variant)) for variant in job.algorithms.values() if not variant._built_in
+        _source_of(type(variant)) for variant in job.algorithms.values() if not is_built_in(variant)
     ]
-    for subject, cell in zip(job.subjects, cells, strict=False):
-        settings, fun = cell.settings, subject.make([0])
+    for problem, cell in zip(job.problems, cells, strict=False):
+        settings, fun = cell.settings, problem.make([0])
         given = named_leaves(
             (settings.space.low, settings.space.high, settings.space.whole, settings.x0), ""
         )
-        code = fun._formula[:2] if isinstance(fun, Separable) else [fun]
+        code = fun.formula[:2] if isinstance(fun, Separable) else [fun]
         theirs = [
             part
             for part in code
             if not str(getattr(part, "__module__", "")).startswith("torchabc.")
         ]
-        parts += [_source_of(part) for part in (*theirs, subject.constraints)]
-        parts += [fun._identity() if isinstance(fun, Problem) else "", fingerprint(given)]
+        parts += [_source_of(part) for part in (*theirs, problem.constraints)]
+        parts += [fun.identity() if isinstance(fun, Problem) else "", fingerprint(given)]
         parts.append(f"{settings.maximize} {settings.accept_ties}")
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 

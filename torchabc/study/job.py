@@ -11,13 +11,13 @@ from torch import Tensor
 from torchabc.colony.settings import Settings
 from torchabc.colony.variant import Variant
 from torchabc.files import write_atomically
-from torchabc.optimize.archive import Archive
 from torchabc.optimize.arguments import make_settings
 from torchabc.optimize.checkpoint import read_checkpoint, restore
 from torchabc.optimize.driver import drive
 from torchabc.optimize.functions import make_objectives
 from torchabc.optimize.history import Trace
 from torchabc.optimize.search import Search
+from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.costs import Cost
 from torchabc.variants import resolve
 
@@ -25,7 +25,7 @@ SHARD_KIND = "shard"
 
 
 @dataclass(frozen=True)
-class Subject:
+class StudyProblem:
     """A function or a case. Its rows are all runs of its first group, then of the second."""
 
     name: str
@@ -48,9 +48,9 @@ class Subject:
 
 
 class Shard(NamedTuple):
-    """Rows `start` to `stop` of one subject under one algorithm."""
+    """Rows `start` to `stop` of one problem under one algorithm."""
 
-    subject: int
+    problem: int
     algorithm: int
     start: int
     stop: int
@@ -69,43 +69,43 @@ class Outcome(NamedTuple):
     def to_bytes(self) -> bytes:
         evals, value, violation, activity = self.trace
         tensors = {"x": self.x, "value": value, "violation": violation, "activity": activity}
-        return Archive({"evals": evals}, tensors).to_bytes(SHARD_KIND)
+        return TensorFile({"evals": evals}, tensors).to_bytes(SHARD_KIND)
 
     @classmethod
-    def of(cls, archive: Archive) -> "Outcome":
-        parts = (archive.tensors[name] for name in ("value", "violation", "activity"))
-        return cls(archive.tensors["x"], Trace(archive.header["evals"], *parts))
+    def of(cls, file: TensorFile) -> "Outcome":
+        parts = (file.tensors[name] for name in ("value", "violation", "activity"))
+        return cls(file.tensors["x"], Trace(file.header["evals"], *parts))
 
 
 @dataclass(frozen=True)
 class Job:
-    subjects: Sequence[Subject]
+    problems: Sequence[StudyProblem]
     algorithms: Mapping[str, Variant]
     seeds: Sequence[int]  # of the runs of each group
     device: torch.device
     compile: bool = False
 
-    def rows(self, subject: int) -> int:
-        return len(self.subjects[subject].groups) * len(self.seeds)
+    def rows(self, problem: int) -> int:
+        return len(self.problems[problem].groups) * len(self.seeds)
 
     def settings(self, shard: Shard) -> tuple[Any, Settings]:
-        subject, runs = self.subjects[shard.subject], len(self.seeds)
+        problem, runs = self.problems[shard.problem], len(self.seeds)
         rows = range(shard.start, shard.stop)
-        fun = subject.make([row // runs for row in rows])
+        fun = problem.make([row // runs for row in rows])
         return fun, make_settings(
             fun,
             algorithm=list(self.algorithms.values())[shard.algorithm],
             seeds=[self.seeds[row % runs] for row in rows],
             device=self.device,
             compile=self.compile,
-            **subject.options,
+            **problem.options,
         )
 
     def run(self, shard: Shard, folder: Path, report: Callable[[Shard, Trace], None]) -> None:
         """Run a shard from its checkpoint, if it has one, and store its outcome."""
-        subject, checkpoint = self.subjects[shard.subject], shard.checkpoint(folder)
+        problem, checkpoint = self.problems[shard.problem], shard.checkpoint(folder)
         fun, settings = self.settings(shard)
-        objectives = make_objectives(fun, subject.constraints, subject.vectorized, settings)
+        objectives = make_objectives(fun, problem.constraints, problem.vectorized, settings)
         search = Search(settings, *objectives, with_activity=True)
         if checkpoint.exists():
             restore(search, read_checkpoint(checkpoint), checkpoint)

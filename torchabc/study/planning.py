@@ -3,9 +3,11 @@
 import math
 import os
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 from torchabc.colony.settings import Settings
+from torchabc.colony.variant import is_built_in
 from torchabc.optimize.devices import bytes_per_run, free_bytes
 from torchabc.optimize.functions import make_objectives
 from torchabc.study.costs import compile_wait
@@ -18,8 +20,17 @@ _CPU_BATCH_BYTES = 40_000_000
 _CPU_BATCH_RUNS = 16  # below this the steps' fixed cost matters more than the cache
 
 
+class Execution(NamedTuple):
+    """How a job is carried out. None leaves the choice to the planner."""
+
+    out: Path | None
+    workers: int | None
+    compile: bool | None
+    progress: bool
+
+
 class Cell(NamedTuple):
-    """All rows of one subject under one algorithm."""
+    """All rows of one problem under one algorithm."""
 
     whole: Shard
     settings: Settings  # of its first row
@@ -30,9 +41,9 @@ def survey(job: Job) -> list[Cell]:
     """Check every combination, so that a bad argument is refused before any work."""
     cells = []
     for algorithm in range(len(job.algorithms)):
-        for number, subject in enumerate(job.subjects):
+        for number, problem in enumerate(job.problems):
             fun, settings = job.settings(Shard(number, algorithm, 0, 1))
-            make_objectives(fun, subject.constraints, subject.vectorized, settings)
+            make_objectives(fun, problem.constraints, problem.vectorized, settings)
             size = bytes_per_run(
                 fun, settings.variant, settings.sources, settings.dim, settings.dtype
             )
@@ -43,9 +54,9 @@ def survey(job: Job) -> list[Cell]:
 def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
     """None for users' code, whose cost is unknown."""
     total = 0.0
-    for (subject, _, _, rows), settings, _ in cells:
-        cost = job.subjects[subject].cost
-        if cost is None or not settings.variant._built_in:
+    for (problem, _, _, rows), settings, _ in cells:
+        cost = job.problems[problem].cost
+        if cost is None or not is_built_in(settings.variant):
             return None
         steps = settings.max_evals / (1 if settings.sequential else settings.sources)
         total += cost.seconds(steps, rows * settings.max_evals, compiled)
@@ -56,8 +67,12 @@ def compiling_pays(job: Job, cells: list[Cell]) -> bool:
     eager, compiled = seconds(job, cells, False), seconds(job, cells, True)
     if eager is None or compiled is None:
         return False
-    costs = [subject.cost for subject in job.subjects if subject.cost]
+    costs = [problem.cost for problem in job.problems if problem.cost]
     return eager - compiled > compile_wait(len(job.algorithms), costs)
+
+
+def wants_compiling(job: Job, cells: list[Cell], asked: bool | None) -> bool:
+    return compiling_pays(job, cells) if asked is None else asked
 
 
 def paying_workers(job: Job, cells: list[Cell]) -> int:
@@ -76,7 +91,7 @@ def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:
     even_parts = 1 if len(cells) >= 4 * processes else processes // math.gcd(len(cells), processes)
     shards = []
     for whole, _, size in cells:
-        if job.subjects[whole.subject].cost is None:
+        if job.problems[whole.problem].cost is None:
             shards.append(whole)
             continue
         most = max(1, room // size)

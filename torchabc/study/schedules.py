@@ -8,14 +8,14 @@ from torchabc.files import write_atomically
 from torchabc.hydro.case import Case
 from torchabc.hydro.reading.levels import Operation
 from torchabc.hydro.schedule import Schedule, Simulation
-from torchabc.optimize.archive import fingerprint
+from torchabc.optimize.tensor_file import fingerprint
+from torchabc.reports.cascade.schedule_page import schedule_sections
+from torchabc.reports.cascade.schedule_tables import breach_table, overview_table, plant_table
+from torchabc.reports.page import Alert, Section, write_page
+from torchabc.reports.tables import Table, settings_table
 from torchabc.spreadsheet import to_csv
 from torchabc.study.execution import summary_head
 from torchabc.study.folder import claimed, new_folder, write_json, write_record
-from torchabc.study.reports.page import Alert, Section, write_page
-from torchabc.study.reports.schedule_page import schedule_sections
-from torchabc.study.reports.schedule_tables import breach_table, overview_table, plant_table
-from torchabc.study.reports.tables import Table, settings_table
 
 Labelled = Sequence[tuple[str, Schedule]]
 

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torchabc.checks import unknown
 from torchabc.hydro.calendar import Calendar, make_calendar
-from torchabc.hydro.case import BASE_SCENARIO, Case, Figures, Plant
-from torchabc.hydro.reading.cells import decode, name_key, read_bytes
+from torchabc.hydro.case import BASE_SCENARIO, Case, Plant, PlantData
 from torchabc.hydro.reading.consistency import check_plant, doubts
 from torchabc.hydro.reading.curves import read_curve
 from torchabc.hydro.reading.schema import (
@@ -26,7 +25,8 @@ from torchabc.hydro.reading.schema import (
 )
 from torchabc.hydro.reading.series import Series, read_series
 from torchabc.hydro.reading.sources import Reading
-from torchabc.hydro.reading.units import parse_unit
+from torchabc.tables.cells import decode, name_key, read_bytes
+from torchabc.tables.units import parse_unit
 
 log = logging.getLogger("torchabc")
 
@@ -106,9 +106,9 @@ def _build(keys: CaseKeys, stem: str, reading: Reading) -> Case:
     river = []
     for place, plant in enumerate(ordered):
         with reading.at(f"plant {plant.name!r}"):
-            figures = _figures(plant, tensors, calendar, unit.factor, reading)
+            data = _plant_data(plant, tensors, calendar, unit.factor, reading)
             upstream = tuple(above for above, below in enumerate(downstream) if below == place)
-            river.append(Plant(plant.name, downstream[place], upstream, figures))
+            river.append(Plant(plant.name, downstream[place], upstream, data))
             check_plant(river[-1], calendar, scenarios)
     names = tuple(plant.name for plant in plants)
     return Case(keys.name or stem, calendar, scenarios, names, tuple(river))
@@ -175,26 +175,24 @@ def _tensor(values: Any) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
-def _figures(
+def _plant_data(
     plant: PlantKeys,
     series: dict[tuple[str, str], Tensor],
     calendar: Calendar,
     storage_factor: Decimal,
     reading: Reading,
-) -> Figures:
-    figures: dict[str, Any] = {key: series.get((plant.name, key)) for key in _SERIES}
+) -> PlantData:
+    data: dict[str, Any] = {key: series.get((plant.name, key)) for key in _SERIES}
     for key in ("storage_curve", "tailwater_curve", "power_max_curve"):
         with reading.at(key):
             given = getattr(plant, key)
-            figures[key] = (
-                None if given is None else read_curve(given, key, storage_factor, reading)
-            )
+            data[key] = None if given is None else read_curve(given, key, storage_factor, reading)
     for key in ("level_start", "level_end", "coefficient", "head_loss"):
-        figures[key] = None if getattr(plant, key) is None else _tensor(getattr(plant, key))
+        data[key] = None if getattr(plant, key) is None else _tensor(getattr(plant, key))
     backwater = None
     if plant.backwater is not None:
         with reading.at("backwater"):
             keys = check_keys(Backwater, plant.backwater)
             backwater = _tensor([keys.reference_level, keys.factor])
-    days = _tensor(calendar.days).view(-1, 1, 1).expand_as(figures["inflow"])
-    return Figures(days=days, price=series.get(("", "price")), backwater=backwater, **figures)
+    days = _tensor(calendar.days).view(-1, 1, 1).expand_as(data["inflow"])
+    return PlantData(days=days, price=series.get(("", "price")), backwater=backwater, **data)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 
 from torchabc.hydro.curve import Curve
-from torchabc.hydro.reading.cells import Grid, Row, plain
-from torchabc.hydro.reading.numbers import readings
 from torchabc.hydro.reading.schema import MOST_CURVE_POINTS, CurveFile, check_keys
 from torchabc.hydro.reading.sources import Reading, inline_number, to_float, unit_of
-from torchabc.hydro.reading.table import Column, find_table
-from torchabc.hydro.reading.units import units_in
+from torchabc.tables.cells import Grid, Row, plain
+from torchabc.tables.numbers import readings
+from torchabc.tables.table import Column, find_table
+from torchabc.tables.units import units_in
 
 # Each curve's two quantities, and the kind of unit of each.
 _AXES = {

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchabc.checks import unknown
 from torchabc.hydro.case import Case, Plant
-from torchabc.hydro.reading.cells import Cell, name_key, plain, read_grid
 from torchabc.hydro.reading.matching import match_rows
-from torchabc.hydro.reading.numbers import readings
 from torchabc.hydro.reading.series import in_period_order, split_columns
 from torchabc.hydro.reading.sources import Reading, to_float
-from torchabc.hydro.reading.table import Column, Table, find_table
-from torchabc.hydro.reading.units import without_unit
 from torchabc.spreadsheet import as_text
+from torchabc.tables.cells import Cell, name_key, plain, read_grid
+from torchabc.tables.numbers import readings
+from torchabc.tables.table import Column, Table, find_table
+from torchabc.tables.units import without_unit
 
 GIVEN = "given"
 
@@ -113,7 +113,7 @@ def _levels(
 
 def _mark_of_levels(column: Column, plant: Plant) -> str | None:
     """174.500 is no doubt for a reservoir that stands at 175 m."""
-    start = abs(float(plant.figures.level_start))
+    start = abs(float(plant.data.level_start))
     for cell in column.cells:
         found = readings(cell)
         if len(set(found.values())) > 1:
@@ -123,7 +123,7 @@ def _mark_of_levels(column: Column, plant: Plant) -> str | None:
 
 def fixed_levels(plant: Plant) -> Tensor:
     """A run-of-river plant's levels need not be given."""
-    low, high = plant.figures.level_range()
+    low, high = plant.data.level_range()
     if not (low == high).all() or not (low == low[:, :1]).all():
         raise ValueError("its levels are missing")
     return low[:, 0, 0]
@@ -131,7 +131,7 @@ def fixed_levels(plant: Plant) -> Tensor:
 
 def check_near_curve(plant: Plant, levels: Tensor, places: list[str]) -> None:
     """A level a little past the curve breaks a limit; one far past it is a wrong figure."""
-    first, last = plant.figures.storage_curve.x[[0, -1]].tolist()
+    first, last = plant.data.storage_curve.x[[0, -1]].tolist()
     far = ~((levels >= 2 * first - last) & (levels <= 2 * last - first))
     if far.any():
         period = int(far.nonzero()[0])

@@ -6,10 +6,10 @@ from dataclasses import replace
 from datetime import date, timedelta
 
 from torchabc.hydro.calendar import Calendar
-from torchabc.hydro.reading.cells import Cell, name_key, plain
-from torchabc.hydro.reading.dates import Stamp, stamps
-from torchabc.hydro.reading.numbers import whole_number
-from torchabc.hydro.reading.table import Column, Warn
+from torchabc.tables.cells import Cell, name_key, plain
+from torchabc.tables.dates import Stamp, stamps
+from torchabc.tables.numbers import whole_number
+from torchabc.tables.table import Column, Warn
 
 _PARTS = {
     "year": "year|yr|jahr|année|año|年|年份|年度|season|wateryear",

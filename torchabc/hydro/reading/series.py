@@ -6,14 +6,14 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from torchabc.hydro.calendar import Calendar
-from torchabc.hydro.reading.cells import name_key, plain
-from torchabc.hydro.reading.dates import is_season, stamps
 from torchabc.hydro.reading.matching import date_column, is_label, match_rows, time_part
-from torchabc.hydro.reading.numbers import readings, whole_number
 from torchabc.hydro.reading.schema import MOST_SCENARIOS, SeriesFile, check_keys
 from torchabc.hydro.reading.sources import Reading, inline_number, to_float, unit_of
-from torchabc.hydro.reading.table import Column, Table, find_table, is_summary
-from torchabc.hydro.reading.units import without_unit
+from torchabc.tables.cells import name_key, plain
+from torchabc.tables.dates import is_season, stamps
+from torchabc.tables.numbers import readings, whole_number
+from torchabc.tables.table import Column, Table, find_table, is_summary
+from torchabc.tables.units import without_unit
 
 # A flow may also be given as the volume of each period.
 _KINDS = {"flow": ("flow", "volume")}

@@ -7,10 +7,10 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from torchabc.hydro.reading.cells import Grid, read_grid
 from torchabc.hydro.reading.schema import LARGEST, FileKeys
-from torchabc.hydro.reading.table import Column, Table
-from torchabc.hydro.reading.units import Unit, parse_unit
+from torchabc.tables.cells import Grid, read_grid
+from torchabc.tables.table import Column, Table
+from torchabc.tables.units import Unit, parse_unit
 
 
 @dataclass

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from torchabc.optimize.curves import quartiles
-from torchabc.study.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
+from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
 
 
 class Panel(NamedTuple):

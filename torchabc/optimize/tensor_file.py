@@ -13,7 +13,7 @@ from torch import Tensor
 FORMAT_VERSION = 1
 
 
-class Archive(NamedTuple):
+class TensorFile(NamedTuple):
     header: dict[str, Any]
     tensors: dict[str, Tensor]
 
@@ -32,11 +32,11 @@ class Archive(NamedTuple):
         return safetensors.torch.save(tensors, metadata)
 
 
-def read_archive(path: Path, kind: str) -> Archive:
-    return parse_archive(path.read_bytes(), kind, f"{kind} {path}")
+def read_tensor_file(path: Path, kind: str) -> TensorFile:
+    return _parse(path.read_bytes(), kind, f"{kind} {path}")
 
 
-def parse_archive(content: bytes, kind: str, label: str) -> Archive:
+def _parse(content: bytes, kind: str, label: str) -> TensorFile:
     try:
         tensors = safetensors.torch.load(content)
         # The library gives the metadata of files only; it follows the 8-byte length of the index.
@@ -51,7 +51,7 @@ def parse_archive(content: bytes, kind: str, label: str) -> Archive:
         raise ValueError(f"{label} has format version {version}; upgrade torchabc to open it")
     if metadata.get("sha256") != _checksum(metadata.get("header", ""), tensors):
         raise ValueError(f"{label} is damaged: its checksum does not match")
-    return Archive(json.loads(metadata["header"]), tensors)
+    return TensorFile(json.loads(metadata["header"]), tensors)
 
 
 def fingerprint(tensors: dict[str, Tensor]) -> str:

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from torchabc.hydro.schedule import Schedule
-from torchabc.study.reports import schedule_figures
-from torchabc.study.reports.drawing import Picture
-from torchabc.study.reports.page import Alert, Section
-from torchabc.study.reports.schedule_tables import binding_table, breach_table, plant_table
-from torchabc.study.reports.tables import Table
+from torchabc.reports.cascade import schedule_figures
+from torchabc.reports.cascade.schedule_tables import binding_table, breach_table, plant_table
+from torchabc.reports.drawing import Picture
+from torchabc.reports.page import Alert, Section
+from torchabc.reports.tables import Table
 
 
 def telling_ones(schedules: Sequence[tuple[str, Schedule]]) -> list[tuple[str, Schedule]]:

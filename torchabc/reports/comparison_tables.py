@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torchabc.study.reports.tables import NOTHING, Table, scientific
+from torchabc.reports.tables import NOTHING, Table, scientific
 
 _MEASURES = ("mean", "std", "median", "best", "worst")
 _SIGNS = {"win": "+", "tie": "=", "loss": "-"}

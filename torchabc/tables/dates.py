@@ -5,8 +5,9 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from torchabc.hydro.calendar import TEN_DAY_STARTS
-from torchabc.hydro.reading.cells import Cell, plain
+from torchabc.tables.cells import Cell, plain
+
+TEN_DAY_STARTS = (1, 11, 21)
 
 _MONTH_NAMES = (
     "jan january januar jänner janvier janv enero ene 一月",

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import lru_cache
 
-from torchabc.hydro.reading.cells import Cell, plain
+from torchabc.tables.cells import Cell, plain
 
 _GROUPS = {".": r"[, '’]", ",": r"[. '’]"}
 _PATTERNS = {

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchabc.hydro.case import Case
 from torchabc.hydro.schedule import Schedule
-from torchabc.study.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
+from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
 
 BLUE, ORANGE, GREEN, _, SKY, RED, BLACK, _ = COLOURS
 # A limit this many times above all values would flatten the curves, and is left out.
@@ -38,7 +38,7 @@ def operation(name: str, schedule: Schedule, plant: int) -> Picture:
     case = schedule.case
     edges, label = _edges(case), _plant_name(case, plant)
     river = case.river_for([case.scenarios.index(schedule.scenario)])
-    figures = river[case.file_order[plant]].figures
+    figures = river[case.file_order[plant]].data
     column = {key: values[plant].numpy() for key, values in schedule.columns.items()}
 
     def limit(axes: Axes, series: Tensor | None, text: str, tint: str, top: float = np.inf) -> None:

@@ -8,10 +8,10 @@ from decimal import Decimal
 from itertools import pairwise
 
 from torchabc.checks import unknown
-from torchabc.hydro.reading.cells import Cell, Grid, Row, name_key, plain
-from torchabc.hydro.reading.dates import is_season, stamps
-from torchabc.hydro.reading.numbers import decimal_mark, readings, whole_number
-from torchabc.hydro.reading.units import Unit, parse_unit, units_in, unrecognised, without_unit
+from torchabc.tables.cells import Cell, Grid, Row, name_key, plain
+from torchabc.tables.dates import is_season, stamps
+from torchabc.tables.numbers import decimal_mark, readings, whole_number
+from torchabc.tables.units import Unit, parse_unit, units_in, unrecognised, without_unit
 
 Warn = Callable[[str], None]
 

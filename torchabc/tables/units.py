@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 from typing import NamedTuple
 
-from torchabc.hydro.reading.cells import plain
+from torchabc.tables.cells import plain
 
 _FOOT = Decimal("0.3048")
 _CUBIC_METRE = "m3|cubicmet(?:er|re)s?|cbm|立方米|立米|方"

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchabc.hydro.case import HM3_PER_M3S_DAY
 from torchabc.hydro.schedule import LIMITS, Breach, Schedule
-from torchabc.study.reports.tables import Table, fixed
+from torchabc.reports.tables import Table, fixed
 
 FORESIGHT = (
     "Each scenario is planned with perfect foresight of its inflows, so real operation yields less."

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from torchabc.hydro.case import Case
 from torchabc.hydro.schedule import Schedule
-from torchabc.study.reports import schedule_tables
-from torchabc.study.reports.comparison_figures import Panel, convergence
-from torchabc.study.reports.comparison_tables import detail_table, rank_tables
-from torchabc.study.reports.page import Alert, Section, write_page
-from torchabc.study.reports.schedule_figures import fan
-from torchabc.study.reports.schedule_page import schedule_sections, telling_ones
-from torchabc.study.reports.tables import Table, fixed, settings_table
+from torchabc.reports.cascade import schedule_tables
+from torchabc.reports.cascade.schedule_figures import fan
+from torchabc.reports.cascade.schedule_page import schedule_sections, telling_ones
+from torchabc.reports.comparison_figures import Panel, convergence
+from torchabc.reports.comparison_tables import detail_table, rank_tables
+from torchabc.reports.page import Alert, Section, write_page
+from torchabc.reports.tables import Table, fixed, settings_table
 
 
 class Findings(NamedTuple):

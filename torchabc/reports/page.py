@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jinja2
 
 from torchabc.files import write_atomically
-from torchabc.study.reports.drawing import Picture
-from torchabc.study.reports.tables import Table
+from torchabc.reports.drawing import Picture
+from torchabc.reports.tables import Table
 
 
 class Alert(NamedTuple):

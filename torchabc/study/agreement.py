@@ -1,0 +1,76 @@
+"""Gives all ranks one plan: the one that the folder already holds, or else the first rank's."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchabc.colony.compiling import missing_compiler
+from torchabc.optimize.arguments import can_compile
+from torchabc.study import planning
+from torchabc.study.folder import Refusal, claimed, write_record
+from torchabc.study.job import Job, Shard
+from torchabc.study.planning import Cell, Execution
+from torchabc.study.ranks import Ranks
+
+Record = dict[str, Any]  # the content of job.json
+
+
+@contextlib.contextmanager
+def agreed_plan(
+    job: Job, cells: list[Cell], settings: dict[str, Any], execution: Execution, ranks: Ranks
+) -> Iterator[tuple[Job, list[Shard], int]]:
+    """The job with `compile` decided, its shards and this rank's workers. It locks the folder."""
+    out, asked = execution.out, execution.compile
+    assert out is not None
+    with _claimed_by_all(out, settings, asked, ranks) as record:
+        records = [each for each in ranks.share(record) if each]
+        lacking = next(filter(None, ranks.share(missing_compiler(job.device))), None)
+        if records:
+            compiled = _recorded_compile(records, out)
+        else:
+            compiled = lacking is None and planning.wants_compiling(job, cells, asked)
+        if lacking and asked is not False and not compiled:
+            can_compile(job.device)  # says why not
+        job = dataclasses.replace(job, compile=compiled)
+
+        workers = execution.workers or (
+            1 if ranks.size > 1 else planning.paying_workers(job, cells)
+        )
+        processes = workers * ranks.size
+        planned = records[0]["shards"] if records else planning.plan_shards(job, cells, processes)
+        shards = [Shard(*shard) for shard in ranks.share(planned)[0]]
+        if compiled and lacking and not all(s.finished(out / "state").exists() for s in shards):
+            raise Refusal(f"the job in {out} is compiled, and cannot go on because {lacking}")
+        for rank in range(ranks.size):  # in turn, because ranks may share a disk
+            if rank == ranks.rank and record is None:
+                write_record(out, settings, compile=compiled, compile_asked=asked, shards=shards)
+            ranks.share(None)
+        yield job, shards, workers
+
+
+@contextlib.contextmanager
+def _claimed_by_all(
+    out: Path, settings: dict[str, Any], compile: bool | None, ranks: Ranks
+) -> Iterator[Record | None]:
+    """Each rank locks its folder and gets its record. A refusal on any rank stops them all."""
+    with contextlib.ExitStack() as stack:
+        record, refusal = None, None
+        try:
+            record = stack.enter_context(claimed(out, settings, ranks.rank))
+            if record and compile not in (None, record["compile"], record["compile_asked"]):
+                raise Refusal(
+                    f"{out} holds a job with compile={record['compile']}; choose another --out"
+                )
+        except Refusal as error:
+            refusal = error
+        if first := next(filter(None, ranks.share(refusal)), None):
+            raise first
+        yield record
+
+
+def _recorded_compile(records: list[Record], out: Path) -> bool:
+    if len({record["compile"] for record in records}) > 1:
+        raise Refusal(f"the ranks' folders {out} disagree on compile; choose another --out")
+    return bool(records[0]["compile"])
