@@ -1,9 +1,12 @@
 """The timed jobs of speed.py. Each returns the evaluations that its runs really used."""
 
+import math
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import numba
+import numpy as np
 import pygmo
 import torch
 from niapy.algorithms.basic import ArtificialBeeColonyAlgorithm
@@ -22,14 +25,34 @@ PYGMO_FUNCTIONS = {
 }
 
 
+def rastrigin_term(x: torch.Tensor, j: torch.Tensor | None = None) -> torch.Tensor:
+    return x * x - 10 * torch.cos(2 * torch.pi * x) + 10
+
+
 def plain_rastrigin(x: torch.Tensor) -> torch.Tensor:
-    return (x * x - 10 * torch.cos(2 * torch.pi * x) + 10).sum(-1)
+    return rastrigin_term(x).sum(-1)
+
+
+@numba.njit
+def jitted_rastrigin(x: np.ndarray) -> float:
+    total = 0.0
+    for value in x:
+        total += value * value - 10 * math.cos(2 * math.pi * value) + 10
+    return total
 
 
 def ours(name: str, runs: int, device: str, dim: int = 30, **options: object) -> Job:
-    """`name` is a built-in function, or "user" for Rastrigin as a plain torch function."""
-    given = (plain_rastrigin, [(-5.12, 5.12)] * dim)
-    problem = given if name == "user" else (torchabc.benchmarks.get(name, dim),)
+    """`name` is a built-in function, or a user's Rastrigin: "separable", "plain" or "jitted"."""
+    box = [(-5.12, 5.12)] * dim
+    users = {
+        "separable": (torchabc.Separable(rastrigin_term, box),),
+        "plain": (plain_rastrigin, box),
+        "jitted": (jitted_rastrigin, box),
+    }
+    problem = users.get(name) or (
+        torchabc.benchmarks.get(name, dim, rotate=options.pop("rotate", False)),
+    )
+    options["vectorized"] = name != "jitted"
     options = {"max_evals": BUDGET, "compile": True, "progress": False, **options}
     return lambda: int(
         torchabc.minimize(*problem, runs=runs, seed=0, device=device, **options).nfev.sum()
@@ -45,9 +68,9 @@ def ours_with_files(runs: int, device: str) -> Job:
     return job
 
 
-def cascade(device: str, compile: bool) -> Job:
+def cascade(device: str) -> Job:
     case = torchabc.hydro.load_case("three-gorges-2020")
-    options = {"max_evals": 10_000, "device": device, "compile": compile, "progress": False}
+    options = {"device": device, "compile": True, "progress": False}
     return lambda: int(torchabc.hydro.optimize(case, **options).result.nfev.sum())
 
 
@@ -55,7 +78,7 @@ def workers(count: int) -> Job:
     """A whole study, with the start of its processes."""
 
     def job() -> int:
-        options = {"runs": 4000, "workers": count, "compile": True, "progress": False}
+        options = {"runs": 10_000, "workers": count, "compile": True, "progress": False}
         comparison = torchabc.compare("rastrigin", "msabc", device="cpu", **options)
         return sum(row["evals"] for row in comparison.rows)
 

@@ -1,4 +1,4 @@
-"""Time and peak memory against the budget, the runs, and the size of a cascade. One core, eager."""
+"""Time and peak memory against the budget, the runs, and the size of a cascade. One core, fused."""
 
 import tempfile
 from pathlib import Path
@@ -15,8 +15,10 @@ def measured(setup: str, work: str) -> list[str]:
 
 
 def search(folder: Path, runs: int, evals: int) -> list[object]:
-    work = f"torchabc.minimize(problem, runs={runs}, max_evals={evals}, log_dir={str(folder)!r})"
+    arguments = f"runs={runs}, max_evals={evals}, compile=True, log_dir={str(folder)!r}"
+    work = f"torchabc.minimize(problem, {arguments})"
     setup = "import torchabc.optimize.events; problem = torchabc.benchmarks.get('rastrigin')"
+    setup += "; torchabc.minimize(problem, max_evals=200, compile=True)"
     return [runs, f"{evals:,}", *measured(setup, work)]
 
 
@@ -33,14 +35,15 @@ def cascade(folder: Path, plants: int, periods: int, scenarios: int) -> list[obj
     path = folder / "case.toml"
     path.write_text(text.replace("'FILE'", '{ file = "inflow.csv", scenarios = true }'))
     setup = f"case = torchabc.hydro.load_case({str(path)!r})"
-    work = "torchabc.hydro.optimize(case, runs=25, max_evals=2000)"
+    setup += "; torchabc.hydro.optimize(case, runs=1, max_evals=200, compile=True)"
+    work = "torchabc.hydro.optimize(case, runs=25, max_evals=20_000, compile=True)"
     return [f"{plants} × {periods}", scenarios, *measured(setup, work)]
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    sizes = [(25, 30_000), (25, 300_000), (250, 30_000), (2500, 30_000)]
+    sizes = [(25, 150_000), (25, 1_500_000), (250, 150_000), (2500, 150_000)]
     rows = (search(Path(scratch), *size) for size in sizes)
     print_table("Rastrigin, with logging", ["runs", "evaluations", "s", "MB"], rows)
     sizes = [(2, 12, 1), (2, 36, 1), (5, 36, 1), (10, 36, 1), (2, 36, 10), (2, 36, 30)]
     rows = (cascade(Path(scratch), *size) for size in sizes)
-    print_table("25 runs of 2,000 evaluations", ["plants × periods", "scenarios", "s", "MB"], rows)
+    print_table("25 runs of 20,000 evaluations", ["plants × periods", "scenarios", "s", "MB"], rows)

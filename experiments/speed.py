@@ -8,7 +8,7 @@ import tempfile
 import time
 
 import torch
-from common import OUT, in_new_process, print_table
+from common import ALL_ALGORITHMS, OUT, in_new_process, print_table
 from contenders import (
     PYGMO_FUNCTIONS,
     Job,
@@ -43,22 +43,27 @@ def ratio_row(label: str, mine: list[float], theirs: list[float]) -> tuple[list[
 
 
 def ratios(device: str, rounds: int) -> None:
-    rastrigin = pygmo_colony("rastrigin")
-    pairs = {
-        f"{f}, 200 runs : pygmo": (ours(f, 200, device), pygmo_colony(f)) for f in PYGMO_FUNCTIONS
-    }
+    def against_rastrigin(*jobs: tuple[str, Job]) -> dict[str, tuple[Job, Job]]:
+        return {label: (job, pygmo_colony("rastrigin")) for label, job in jobs}
+
+    pairs = {f"{f}, 200 runs": (ours(f, 200, device), pygmo_colony(f)) for f in PYGMO_FUNCTIONS}
+    pairs |= against_rastrigin(
+        ("rastrigin, 25 runs", ours("rastrigin", 25, device)),
+        ("rastrigin, one run", ours("rastrigin", 1, device)),
+        ("rastrigin, sequential, 25 runs", ours("rastrigin", 25, device, update="sequential")),
+        ("rastrigin, rotated, 25 runs", ours("rastrigin", 25, device, rotate=True)),
+        ("a user's Separable, 25 runs", ours("separable", 25, device)),
+        ("a user's torch function, 200 runs", ours("plain", 200, device)),
+        ("a user's torch function, one run", ours("plain", 1, device)),
+        ("a user's numba function, one run", ours("jitted", 1, device)),
+        ("the bundled cascade, 25 runs", cascade(device)),
+        ("rastrigin, eager, 200 runs", ours("rastrigin", 200, device, compile=False)),
+    )
     pairs |= {
-        "rastrigin, 25 runs : pygmo": (ours("rastrigin", 25, device), rastrigin),
-        "user's function, compiled, 200 runs : pygmo": (ours("user", 200, device), rastrigin),
-        "rastrigin, eager, 200 runs : pygmo": (
-            ours("rastrigin", 200, device, compile=False, max_evals=30_000),
-            rastrigin,
-        ),
-        "user's function, eager, 1 run : NiaPy": (
-            ours("user", 1, device, compile=False),
+        "a user's torch function, eager, one run : NiaPy": (
+            ours("plain", 1, device, compile=False),
             niapy_colony,
         ),
-        "cascade, 25 runs : our eager path": (cascade(device, True), cascade(device, False)),
         "with logging and checkpoint : without": (
             ours_with_files(200, device),
             ours("rastrigin", 200, device),
@@ -66,15 +71,21 @@ def ratios(device: str, rounds: int) -> None:
     }
     found = [ratio_row(label, *by_turns(list(pair), rounds)) for label, pair in pairs.items()]
     of_functions = zip(*(each for _, each in found[: len(PYGMO_FUNCTIONS)]), strict=True)
-    mean = [
-        "geometric mean of these four",
-        "",
-        "",
-        spread(list(map(statistics.geometric_mean, of_functions))),
-    ]
+    mean = spread(list(map(statistics.geometric_mean, of_functions)))
     rows = [row for row, _ in found]
-    rows.insert(len(PYGMO_FUNCTIONS), mean)
-    print_table("Millions of evaluations a second", ["", "ours", "other", "ratio (range)"], rows)
+    rows.insert(len(PYGMO_FUNCTIONS), ["geometric mean of these four", "", "", mean])
+    title = "Millions of evaluations a second, against pygmo unless stated"
+    print_table(title, ["", "ours", "other", "ratio (range)"], rows)
+
+
+def algorithms(device: str, rounds: int) -> None:
+    jobs = [ours("rastrigin", 25, device, algorithm=name) for name in ALL_ALGORITHMS]
+    rates = [f"{statistics.median(found) / 1e6:.3g}" for found in by_turns(jobs, rounds)]
+    print_table(
+        "Each algorithm on Rastrigin, 25 runs",
+        ["", *ALL_ALGORITHMS],
+        [["millions a second", *rates]],
+    )
 
 
 def waiting(device: str) -> None:
@@ -85,11 +96,11 @@ def waiting(device: str) -> None:
         "seconds = time.perf_counter() - start"
     )
     with tempfile.TemporaryDirectory() as cache:
-        # Inductor keeps precompiled headers under the temporary folder, whatever its cache is.
-        environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
+        # On a GPU, Inductor keeps its caches under the temporary folder.
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "TMPDIR": cache}
         states = {"compiled, cold cache": True, "compiled, warm cache": True, "eager": False}
         rows = [
-            [label, *(f"{figure:.0f}" for figure in in_new_process(code.format(on), environment))]
+            [label, *(f"{figure:.3g}" for figure in in_new_process(code.format(on), environment))]
             for label, on in states.items()
         ]
     print_table("Rastrigin, 200 runs, in a new process", ["", "s", "peak MB"], rows)
@@ -99,7 +110,7 @@ def curves(device: str, rounds: int) -> None:
     def contenders(runs: int, dim: int) -> dict[str, Job]:
         budget = max(3000, min(30_000, 150_000_000 // (runs * dim)))
         return {
-            "compiled": ours("rastrigin", runs, device, dim, max_evals=2 * budget),
+            "compiled": ours("rastrigin", runs, device, dim, max_evals=5 * budget),
             "eager": ours("rastrigin", runs, device, dim, max_evals=budget, compile=False),
             "pygmo": pygmo_colony("rastrigin", dim, max(1, 90 // dim)),
         }
@@ -117,7 +128,9 @@ def curves(device: str, rounds: int) -> None:
         for name, sweep in sweeps.items()
     }
     crews = by_turns([workers(count) for count in counts], rounds, warm_up=False)
-    rates["workers (4,000 runs)"] = {n: {"compiled": r} for n, r in zip(counts, crews, strict=True)}
+    rates["workers (10,000 runs)"] = {
+        n: {"compiled": r} for n, r in zip(counts, crews, strict=True)
+    }
     rows = [
         ratio_row(f"{n} : 1", rate, crews[0])[0]
         for n, rate in zip(counts[1:], crews[1:], strict=True)
@@ -145,7 +158,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--only", choices=["ratios", "waiting", "curves"])
+    parser.add_argument("--only", choices=["ratios", "algorithms", "waiting", "curves"])
     asked = parser.parse_args()
     torch.set_num_threads(1)
     print(
@@ -153,6 +166,8 @@ if __name__ == "__main__":
     )
     if asked.only in (None, "ratios"):
         ratios(asked.device, asked.rounds)
+    if asked.only in (None, "algorithms"):
+        algorithms(asked.device, asked.rounds)
     if asked.only in (None, "waiting"):
         waiting(asked.device)
     if asked.only in (None, "curves"):

@@ -1,11 +1,16 @@
+import contextlib
+
 import pytest
 import torch
-from hypothesis import settings
 
+from torchabc.optimize import search as searches
 from torchabc.variants import VARIANTS
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+with contextlib.suppress(ImportError):  # the engine's CUDA tests run without it
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+    settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
@@ -15,9 +20,64 @@ def algorithm(request):
 
 
 @pytest.fixture(params=["batched", "sequential"])
-def search(request, algorithm):
+def update(request):
+    return request.param
+
+
+@pytest.fixture
+def search(algorithm, update):
     """Small settings for every variant in both update orders. The low limit brings out scouts."""
-    return {"algorithm": algorithm, "update": request.param, "sources": 6, "limit": 4}
+    return {"algorithm": algorithm, "update": update, "sources": 6, "limit": 4}
+
+
+@pytest.fixture
+def fused(monkeypatch):
+    """Fails any search with `compile=True` that leaves the fused path, and hides the compiler."""
+    from torchabc.fused.engine import FusedEngine
+
+    make_engine = searches.make_engine
+
+    def checked(options, *objectives):
+        engine = make_engine(options, *objectives)
+        assert isinstance(engine, FusedEngine) == options.compile
+        return engine
+
+    def no_torch_step(*arguments):
+        raise AssertionError("the fused engine made a step in torch")
+
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr(searches, "make_engine", checked)
+    monkeypatch.setattr(FusedEngine, "_select", no_torch_step)
+    monkeypatch.setattr("torchabc.optimize.arguments.can_compile", lambda device: True)
+
+
+@pytest.fixture(params=[False, True], ids=["eager", "fused"])
+def compile(request):
+    if request.param:
+        request.getfixturevalue("fused")
+    return request.param
+
+
+@pytest.fixture
+def python_steps(fused, monkeypatch):
+    """The evaluation counts at which the fused engine has gone back to Python for a function."""
+    from torchabc.fused.engine import FusedEngine
+
+    step, seen = FusedEngine._step_with_python, []
+
+    def counted(engine, state):
+        seen.append(state.evals)
+        step(engine, state)
+
+    monkeypatch.setattr(FusedEngine, "_step_with_python", counted)
+    return seen
+
+
+@pytest.fixture
+def inside(python_steps):
+    """Fails a test in which the function did not run inside the fused loop."""
+    yield
+    assert not python_steps
 
 
 @pytest.fixture(autouse=True)

@@ -1,23 +1,15 @@
-import csv
-import json
+"""Helpers that need only torch, so that the engine's tests run on a bare GPU machine."""
+
 from pathlib import Path
 
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from typer.testing import CliRunner
 
-from torchabc.cli.commands import app
 from torchabc.colony.bees import Bees
 from torchabc.colony.hive import new_hive
 from torchabc.colony.ranking import Scores
-from torchabc.hydro import load_case
-from torchabc.hydro.reading.case_file import BUNDLED
 
 DATA = Path(__file__).parent / "data"
 EXAMPLES = Path(__file__).parent.parent / "examples"
-TWO_BRANCHES = EXAMPLES / "two-branches.toml"
-INFEASIBLE = DATA / "three-gorges-2022-infeasible.toml"
-GORGES = (BUNDLED / "three-gorges-2020.toml").read_text()
 BOX = [(-5.0, 5.0)] * 3
 
 
@@ -51,9 +43,10 @@ class Spy:
 
 def assert_same(result, other, rows=slice(None)):
     """`result` is these rows of `other`, to the bit."""
-    for name in ("x", "fun", "violation", "nfev"):
-        assert torch.equal(getattr(result, name).cpu(), getattr(other, name)[rows].cpu()), name
-    assert torch.equal(result.history.fun.cpu(), other.history.fun[rows].cpu())
+    pairs = [(getattr(result, n), getattr(other, n)) for n in ("x", "fun", "violation", "nfev")]
+    for found, expected in [*pairs, (result.history.fun, other.history.fun)]:
+        exactly = {"rtol": 0, "atol": 0, "equal_nan": True}
+        torch.testing.assert_close(found.cpu(), expected[rows].cpu(), **exactly)
 
 
 def drive_colony(colony, function, constraints=None, steps=10**9):
@@ -70,45 +63,3 @@ def bees_at(source, x, values, draws, **state):
     source = torch.tensor([source])
     draws = (torch.as_tensor(draw, dtype=torch.float64).expand(source.shape) for draw in draws)
     return Bees(hive, source, torch.zeros_like(source), draws)
-
-
-def command(*arguments):
-    """Runs the command line in this process."""
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-
-
-def read_csv(path):
-    with Path(path).open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
-
-
-def read_summary(folder):
-    def refuse(constant):
-        raise AssertionError(f"{constant} is not JSON")
-
-    return json.loads(Path(folder, "summary.json").read_bytes(), parse_constant=refuse)
-
-
-def read_scalars(folder):
-    """Each tag's (step, value) pairs, as TensorBoard's own reader finds them."""
-    events = EventAccumulator(str(folder), size_guidance={"scalars": 0})
-    events.Reload()
-    return {
-        tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]
-    }
-
-
-def with_line(line, text=GORGES):
-    """The case with this line in place of the first that sets its key, or in the first plant."""
-    key, lines = line.partition(" =")[0], text.splitlines()
-    places = [place for place, old in enumerate(lines) if old.startswith(f"{key} =")]
-    if places:
-        lines[places[0]] = line
-    else:
-        lines.insert(lines.index("[[plant]]") + (key not in ("price", "days")), line)
-    return "\n".join(lines)
-
-
-def case_from(text):
-    Path("case.toml").write_text(text, encoding="utf-8")
-    return load_case("case.toml")

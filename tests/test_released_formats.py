@@ -1,9 +1,11 @@
 """Files written by a release. They must keep opening, so never regenerate them."""
 
+import json
 import shutil
 
 import pytest
-from support import DATA, command, drive_colony, read_csv
+from outputs import command, read_csv, read_summary
+from support import DATA, drive_colony
 
 import torchabc
 
@@ -26,3 +28,35 @@ def test_a_version_1_folder_resumes_to_its_results(arguments):
     shutil.copytree(FORMAT_1 / arguments[0], "out")
     assert command(*arguments, *SMALL, "--out", "out").exit_code == 0
     assert read_csv("out/results.csv") == read_csv(FORMAT_1 / f"{arguments[0]}-results.csv")
+
+
+def test_a_compiled_version_1_checkpoint_resumes_to_its_result(compile, inside):
+    shutil.copy(FORMAT_1 / "compiled.checkpoint", "saved")
+    assert torchabc.Colony.load("saved").result().nfev.tolist() == [65, 65]
+    options = {"runs": 2, "seed": 0, "sources": 5, "limit": 4, "max_evals": 200}
+    problem = torchabc.benchmarks.get("schwefel221", 3)
+    result = torchabc.minimize(problem, checkpoint="saved", compile=compile, **options)
+    assert result.fun.tolist() == [4.685049975163385, 7.347042910243211]
+
+
+@pytest.mark.parametrize("arguments", [BENCH, HYDRO], ids=["bench", "hydro"])
+def test_a_compiled_version_1_folder_resumes_on_the_fused_path(arguments, inside):
+    """The release's compiled curves rounded otherwise, so a cascade's last digits may differ."""
+    shutil.copytree(FORMAT_1 / f"compiled-{arguments[0]}", "out")
+    assert command(*arguments, *SMALL, "--out", "out").exit_code == 0
+    assert read_summary("out")["settings"]["compile"] is True
+    column = "value" if arguments is BENCH else "energy_gwh"
+    found, expected = (
+        [float(row[column]) for row in read_csv(file)]
+        for file in ("out/results.csv", FORMAT_1 / f"compiled-{arguments[0]}-results.csv")
+    )
+    assert found == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_seed_gives_the_results_of_the_first_release(search):
+    """The function is a maximum, so that no machine rounds it otherwise."""
+    expected = json.loads((FORMAT_1 / "eager-results.json").read_text())
+    algorithm = search["algorithm"].replace("mabc", "mabc:chaos_steps=0")
+    options = search | {"algorithm": algorithm, "runs": 2, "seed": 1, "max_evals": 333}
+    found = torchabc.minimize(torchabc.benchmarks.get("schwefel221", 4), **options)
+    assert found.x.tolist() == expected[f"{algorithm} {search['update']}"]

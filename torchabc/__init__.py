@@ -1,7 +1,8 @@
 """Artificial bee colonies as batched PyTorch tensors."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torchabc.lazy import lazy_names
 
 if TYPE_CHECKING:
     from torchabc import benchmarks, hydro
@@ -37,6 +38,8 @@ __all__ = [
 
 # Loaded on first use, so that `torchabc --help` does not wait for torch.
 _HOMES = {
+    "benchmarks": None,
+    "hydro": None,
     "Bees": "colony.bees",
     "Variant": "colony.variant",
     "Colony": "optimize.ask_tell",
@@ -54,10 +57,4 @@ def __dir__() -> list[str]:
 
 
 if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any:
-        if name in _HOMES:
-            return getattr(importlib.import_module(f"torchabc.{_HOMES[name]}"), name)
-        if name in __all__:
-            return importlib.import_module(f"torchabc.{name}")
-        raise AttributeError(f"module 'torchabc' has no attribute {name!r}")
+    __getattr__ = lazy_names(__name__, _HOMES)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import command, read_csv, read_scalars, read_summary
+from outputs import command, read_csv, read_scalars, read_summary
 
 import torchabc
 
@@ -97,12 +97,26 @@ def test_a_folder_with_other_settings_or_foreign_results_is_left_alone():
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="about a machine without a GPU")
-def test_without_a_compiler_or_a_gpu_it_says_so_and_runs(monkeypatch, caplog):
-    monkeypatch.setenv("CXX", "no-such-compiler")
+def test_without_numba_or_a_gpu_it_says_so_and_runs(monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "numba", None)
     run = command(*SMALL, "--algorithms", "abc", "--compile", "--out", "out")
     assert run.exit_code == 0 and "Running on cpu" in run.stderr
-    assert caplog.messages == ["Running eagerly: no C++ compiler (no-such-compiler) was found."]
+    assert [message[:44] for message in caplog.messages] == [
+        "Running eagerly: Numba could not be imported"
+    ]
     assert read_summary("out")["settings"]["compile"] is False
+
+
+def test_a_gpu_that_runs_out_of_memory_is_told_what_to_lower(monkeypatch):
+    def full(*arguments, **keywords):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr("torchabc.colony.steps.accept", full)
+    run = command(*SMALL, "--algorithms", "abc", "--out", "out")
+    assert run.exit_code == 1 and "lower --runs or --sources" in run.stderr
+    with pytest.raises(torch.OutOfMemoryError) as caught:
+        torchabc.minimize(torchabc.benchmarks.get("sphere"))
+    assert "Lower runs or sources" in caught.value.__notes__[0]
 
 
 def test_help_does_not_load_torch():

@@ -1,16 +1,8 @@
 from pathlib import Path
 
 import pytest
-from support import (
-    GORGES,
-    INFEASIBLE,
-    TWO_BRANCHES,
-    command,
-    read_csv,
-    read_scalars,
-    read_summary,
-    with_line,
-)
+from outputs import command, read_csv, read_scalars, read_summary
+from rivers import GORGES, INFEASIBLE, TWO_BRANCHES, with_line
 
 SHORT = ["--runs", 3, "--max-evals", 3000, "--out", "out"]
 SCHEDULE_COLUMNS = (

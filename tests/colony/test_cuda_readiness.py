@@ -1,60 +1,66 @@
 """What can be shown about CUDA without a GPU."""
 
+import contextlib
 import dataclasses
 
 import pytest
 import torch
-from cascades import case_text, random_plants
-from support import BOX, assert_same, case_from, sphere
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from support import BOX, assert_same, sphere
+from torch.overrides import TorchFunctionMode
 
 import torchabc
 from torchabc import benchmarks
 from torchabc.colony import replay
 from torchabc.colony.engine import Engine
-from torchabc.hydro.formulations import Scheduling
-from torchabc.optimize.arguments import make_settings
+from torchabc.colony.state import new_state
+from torchabc.optimize.arguments import check_options
 from torchabc.optimize.functions import make_objectives
+from torchabc.selfcheck import paths, problems, report
+
+
+def cascade(formulation):
+    def make(runs):
+        pytest.importorskip("pydantic", reason="reads a case file")
+        from rivers import short_cascade
+
+        from torchabc.hydro.formulations import Scheduling
+
+        return Scheduling(short_cascade(), formulation, [0] * runs)
+
+    return make
+
 
 PROBLEMS = {
     **{name: lambda runs, name=name: benchmarks.get(name, 5) for name in benchmarks.NAMES},
     "rotated": lambda runs: benchmarks.get("quartic", 5, shift=True, rotate=True),
-    "corridor": lambda runs: Scheduling(short_cascade(), "corridor", [0] * runs),
-    "paper": lambda runs: Scheduling(short_cascade(), "paper", [0] * runs),
+    "corridor": cascade("corridor"),
+    "paper": cascade("paper"),
 }
+HOST_READS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__"}
 
 
-def short_cascade():
-    """Two rivers that join above a run-of-river plant, with every kind of limit."""
-    plants = random_plants(0, 3, 2)
-    plants[0] |= {"downstream": "P2", "drawdown_max": 1, "rise_max": 1, "outflow_max": 9e3}
-    plants[1] |= {"downstream": "P2", "power_max_curve": [[0, 0], [99, 500]]}
-    plants.append(plants[2] | {"name": "P3", "level_min": 1701, "level_max": 1701})
-    plants[3] |= {"level_start": 1701, "level_end": 1701}
-    plants[2] |= {"downstream": "P3", "backwater": "BACKWATER"}
-    text = case_text(plants, 2).replace("'BACKWATER'", "{ reference_level = 1700, factor = 1 }")
-    return case_from("price = 40\n" + text)
+def tensors(nested):
+    if isinstance(nested, tuple | list):
+        return [tensor for item in nested for tensor in tensors(item)]
+    return [nested] if isinstance(nested, torch.Tensor) else []
 
 
-def tensors(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
-
-
-class Tape(TorchDispatchMode):
+class Tape(TorchFunctionMode):
     """Records tensor operations, and the former contents of whatever they overwrite."""
 
     def __init__(self):
         super().__init__()
         self.operations, self.overwritten = [], []
 
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if operation.overloadpacket.__name__ in ("item", "is_nonzero", "_local_scalar_dense"):
+    def __torch_function__(self, operation, types, args=(), kwargs=None):
+        name = operation.__name__
+        if name in HOST_READS:
             raise RuntimeError("a host round trip")
-        if operation._schema.is_mutable:
+        if name.startswith(("__i", "__set")) or (name.endswith("_") and not name.endswith("__")):
             self.overwritten.append((args[0], args[0].clone()))
         result = operation(*args, **(kwargs or {}))
-        self.operations.append((operation, args, kwargs or {}, result))
+        if tensors(result) or name == "__setitem__":
+            self.operations.append((operation, args, kwargs or {}, result))
         return result
 
 
@@ -62,9 +68,11 @@ def record_like_cuda(work, device):
     """As a CUDA graph: recording changes nothing, and a replay uses the very same memory."""
     tape = Tape()
     try:
+        record_like_cuda.recording = True
         with tape:
             work()
     finally:
+        record_like_cuda.recording = False
         with torch.inference_mode():  # the engine makes some of its tensors in this mode
             for tensor, contents in reversed(tape.overwritten):
                 tensor.copy_(contents)
@@ -81,20 +89,24 @@ def record_like_cuda(work, device):
     return play
 
 
-def cycles_off_the_cpu(problem, runs, **options):
+@pytest.fixture
+def like_cuda(monkeypatch):
+    monkeypatch.setitem(replay.RECORDERS, "cpu", record_like_cuda)
+    record_like_cuda.replays, record_like_cuda.recording = 0, False
+
+
+def cycles_off_the_cpu(problem, runs, **arguments):
     """The operations of two cycles on `meta`, where reading a value on the host is an error."""
     fun = PROBLEMS[problem](runs)
-    settings = make_settings(fun, runs=runs, seed=0, device="meta", target=-1, **options)
-    engine = Engine(settings, *make_objectives(fun, None, True, settings))
-    while engine.evals < engine.opening_evals + engine.cycle_evals:
-        engine.step()
-    cycles = []
+    options = check_options(fun, runs=runs, seed=0, device="meta", target=-1, **arguments)
+    engine, state = Engine(options, *make_objectives(fun, None, True, options)), new_state(options)
+    while state.evals < options.opening_evals + options.cycle_evals:
+        engine.advance(state, options.max_evals)
+    cycles, later = [], torch.zeros((), dtype=torch.int64, device="meta")
     for _ in range(2):
-        for stream in engine.streams:
-            stream.stop_buffering()
         with Tape() as tape:
-            for _ in range(engine.cycle_evals // engine.bees):
-                engine.step()
+            for _ in range(options.cycle_steps):
+                engine._update(state, *engine._evaluate(state, later), later)
         cycles.append(tape.operations)
     return cycles
 
@@ -141,12 +153,71 @@ def test_replays_count_the_evaluations_of_runs_that_reach_their_target(monkeypat
     check_replay(monkeypatch, "sphere", target=30, limit=50, max_evals=300)
 
 
-def test_a_users_function_is_not_replayed_unasked(monkeypatch, caplog):
-    monkeypatch.setitem(replay.RECORDERS, "cpu", record_like_cuda)
-    record_like_cuda.replays = 0
+def test_a_users_function_is_not_replayed_unasked(like_cuda, caplog):
     torchabc.minimize(sphere, BOX, max_evals=2000)
     assert record_like_cuda.replays == 0
     assert "No CUDA graph" in caplog.text
+
+
+@pytest.mark.parametrize("runs", [1, 3])
+@pytest.mark.parametrize("check", problems.checks(), ids=lambda check: check.name)
+def test_recording_meets_nothing_new_to_compile(check, runs, like_cuda):
+    def compiler(function):
+        seen = set()
+
+        def watched(*arguments):
+            kinds = tuple((t.shape, t.stride(), t.dtype) for t in tensors(arguments))
+            assert kinds in seen or not record_like_cuda.recording, function
+            seen.add(kinds)
+            return function(*arguments)
+
+        return watched
+
+    path = paths.Path("", paths.CPU, lambda *given: replay.ReplayingEngine(*given, compiler))
+    path.run(check.make(runs), runs=runs, sources=5, max_evals=100, **check.arguments)
+    assert record_like_cuda.replays
+
+
+def test_the_self_check_passes_on_replayed_cycles_and_fails_on_wrong_ones(
+    like_cuda, monkeypatch, capsys
+):
+    monkeypatch.setitem(report._TIMED_RUNS, "cpu", 1)
+    replayed = paths.gpu_paths(paths.CPU)[1]
+    assert report.report_on(replayed)
+    monkeypatch.setitem(replay.RECORDERS, "cpu", lambda work, device: lambda: None)
+    assert not report.report_on(replayed)
+    assert "where the eager CPU path finds" in capsys.readouterr().out
+
+
+def test_a_failed_capture_names_its_cause_and_restores_the_stream(monkeypatch):
+    current = ["main"]
+
+    @contextlib.contextmanager
+    def on_stream(stream):
+        before, current[0] = current[0], stream
+        try:
+            yield
+        finally:
+            current[0] = before
+
+    @contextlib.contextmanager
+    def capturing(graph, stream):
+        """As torch's: ending a broken capture raises before the stream is set back."""
+        current[0] = stream
+        try:
+            yield
+        finally:
+            raise RuntimeError("operation failed due to a previous error during capture")
+
+    def work():
+        raise RuntimeError("the real cause")
+
+    fakes = {"CUDAGraph": object, "Stream": lambda device: "side", "device": contextlib.nullcontext}
+    for name, fake in (fakes | {"stream": on_stream, "graph": capturing}).items():
+        monkeypatch.setattr(torch.cuda, name, fake)
+    with pytest.raises(RuntimeError, match="the real cause"):
+        replay.record_cuda_graph(work, torch.device("cuda"))
+    assert current == ["main"]
 
 
 def test_a_cycle_that_cannot_be_recorded_is_stepped_with_a_notice(monkeypatch, caplog):

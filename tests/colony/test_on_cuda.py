@@ -1,9 +1,10 @@
 import pytest
 import torch
-from support import BOX, assert_same, command, drive_colony, read_scalars, sphere
+from support import BOX, assert_same, drive_colony, sphere
 
 import torchabc
 from torchabc import benchmarks, hydro
+from torchabc.selfcheck.report import main
 
 pytestmark = pytest.mark.cuda
 
@@ -29,6 +30,8 @@ def test_runs_are_independent_on_cuda(name, compile):
 
 
 def test_cuda_tensors_reach_logs_printing_and_checkpoints():
+    pytest.importorskip("safetensors")
+    read_scalars = pytest.importorskip("outputs").read_scalars
     options = {"runs": 2, "max_evals": 500, "device": "cuda"}
     result = torchabc.minimize(sphere, BOX, log_dir="log", checkpoint="saved", **options)
     assert "2 runs" in repr(result)
@@ -38,7 +41,12 @@ def test_cuda_tensors_reach_logs_printing_and_checkpoints():
     assert drive_colony(torchabc.Colony.load("from-cpu", device="cuda"), sphere).result().x.is_cuda
 
 
+def test_the_self_check_passes():
+    assert main(["--device", "cuda"]) == 0
+
+
 def test_the_cascade_on_cuda():
+    command = pytest.importorskip("outputs").command
     plan = hydro.optimize("three-gorges-2020", device="cuda")
     assert plan.runs["base"].energy_gwh.median() == pytest.approx(51314.973, rel=1e-4)
     assert command("hydro", "--device", "cuda", "--max-evals", 5000).exit_code == 0

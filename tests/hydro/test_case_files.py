@@ -2,7 +2,8 @@ import re
 from pathlib import Path
 
 import pytest
-from support import DATA, GORGES, TWO_BRANCHES, case_from, with_line
+from rivers import GORGES, TWO_BRANCHES, case_from, with_line
+from support import DATA
 
 from torchabc import hydro
 

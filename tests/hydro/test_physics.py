@@ -5,11 +5,12 @@ import torch
 from cascades import case_text, random_plants
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import GORGES, case_from, with_line
+from rivers import GORGES, case_from, with_line
 
 from torchabc import hydro
-from torchabc.hydro.calendar import make_calendar
 from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.schedule import Simulation
+from torchabc.periods import make_calendar
 
 LEVELS = {"Three Gorges": [175] + [174] * 20, "Gezhouba": [66.5] * 21}
 
@@ -159,18 +160,21 @@ def test_random_cascades_conserve_water_meet_their_limits_and_ignore_the_files_o
 ):
     plants = random_plants(seed, count, periods)
     case = case_from(case_text(plants, periods))
-    plan = hydro.optimize(case, runs=2, sources=10, max_evals=200)
+    plan = hydro.optimize(case, runs=2, sources=10, max_evals=20_000, compile=True)
     found, days = plan.schedules["base"], torch.tensor(case.calendar.days).double()
+    assert plan.result.success.all() and plan.runs["base"].feasible.all()
     afresh = hydro.simulate(case, found.levels)
-    assert (afresh.energy_gwh, afresh.violation) == (found.energy_gwh, found.violation)
-    assert plan.runs["base"].feasible[plan.result.success].all()
+    assert (afresh.energy_gwh, afresh.violation) == (found.energy_gwh, 0)
+    overfull = hydro.simulate(case, found.levels + 0.01)
 
-    columns = afresh.columns
     arrived = sum(0.0864 * days @ (torch.tensor(p["inflow"]).double() - p["loss"]) for p in plants)
-    left = 0.0864 * days @ (columns["turbine_m3s"] + columns["spill_m3s"])[-1]
-    assert abs(arrived - left - columns["storage_change_hm3"].sum()) < 1e-6
-    own = [{name: values[place] for name, values in columns.items()} for place in range(count)]
-    assert afresh.feasible == all(map(meets_every_limit, plants, own, [days] * count))
+    for schedule, feasible in ((afresh, True), (overfull, False)):
+        columns = schedule.columns
+        left = 0.0864 * days @ (columns["turbine_m3s"] + columns["spill_m3s"])[-1]
+        assert abs(arrived - left - columns["storage_change_hm3"].sum()) < 1e-6
+        own = [{name: values[place] for name, values in columns.items()} for place in range(count)]
+        assert schedule.feasible == feasible
+        assert all(map(meets_every_limit, plants, own, [days] * count)) == feasible
 
     shuffled = case_from(case_text(data.draw(st.permutations(plants)), periods))
     by_name = dict(zip(case.plant_names, found.levels, strict=True))
@@ -184,3 +188,33 @@ def test_the_corridor_keeps_the_limits_of_a_plant_at_any_position():
     x[0], x[1] = 0, 1
     for levels in problem.levels(x):
         assert not [b for b in hydro.simulate(case, levels).breaches if b.plant == "Three Gorges"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_corridor_excludes_no_feasible_schedule(seed):
+    plants = random_plants(seed, 2, 4)
+    plants[0] |= {
+        "drawdown_max": 0.3,
+        "rise_max": 0.4,
+        "outflow_max": 1.3 * max(plants[0]["inflow"]),
+    }
+    plants[1] |= {"level_min": 1850, "level_max": 1860, "level_start": 1856, "level_end": 1856}
+    case, tries = case_from(case_text(plants, 4)), 20_000
+    anywhere = torch.rand(tries, 6, generator=torch.Generator().manual_seed(seed)).double()
+    levels = Scheduling(case, "paper", [0] * tries).levels(anywhere)
+    feasible = Simulation(case, [0] * tries, levels).violation == 0
+    wanted = levels[feasible][:500]
+    assert len(wanted) > 50 and not feasible.all()
+
+    # A level rises with its position and ignores later ones, so bisection finds each in turn.
+    problem, x = (
+        Scheduling(case, "corridor", [0] * len(wanted)),
+        torch.zeros(len(wanted), 6).double(),
+    )
+    for variable in range(6):
+        plant, period = divmod(variable, 3)
+        for halving in range(1, 36):
+            x[:, variable] += 0.5**halving
+            too_high = problem.levels(x)[:, plant, period] > wanted[:, plant, period]
+            x[:, variable] -= 0.5**halving * too_high.double()
+    torch.testing.assert_close(problem.levels(x), wanted, rtol=0, atol=1e-6)

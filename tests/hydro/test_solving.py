@@ -1,30 +1,57 @@
+import math
 from pathlib import Path
 
 import pytest
 import torch
-from support import DATA, GORGES, INFEASIBLE, TWO_BRANCHES, case_from, with_line
+from cascades import case_text, random_plants
+from rivers import GORGES, INFEASIBLE, TWO_BRANCHES, case_from, with_line
+from support import DATA
 
 from torchabc import hydro
 from torchabc.hydro.balance import proof_of_infeasibility
 from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.schedule import Simulation
 from torchabc.hydro.solving import reference_schedules
 
 SEASONS = DATA / "saved" / "inflow-by-season.csv"
 
 
 @pytest.mark.parametrize(
-    ("case", "best_known"),
+    ("case", "best_known", "shortfall"),
     [
-        ("three-gorges-2020", 51314.973),
-        ("three-gorges-2020-free", 52823.398),
-        ("three-gorges-2022-dry", 38397.432),
-        (TWO_BRANCHES, 5812.860),
+        ("three-gorges-2020", 51314.973, 0.001),
+        ("three-gorges-2020-free", 52823.398, 0.001),
+        ("three-gorges-2022-dry", 38397.432, 0.15),
+        (TWO_BRANCHES, 5812.873, 0.1),  # from its own starts, it ends on a local optimum
     ],
 )
-def test_dynamic_programming_finds_the_best_known_value(case, best_known):
+def test_dynamic_programming_finds_the_best_known_value(case, best_known, shortfall):
     reference = reference_schedules(hydro.load_case(case))["base"]
     assert reference.feasible
-    assert reference.energy_gwh == pytest.approx(best_known, rel=5e-5)
+    assert best_known - shortfall <= reference.energy_gwh <= best_known + 0.001
+
+
+@pytest.mark.parametrize(("plants", "periods"), [(1, 3), (2, 2)])
+@pytest.mark.parametrize("seed", range(3))
+def test_dynamic_programming_is_as_good_as_brute_force(seed, plants, periods):
+    made = random_plants(seed, plants, periods)
+    made[-1]["level_min"] = made[-1]["storage_curve"][0][0]
+    case = case_from(case_text(made, periods))
+    low, high, best = torch.zeros(2).double(), torch.ones(2).double(), -math.inf
+    for _ in range(4):  # a grid of both free levels, and finer ones around its best point
+        axes = [
+            torch.linspace(*edges, 151, dtype=torch.float64)
+            for edges in zip(low, high, strict=True)
+        ]
+        grid = torch.cartesian_prod(*axes)
+        rows = [0] * len(grid)
+        simulation = Simulation(case, rows, Scheduling(case, "paper", rows).levels(grid))
+        energy, place = simulation.energy.masked_fill(simulation.violation > 0, -math.inf).max(0)
+        best, reach = max(best, float(energy)), (high - low) / 20
+        low, high = (grid[place] - reach).clamp_min(0), (grid[place] + reach).clamp_max(1)
+    reference = reference_schedules(case)["base"]
+    assert reference.feasible
+    assert best * (1 - 1e-7) <= reference.energy_gwh <= best * (1 + 1e-5)
 
 
 def test_each_scenario_gets_what_it_would_get_alone():

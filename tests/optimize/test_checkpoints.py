@@ -32,8 +32,8 @@ def saved():
     return Path("saved")
 
 
-def test_an_interrupted_search_resumes_and_repeats_no_evaluation(search):
-    options = OPTIONS | search | {"max_evals": 150}
+def test_an_interrupted_search_resumes_and_repeats_no_evaluation(search, compile):
+    options = OPTIONS | search | {"max_evals": 150, "compile": compile}
     broken, resumed = failing_at(9, KeyboardInterrupt), Spy()
     with pytest.raises(KeyboardInterrupt):
         torchabc.minimize(broken, checkpoint="new/saved", **options)

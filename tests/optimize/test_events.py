@@ -2,7 +2,8 @@ import math
 
 import numpy as np
 import pytest
-from support import BOX, read_scalars, sphere
+from outputs import read_scalars
+from support import BOX, sphere
 
 import torchabc
 from torchabc.optimize import driver

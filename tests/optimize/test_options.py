@@ -8,7 +8,7 @@ from scipy.optimize import Bounds
 from support import BOX, Spy, assert_same, doubles, drive_colony, sphere
 
 import torchabc
-from torchabc.optimize.history import MOST_MARKS, mark_evals
+from torchabc.colony.history import MOST_MARKS, mark_evals
 
 SMALL = {"runs": 4, "seed": 0, "max_evals": 150}
 
@@ -130,17 +130,17 @@ def test_the_history_is_bounded_for_any_budget():
         assert 100 <= len(mark_evals(50, 100, budget)) <= MOST_MARKS
 
 
-def test_without_a_compiler_it_says_so_and_runs_eagerly(monkeypatch, caplog):
-    monkeypatch.setenv("CXX", "no-such-compiler")
+@pytest.mark.parametrize(
+    ("compiler", "reason"), [("no-such-compiler", "no C++ compiler"), ("false", "does not work")]
+)
+def test_without_a_working_compiler_a_function_runs_as_it_is(
+    compiler, reason, monkeypatch, caplog, python_steps
+):
+    caplog.set_level("INFO", "torchabc")
+    monkeypatch.setenv("CXX", compiler)
     result = torchabc.minimize(sphere, BOX, compile=True, **SMALL)
-    assert caplog.messages == ["Running eagerly: no C++ compiler (no-such-compiler) was found."]
+    assert python_steps and len(caplog.messages) == 1 and reason in caplog.text
     assert_same(result, torchabc.minimize(sphere, BOX, **SMALL))
-
-
-def test_a_compiler_that_does_not_work_is_as_none(monkeypatch, caplog):
-    monkeypatch.setenv("CXX", "false")
-    torchabc.minimize(sphere, BOX, compile=True, **SMALL)
-    assert len(caplog.messages) == 1 and "Running eagerly" in caplog.text
 
 
 def test_the_order_of_ask_and_tell(search):

@@ -1,4 +1,4 @@
-"""The five promises, for every variant in both update orders."""
+"""The five promises, for every variant in both update orders, eager and fused."""
 
 import math
 import random
@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import BOX, Spy, assert_same, doubles, drive_colony, sphere
 
@@ -16,11 +16,25 @@ from torchabc.variants import VARIANTS
 EVALS = 101
 
 
+@pytest.fixture
+def search(search, compile):
+    return search | {"compile": compile}
+
+
 def test_a_run_is_the_same_alone_and_in_any_batch(search):
     batch = torchabc.minimize(sphere, BOX, runs=5, seed=3, max_evals=EVALS, **search)
     alone = torchabc.minimize(sphere, BOX, seeds=[batch.seeds[3]], max_evals=EVALS, **search)
     assert_same(alone, batch, slice(3, 4))
     assert len(batch.fun.unique()) == 5
+
+
+def test_a_run_of_a_built_in_problem_is_the_same_alone_and_across_a_checkpoint(search):
+    problem, options = torchabc.benchmarks.get("ackley", 7), {"max_evals": 301, **search}
+    batch = torchabc.minimize(problem, runs=5, seed=3, **options)
+    options |= {"seeds": batch.seeds[3:4], "checkpoint": "saved"}
+    stopped = torchabc.minimize(problem, callback=lambda found: found.nfev[0] > 99, **options)
+    assert stopped.nfev < 301
+    assert_same(torchabc.minimize(problem, **options), batch, slice(3, 4))
 
 
 def test_a_run_is_the_same_through_ask_and_tell_and_a_checkpoint_at_every_step(search):
@@ -64,15 +78,15 @@ def test_the_best_is_the_best_ever_seen_though_scouts_discard_it(search):
     assert torch.equal(result.best.x, result.x[result.best.run])
 
 
-def test_the_budget_is_exact(algorithm):
-    spy = Spy()
-    result = torchabc.minimize(spy, BOX, algorithm=algorithm, runs=2, limit=2, max_evals=1234)
+def test_the_budget_is_exact(algorithm, compile):
+    spy, options = Spy(), {"algorithm": algorithm, "compile": compile}
+    result = torchabc.minimize(spy, BOX, runs=2, limit=2, max_evals=1234, **options)
     assert [call.shape[1] for call in spy.calls] == [50] * 24 + [34]
     assert result.nfev.tolist() == [1234, 1234]
     assert result.history.evals[-1] == 1234
 
 
-@settings(max_examples=60)
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     box=st.lists(
         st.tuples(st.floats(-1e6, 1e6), st.sampled_from([0, 1e-9, 0.1, 3, 1e9])),
@@ -87,7 +101,10 @@ def test_the_budget_is_exact(algorithm):
     seed=st.integers(0, 2**70),
     limit=st.integers(0, 5),
 )
-def test_bounds_budget_and_independence_hold_for_any_settings(box, extra, runs, seed, **options):
+def test_bounds_budget_and_independence_hold_for_any_settings(
+    box, extra, runs, seed, compile, **options
+):
+    options["compile"] = compile
     bounds = doubles([(low, low + width) for low, width in box])
     options["max_evals"] = 2 * options["sources"] + extra
     spy = Spy()

@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import BOX, Spy, read_csv, read_summary, sphere
+from outputs import read_csv, read_summary
+from support import BOX, Spy, sphere
 
 import torchabc
 from torchabc.study import planning

@@ -7,14 +7,16 @@ import socket
 import subprocess
 import sys
 import time
+from datetime import timedelta
 from pathlib import Path
 
 import psutil
 import pytest
-from support import command, read_scalars
+import torch
+from outputs import command, read_scalars
 
-from torchabc.optimize.history import mark_evals
-from torchabc.study import job
+from torchabc.colony.history import mark_evals
+from torchabc.study import job, ranks
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 
@@ -156,3 +158,25 @@ def test_two_torchrun_ranks_need_no_shared_disk(unbroken):
     assert Path("rank0/results.csv").read_bytes() == unbroken
     assert len(list(Path("rank1/state").glob("*.done"))) == 3
     assert not Path("rank1/results.csv").exists()
+
+
+def test_a_rank_that_never_starts_is_not_awaited_for_long(monkeypatch):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "RANK": "0", "WORLD_SIZE": "2"}
+    for name, value in place.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(ranks, "TIME_TO_START", timedelta(seconds=1))
+    run = command(*BENCH, "--out", "out")
+    assert run.exit_code == 1 and "not all of the 2 ranks had started" in run.stderr
+
+
+def test_each_rank_makes_its_own_gpu_the_current_one(monkeypatch):
+    chosen = []
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
+    assert [ranks.Ranks(3, 4).claim_device(torch.device("cuda"))] == chosen
+    assert chosen == [torch.device("cuda:1")]

@@ -54,7 +54,7 @@ def test_msabc_under_every_switch(m):
 def test_msabc_in_layers():
     bees = bees_at(range(5), X, VALUES, MSABC_DRAWS)
     MsABC(switch="layers").move(bees)
-    assert bees._strategy.tolist() == [[0, 1, 2, 0, 1]]
+    assert bees.chosen_strategy.tolist() == [[0, 1, 2, 0, 1]]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_mabc_starts_from_the_best_of_chaotic_points_and_their_mirror_images():
     for _ in range(2):
         colony.tell(spy(colony.ask()))
     torch.testing.assert_close(spy.calls[1], 4 - spy.calls[0])
-    assert torch.equal(colony._search.engine.hive.scores.value, spy.values.sort().values[:, :5])
+    assert torch.equal(colony._search.state.hive.scores.value, spy.values.sort().values[:, :5])
 
 
 @pytest.mark.parametrize(

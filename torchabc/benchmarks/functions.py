@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.colony.formula import Formula
 from torchabc.colony.reductions import ordered_product, ordered_sum
-from torchabc.optimize.separable import Formula
 
 SCHWEFEL_BEST_X = 420.9687463599821
 SCHWEFEL_BEST_TERM = -418.9828872724338

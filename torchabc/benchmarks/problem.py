@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchabc.benchmarks.functions import FUNCTIONS
-from torchabc.benchmarks.transforms import Layer, random_rotation, shifted_optimum, turn
-from torchabc.colony.compiling import Compiler
-from torchabc.colony.objective import Objective
-from torchabc.colony.ranking import Scores
+from torchabc.benchmarks.rotated import Rotated
+from torchabc.benchmarks.transforms import random_rotation, shifted_optimum
+from torchabc.colony.objective import Objective, Terms
+from torchabc.colony.streams import Draws
 from torchabc.optimize.bounds import read_bounds
+from torchabc.optimize.incremental import Incremental
 from torchabc.optimize.problem import Problem
-from torchabc.optimize.separable import Formula, Incremental, Terms, add_noise
 
 
 class Benchmark(Problem):
@@ -47,13 +47,13 @@ class Benchmark(Problem):
 
     def __call__(self, x: Tensor) -> Tensor:
         x = self._points(x)
-        noise = []
+        noise: Draws = ()
         if self._noisy:  # outside a run there is no stream, and the global generator is not ours
             generator = torch.Generator(x.device)
             generator.seed()
-            noise = [x.new_empty(x.shape[:-1]).uniform_(generator=generator)]
-        objective = self.make_objective(Compiler(False), x.device, x.dtype)
-        return objective.score_points(x, noise, regular=False).value
+            noise = (x.new_empty(x.shape[:-1]).uniform_(generator=generator),)
+        objective = self.make_objective(x.device, x.dtype)
+        return objective.score_points(x, noise).value
 
     def __repr__(self) -> str:
         return f"<benchmark {self.identity()}, D = {len(self.bounds)}>"
@@ -61,14 +61,12 @@ class Benchmark(Problem):
     def identity(self) -> str:
         return self.name + " shifted" * self._shift + " rotated" * self.rotated
 
-    def make_objective(
-        self, compiler: Compiler, device: torch.device, dtype: torch.dtype
-    ) -> Objective:
+    def make_objective(self, device: torch.device, dtype: torch.dtype) -> Objective:
         origin = None if self._origin is None else self._origin.to(device, dtype)
         if origin is None or not self._layers:
-            return Incremental(self._formula, compiler, True, origin, self._noisy)
+            return Incremental(self._formula, True, origin, self._noisy)
         layers = [layer.to(device, dtype) for layer in self._layers]
-        return _Rotated(self._formula, compiler, origin, layers, self._noisy)
+        return Rotated(self._formula, origin, layers, self._noisy)
 
 
 @dataclass(frozen=True)
@@ -81,31 +79,3 @@ class _AroundOptimum:
     def __call__(self, *arguments: Tensor) -> Tensor | Terms:
         *window, j = arguments
         return self.terms(*(x + self.best_x for x in window), j)
-
-
-def _evaluate(x: Tensor, *, formula: Formula) -> Tensor:
-    return formula.total(formula.all_terms(x))
-
-
-class _Rotated(Objective):
-    """A rotation spreads one change over all terms, so each point is evaluated whole."""
-
-    replayable = True
-
-    def __init__(
-        self, formula: Formula, compiler: Compiler, origin: Tensor, layers: list[Layer], noisy: bool
-    ) -> None:
-        super().__init__(compiler)
-        self.noise_draws = int(noisy)
-        self._origin, self._layers = origin, layers
-        self._steps = {
-            regular: (maker.own(turn, simd=False), maker.own(_evaluate, formula=formula))
-            for regular, maker in ((True, compiler), (False, Compiler(False)))
-        }
-
-    def score_points(self, points: Tensor, noise: Sequence[Tensor], regular: bool) -> Scores:
-        rotate, evaluate = self._steps[regular]
-        points = points - self._origin
-        for layer in self._layers:
-            points = rotate(points, layer)
-        return add_noise(evaluate(points), noise)

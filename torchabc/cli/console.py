@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 _RESUME = "What was finished is kept: the same command with the same --out goes on from there."
+_OUT_OF_MEMORY = (
+    "the GPU ran out of memory. To go on in the same --out, free some of it, lower --workers, or"
+    " add --device cpu. To start anew, lower --runs or --sources."
+)
 
 log = logging.getLogger("torchabc")
 
@@ -48,6 +52,8 @@ def bad_input() -> Iterator[None]:
 
 @contextlib.contextmanager
 def running() -> Iterator[None]:
+    import torch
+
     from torchabc.study.folder import Refusal
     from torchabc.study.pool import WorkerError
 
@@ -55,6 +61,8 @@ def running() -> Iterator[None]:
         yield
     except Refusal as error:
         _stop(BAD_INPUT, f"error: {error}")
+    except torch.OutOfMemoryError:
+        _stop(FAILED, f"error: {_OUT_OF_MEMORY}")
     except (OSError, WorkerError) as error:
         _stop(FAILED, f"error: {error}\n{_RESUME}")
     except KeyboardInterrupt:

@@ -1,7 +1,6 @@
 """What a variant's move may look at and draw."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,7 +9,6 @@ from torchabc.colony.candidates import read_coordinate
 from torchabc.colony.hive import Hive, take_rows
 from torchabc.colony.ranking import Scores, best_index
 from torchabc.colony.reductions import ordered_sum
-from torchabc.colony.tracing import is_tracing
 
 
 class Bees:
@@ -33,17 +31,21 @@ class Bees:
         self._flat_x = hive.x.flatten(1)
         self._hive = hive
         self._draws = draws
-        self._strategy: Tensor | None = None
-        self._sources_needed = 1
+        self._own: Tensor | None = None
+        # For the engine: what `choose` was given, and the fewest sources that the draws need.
+        self.chosen_strategy: Tensor | None = None
+        self.sources_needed = 1
 
     def x(self, source: Tensor) -> Tensor:
         """Coordinate j of the given sources."""
         return read_coordinate(self._flat_x, self._dim, source, self.coordinate)
 
-    @cached_property
+    @property
     def own(self) -> Tensor:
         """Coordinate j of source i."""
-        return self.x(self.source)
+        if self._own is None:  # by hand: torch.compile cannot follow `cached_property`
+            self._own = self.x(self.source)
+        return self._own
 
     def mean(self) -> Tensor:
         """Coordinate j of the mean of all sources."""
@@ -79,7 +81,7 @@ class Bees:
 
     def choose(self, strategy: Tensor, moves: Sequence[Tensor]) -> Tensor:
         """`moves[strategy]` for each bee. The engine counts each strategy's uses and successes."""
-        self._strategy = strategy
+        self.chosen_strategy = strategy
         chosen = moves[0]
         for number, move in enumerate(moves[1:], start=1):
             chosen = torch.where(strategy == number, move, chosen)
@@ -108,8 +110,6 @@ class Bees:
         """The Euclidean distance from source i to every source, [runs, bees, sources]."""
         x = self._hive.x
         own = take_rows(x, self.source)
-        if is_tracing():
-            return ordered_sum((own.unsqueeze(2) - x.unsqueeze(1)).square()).sqrt()
         # The shortcut by matrix product cancels badly, and its bits depend on the batch.
         return torch.cdist(own, x, compute_mode="donot_use_mm_for_euclid_dist")
 
@@ -123,7 +123,7 @@ class Bees:
 
     def _skip(self, rank: Tensor, taken: list[Tensor]) -> Tensor:
         """The source with this rank among those not taken: a draw without retries."""
-        self._sources_needed = max(self._sources_needed, len(taken) + 1)
+        self.sources_needed = max(self.sources_needed, len(taken) + 1)
         ascending: list[Tensor] = []
         for source in taken:
             for place, earlier in enumerate(ascending):

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.hive import take_rows
-from torchabc.colony.tracing import is_tracing
 
 
 class Candidates(NamedTuple):
@@ -32,25 +31,14 @@ class Replacements(NamedTuple):
 
     def write(self, table: Tensor, column: Tensor, value: Tensor) -> None:
         """Store the winning bees' `value` at their `column` of `table` [runs, sources, width]."""
-        column, value = self.of(column), self.of(value)
-        if not is_tracing():
-            column = column.unsqueeze(2)
-            kept = table.gather(2, column).squeeze(2)
-            table.scatter_(2, column, torch.where(self.replaced, value, kept).unsqueeze(2))
-            return
-        # Inductor performs `index_put_` in place; for `scatter_` it would copy the whole table.
-        run, source = (torch.arange(size, device=table.device) for size in value.shape)
-        place = run.unsqueeze(1), source, column
-        table.index_put_(place, torch.where(self.replaced, value, table[place]))
+        column, value = self.of(column).unsqueeze(2), self.of(value)
+        kept = table.gather(2, column).squeeze(2)
+        table.scatter_(2, column, torch.where(self.replaced, value, kept).unsqueeze(2))
 
 
 def with_column(rows: Tensor, column: Tensor, value: Tensor) -> Tensor:
-    """`rows` [runs, bees, width] with one entry of each row changed. It may overwrite `rows`."""
-    column, value = column.unsqueeze(2), value.unsqueeze(2)
-    if is_tracing():
-        # A select fuses into whatever reads the rows; a scatter would force a copy.
-        return torch.where(torch.arange(rows.shape[2], device=rows.device) == column, value, rows)
-    return rows.scatter_(2, column, value)
+    """Overwrite one entry of each of `rows` [runs, bees, width], and return them."""
+    return rows.scatter_(2, column.unsqueeze(2), value.unsqueeze(2))
 
 
 def candidate_points(x: Tensor, candidates: Candidates) -> Tensor:

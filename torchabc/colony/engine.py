@@ -1,237 +1,277 @@
-"""Drives the steps in order. Every update order and every front end goes through here."""
+"""The cycle in batched torch operations. This is the definition that every other path follows."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchabc.colony import steps
 from torchabc.colony.candidates import Candidates, candidate_points
-from torchabc.colony.compiling import Compiler
-from torchabc.colony.hive import Hive
-from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.compiling import Compiler, uncompiled
+from torchabc.colony.objective import Objective, Stopped, Terms
 from torchabc.colony.onlookers import place_by_roulette, place_evenly
 from torchabc.colony.opening import admit, first_point_sets
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
-from torchabc.colony.settings import Settings
+from torchabc.colony.state import Population, State, new_population
 from torchabc.colony.streams import Draws, Stream, uniform_pairs
-from torchabc.colony.variant import Variant, is_built_in, measure_needs
+from torchabc.colony.variant import redirects
+
+
+class Trial(NamedTuple):
+    """What the engine must remember of a step between `ask` and `tell`."""
+
+    candidates: Candidates | None  # None for the first population
+    changes: Any = None  # to the objective's terms
 
 
 class Engine:
-    """A step is one call of the objective: a whole phase, or in the sequential order one bee.
+    """Advances a `State`, and holds nothing itself that changes a result.
 
-    Proposing changes nothing, so `hive`, `onlookers`, `used` and `evals` are the whole state.
+    A step is one call of the objective: a whole phase, or in the sequential order one bee. Asking
+    for a step's points leaves the state as it is, so a function that raises loses nothing.
     """
 
     def __init__(
         self,
-        settings: Settings,
+        options: SearchOptions,
         objective: Objective | None = None,
         constraints: Objective | None = None,
+        compiler: Compiler = uncompiled,
     ) -> None:
-        self.settings, self.objective, self.constraints = settings, objective, constraints
-        variant, sources, runs = settings.variant, settings.sources, len(settings.seeds)
-        needs = measure_needs(variant)
-        self.bees = 1 if settings.sequential else sources
-        self.opening_evals = needs.first_sets * sources
-        self.cycle_evals = sources * (2 if variant.onlookers else 1)
-
-        self._everyone = torch.arange(sources, device=settings.device).repeat(runs, 1)
-        self._limit = torch.tensor(settings.limit, device=settings.device)
+        self.options, self.objective, self.constraints = options, objective, constraints
+        self._compiler = compiler
         self._first_sets: list[Tensor] = []
-        self.hive: Hive = None  # type: ignore[assignment]  # until the first points are scored
-        self.onlookers = self._everyone.clone()
-        self.used = torch.zeros_like(self._everyone[:, :1])  # counted only if there is a target
-        self.evals = 0
-        self.changing = False  # true while the state is half updated
-
         # This skips autograd's bookkeeping, some 7% of a small eager step. Users' functions stay
         # outside it, so that they can still take gradients.
-        self._unrecorded = contextlib.nullcontext if settings.compile else torch.inference_mode
-        compiler = Compiler(settings.compile)
-        self._prepare_steps(compiler)
-        stream = functools.partial(Stream, settings.seeds, device=settings.device)
-        generate = compiler.own(uniform_pairs, simd=False)
-        self._moves = stream("moves", needs.draws, self.bees, generate=generate)
-        self._places = stream("onlookers", 1, sources if settings.sequential else 1)
-        self._scouts = stream("scouts", 1, settings.dim)
-        # Each stream, with the steps that it takes in a cycle.
-        self.streams = {
-            self._moves: self.cycle_evals // self.bees,
-            self._places: 1,
-            self._scouts: 1,
-        }
-        self._noise = self._first_noise = None
-        if objective is not None and objective.noise_draws:
-            self._noise = stream("noise", objective.noise_draws, self.bees, generate=generate)
-            self._first_noise = stream("first noise", objective.noise_draws, sources, most_steps=1)
-            self.streams[self._noise] = self.streams[self._moves]
+        self._unrecorded = (
+            torch.inference_mode if compiler is uncompiled else contextlib.nullcontext
+        )
 
-    def _prepare_steps(self, compiler: Compiler) -> None:
-        settings, variant = self.settings, self.settings.variant
-        own = functools.partial(compiler.own, simd=False)
-        with_variant: Callable[..., Any] = own if is_built_in(variant) else compiler.foreign
-        redirects = type(variant).redirect is not Variant.redirect
-        self._propose = {
-            employed: with_variant(
-                steps.propose, variant=variant, redirect=redirects and not employed
-            )
-            for employed in (True, False)
-        }
-        self._accept = {
-            employed: own(
-                steps.accept,
-                aligned=employed and not settings.sequential,
-                employed=employed,
-                ties=settings.accept_ties,
-            )
-            for employed in (True, False)
-        }
-        self._place = place_by_roulette if settings.sequential else compiler.own(place_evenly)
-        self._scout = own(steps.scout)
+    def advance(self, state: State, until: int) -> None:
+        """Go on toward `until` evaluations, and return soon, so that the caller stays in charge.
 
-    @property
-    def opening(self) -> bool:
-        return self.evals < self.opening_evals
+        This engine makes one step. Its subclasses make many cycles where they can.
+        """
+        self.tell(state, *self._evaluate(state))
 
-    @property
-    def between_cycles(self) -> bool:
-        return not self.opening and (self.evals - self.opening_evals) % self.cycle_evals == 0
+    def ask(self, state: State) -> tuple[Tensor, Trial]:
+        """The next points [runs, points, D], and what `tell` needs to know about them."""
+        if self._opening(state):
+            points, candidates = self._first_set(state).clone(), None
+        else:
+            candidates = self._candidates(state)
+            points = candidate_points(state.hive.x, candidates)
+        stopped = self.stopped(state)
+        return points if stopped is None else stopped.stand_in(points), Trial(candidates)
 
-    @property
-    def done(self) -> bool:
+    def tell(self, state: State, trial: Trial, scores: Scores) -> None:
+        """Finish a step, given the scores of its points in the user's own sign."""
+        state.changing = True
+        self._update(state, trial, scores)
+        state.history.record(state.evals, state.hive, self.options.space)
+        state.changing = False
+
+    def done(self, state: State) -> bool:
         """With a target, this reads from the device."""
-        if self.evals >= self.settings.max_evals:
+        if state.evals >= self.options.max_evals:
             return True
-        stopped = self.stopped()
+        stopped = self.stopped(state)
         return stopped is not None and bool(stopped.mask.all())
 
-    def stopped(self) -> Stopped | None:
-        if self.settings.target is None or self.hive is None:
+    def stopped(self, state: State) -> Stopped | None:
+        if self.options.target is None or state.population is None:
             return None
-        best = self.hive.best
-        reached = best.scores.value.double() <= self.settings.sign * self.settings.target
+        best = state.hive.best
+        reached = best.scores.value.double() <= self.options.sign * self.options.target
         if best.scores.violation is not None:
             reached &= best.scores.violation == 0
         return Stopped(reached, best.x)
 
-    def ask(self) -> tuple[Tensor, Candidates | None]:
-        """The next points, and what `tell` needs to know about them."""
-        candidates = None if self.opening else self._candidates()
-        if candidates is None:
-            points = self._first_set().clone()
-        else:
-            points = candidate_points(self.hive.x, candidates)
-        stopped = self.stopped()
-        return points if stopped is None else stopped.stand_in(points), candidates
+    def terms_of(self, x: Tensor) -> Terms:
+        return () if self.objective is None else self.objective.terms_of(x)
 
-    def step(self) -> None:
-        """Propose, evaluate and accept."""
-        assert self.objective is not None
-        stopped = self.stopped()
-        candidates = None if self.opening else self._candidates()
-        scores = self._score(self.objective, candidates, stopped)
-        if self.constraints is not None:
-            excess = self._score(self.constraints, candidates, stopped).value
-            scores = Scores(
-                scores.value, excess + (0 if scores.violation is None else scores.violation)
-            )
-        self.tell(candidates, scores)
+    def _evaluate(self, state: State, later: int | Tensor = 0) -> tuple[Trial, Scores]:
+        """Propose and score. The random numbers are those of `later` cycles on."""
+        options, stopped = self.options, self.stopped(state)
+        if self._opening(state):
+            assert self.objective is not None
+            points, noise = self._first_set(state), self._first_noise(state)
+            scores = self.objective.score_points(points.clone(), noise, stopped)
+            if self.constraints is not None:
+                scores = violating(
+                    scores, self.constraints.score_points(points.clone(), (), stopped)
+                )
+            return Trial(None), scores
+        assert state.population is not None
+        work, candidates = self._steps_for(state), self._candidates(state, later)
+        assert work.objective is not None
+        noise = self._draws(self._streams.noise, state, later) if work.objective.noisy else ()
+        noise = tuple(draw[:, : options.bees_after(state.evals)] for draw in noise)
+        x, terms = state.hive.x, state.population.terms
+        scores, changes = work.objective.score_candidates(x, terms, candidates, noise, stopped)
+        if work.constraints is not None:
+            excess, _ = work.constraints.score_candidates(x, (), candidates, (), stopped)
+            scores = violating(scores, excess)
+        return Trial(candidates, changes), scores
 
-    def tell(self, candidates: Candidates | None, scores: Scores) -> None:
-        self.changing = True
+    def _update(self, state: State, trial: Trial, scores: Scores, later: int | Tensor = 0) -> None:
+        options, stopped = self.options, self.stopped(state)
         count = scores.value.shape[1]
-        if self.settings.maximize:
+        if options.maximize:
             scores = Scores(-scores.value, scores.violation)
-        if self.settings.target is not None:
-            scores = self._without_stopped(scores)
-        if candidates is None:
-            self._admit(scores)
+        if stopped is not None:
+            scores = Scores(scores.value.masked_fill(stopped.mask, math.nan), scores.violation)
+        if trial.candidates is None:
+            population = self._admit(state, scores)
+        else:
+            with self._unrecorded():
+                population = self._select(state, trial, scores)
+                if state.evals + count < options.max_evals:
+                    population = self._start_phase(population, state.evals + count, later)
+        if options.target is not None:
+            population.used.add_(1 if stopped is None else ~stopped.mask, alpha=count)
+        state.population, state.evals = population, state.evals + count
+
+    def _opening(self, state: State) -> bool:
+        return state.evals < self.options.opening_evals
+
+    def _first_set(self, state: State) -> Tensor:
+        self._first_sets = self._first_sets or first_point_sets(self.options)
+        return self._first_sets[state.evals // self.options.sources]
+
+    def _first_noise(self, state: State) -> Draws:
+        options = self.options
+        if self.objective is None or not self.objective.noisy:
+            return ()
+        stream = Stream(options.seeds, "first noise", 1, options.sources, options.device, 1)
+        return stream.at(state.evals // options.sources)
+
+    def _admit(self, state: State, scores: Scores) -> Population:
+        earlier = state.population
+        hive = admit(earlier and earlier.hive, self._first_set(state), scores)
+        population = new_population(hive) if earlier is None else earlier._replace(hive=hive)
+        if state.evals + self.options.sources < self.options.opening_evals:
+            return population
+        self._first_sets = []
+        return population._replace(terms=self.terms_of(hive.x))
+
+    def _candidates(self, state: State, later: int | Tensor = 0) -> Candidates:
+        assert state.population is not None
+        options, position = self.options, self.options.position(state.evals)
+        source = self._everyone if position.employed else state.population.onlookers
+        if options.sequential:
+            source = source[:, position.bee : position.bee + 1].contiguous()
+        draws = self._draws(self._streams.moves, state, later)
         with self._unrecorded():
-            if candidates is not None:
-                self._select(candidates, scores)
-            self.evals += count
-            if not self.opening and self.evals < self.settings.max_evals:
-                self._start_phase()
-        self.changing = False
+            propose = self._full_steps.propose[position.employed]
+            candidates: Candidates = propose(state.hive, source, draws, options.space)
+        count = options.bees_after(state.evals)
+        return candidates if count == options.bees else candidates.first(count)
 
-    def _position(self) -> tuple[int, bool, int]:
-        """The cycle, whether the employed bees are at work, and the next bee of the phase."""
-        cycle, within = divmod(self.evals - self.opening_evals, self.cycle_evals)
-        return cycle, within < self.settings.sources, within % self.settings.sources
+    def _draws(self, stream: Stream, state: State, later: int | Tensor) -> Draws:
+        return stream.at(self.options.position(state.evals).step + later * self.options.cycle_steps)
 
-    def _draws(self, stream: Stream) -> Draws:
-        return stream.at((self.evals - self.opening_evals) // self.bees)
+    def _select(self, state: State, trial: Trial, scores: Scores) -> Population:
+        assert state.population is not None
+        work, employed = self._steps_for(state), self.options.position(state.evals).employed
+        hive, replacements = work.accept[employed](state.hive, trial.candidates, scores)
+        if work.objective is not None:
+            work.objective.keep(state.population.terms, replacements, trial.changes)
+        return state.population._replace(hive=hive)
 
-    def _first_set(self) -> Tensor:
-        self._first_sets = self._first_sets or first_point_sets(self.settings)
-        return self._first_sets[self.evals // self.settings.sources]
+    def _start_phase(self, population: Population, evals: int, later: int | Tensor) -> Population:
+        """Place the onlookers before their phase, and send the scouts before a cycle."""
+        position, work = self.options.position(evals), self._full_steps
+        if position.bee:
+            return population
+        if not position.employed:
+            spins = self._streams.onlookers.at(position.cycle + later)
+            return population._replace(onlookers=work.place(population.hive.scores, *spins))
+        if not self.options.variant.scouts:
+            return population
+        (uniform,) = self._streams.scouts.at(position.cycle + later)
+        hive, source = work.scout(population.hive, uniform, self.options.space, self._limit)
+        if work.objective is not None:
+            work.objective.redraw(population.terms, hive.x, source)
+        return population._replace(hive=hive)
 
-    def _candidates(self) -> Candidates:
-        _, employed, bee = self._position()
-        source = self._everyone if employed else self.onlookers
-        if self.settings.sequential:
-            source = source[:, bee : bee + 1].contiguous()
-        draws = self._draws(self._moves)
-        with self._unrecorded():
-            propose = self._propose[employed]
-            candidates: Candidates = propose(self.hive, source, draws, self.settings.space)
-        remaining = self.settings.max_evals - self.evals
-        return candidates if remaining >= self.bees else candidates.first(remaining)
+    def _steps_for(self, state: State) -> "_Steps":
+        """The budget's last, shorter step is not worth compiling."""
+        whole = self.options.bees_after(state.evals) == self.options.bees
+        return self._full_steps if whole else _Steps(self, uncompiled, whole=False)
 
-    def _score(
-        self, objective: Objective, candidates: Candidates | None, stopped: Stopped | None
-    ) -> Scores:
-        objective.stopped = stopped
-        if candidates is None:
-            number = self.evals // self.settings.sources
-            noise = self._first_noise.at(number) if self._first_noise else ()
-            return objective.score_points(self._first_set().clone(), noise, regular=False)
-        noise = self._draws(self._noise) if self._noise else ()
-        count = candidates.source.shape[1]
-        if count < self.bees:
-            noise = tuple(draw[:, :count] for draw in noise)
-        return objective.score_candidates(self.hive.x, candidates, noise, count == self.bees)
+    # What follows is made at its first use, because the fused engine needs none of it.
 
-    def _without_stopped(self, scores: Scores) -> Scores:
-        count, stopped = scores.value.shape[1], self.stopped()
-        if stopped is None:
-            self.used += count
-            return scores
-        self.used.add_(~stopped.mask, alpha=count)
-        return Scores(scores.value.masked_fill(stopped.mask, math.nan), scores.violation)
+    @functools.cached_property
+    def _full_steps(self) -> "_Steps":
+        return _Steps(self, self._compiler, whole=True)
 
-    def _admit(self, scores: Scores) -> None:
-        self.hive = admit(self.hive, self._first_set(), scores)
-        if self.evals + self.settings.sources == self.opening_evals:
-            self._first_sets = []
-            if self.objective is not None:
-                self.objective.adopt(self.hive.x)
+    @functools.cached_property
+    def _streams(self) -> "_Streams":
+        options = self.options
+        stream = functools.partial(Stream, options.seeds, device=options.device)
+        return _Streams(
+            stream(
+                "moves", options.needs.draws, options.bees, generate=self._compiler(uniform_pairs)
+            ),
+            stream("noise", 1, options.bees),
+            stream("onlookers", 1, options.sources if options.sequential else 1),
+            stream("scouts", 1, options.dim),
+        )
 
-    def _select(self, candidates: Candidates, scores: Scores) -> None:
-        _, employed, _ = self._position()
-        regular = candidates.source.shape[1] == self.bees
-        accept = self._accept[employed]
-        if not regular:  # the budget's last, shorter step is not worth compiling
-            ties = self.settings.accept_ties
-            accept = functools.partial(steps.accept, aligned=False, employed=employed, ties=ties)
-        self.hive, replacements = accept(self.hive, candidates, scores)
-        if self.objective is not None:
-            self.objective.keep(replacements, regular)
+    @functools.cached_property
+    def _everyone(self) -> Tensor:
+        options = self.options
+        return torch.arange(options.sources, device=options.device).repeat(options.runs, 1)
 
-    def _start_phase(self) -> None:
-        cycle, employed, bee = self._position()
-        if bee:
-            return
-        if not employed:
-            self.onlookers = self._place(self.hive.scores, *self._places.at(cycle))
-        elif cycle and self.settings.variant.scouts:
-            (uniform,) = self._scouts.at(cycle)
-            self.hive, source = self._scout(self.hive, uniform, self.settings.space, self._limit)
-            if self.objective is not None:
-                self.objective.redraw(self.hive.x, source)
+    @functools.cached_property
+    def _limit(self) -> Tensor:
+        return torch.tensor(self.options.limit, device=self.options.device)
+
+
+def violating(scores: Scores, excess: Scores) -> Scores:
+    """The objective's scores, with the constraints' values added to their violation."""
+    return Scores(
+        scores.value, excess.value + (0 if scores.violation is None else scores.violation)
+    )
+
+
+class _Streams(NamedTuple):
+    moves: Stream
+    noise: Stream
+    onlookers: Stream
+    scouts: Stream
+
+
+class _Steps:
+    """The functions that make up a step, compiled or not. Two are keyed by `employed`."""
+
+    def __init__(self, engine: Engine, compiler: Compiler, whole: bool) -> None:
+        def bound(step: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+            return compiler(functools.partial(step, **settings))
+
+        options, variant = engine.options, engine.options.variant
+        self.propose = {
+            True: bound(steps.propose, variant=variant, redirect=False),
+            False: bound(steps.propose, variant=variant, redirect=redirects(variant)),
+        }
+        self.accept = {
+            employed: bound(
+                steps.accept,
+                aligned=employed and whole and not options.sequential,
+                employed=employed,
+                ties=options.accept_ties,
+            )
+            for employed in (True, False)
+        }
+        self.place = compiler(place_by_roulette if options.sequential else place_evenly)
+        self.scout = compiler(steps.scout)
+        self.objective, self.constraints = (
+            part if part is None or compiler is uncompiled else part.compiled(compiler)
+            for part in (engine.objective, engine.constraints)
+        )

@@ -1,16 +1,16 @@
-"""The state of a batch of runs."""
+"""The food sources of a batch of runs, with their scores and counters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchabc.colony.ranking import Scores, beats, best_index
-from torchabc.colony.tracing import is_tracing
 
 # The tally has one width for all variants, so that they share compiled code.
 MAX_STRATEGIES = 8
 SCOUT_STRATEGY = MAX_STRATEGIES
+TALLY_SIZE = 2 * (MAX_STRATEGIES + 1)
 # In `failures`: a scout has drawn this source, and it waits for its first evaluation.
 UNEVALUATED = -1
 
@@ -35,6 +35,9 @@ class Hive(NamedTuple):
     best: Best
 
 
+_FIELDS = Hive._fields
+
+
 def new_hive(x: Tensor, scores: Scores) -> Hive:
     def zeros(*shape: int) -> Tensor:
         return torch.zeros(len(x), *shape, dtype=torch.int64, device=x.device)
@@ -44,16 +47,21 @@ def new_hive(x: Tensor, scores: Scores) -> Hive:
     best = Best(take_rows(x, leader), scores.gather(leader))
     counters = zeros(sources), zeros(sources), zeros(sources)
     # Inductor fuses a scatter-add of float64, but not of int64. The counts are still exact.
-    tally = zeros(2 * (MAX_STRATEGIES + 1)).double()
+    tally = zeros(TALLY_SIZE).double()
     return Hive(x, scores, *counters, leader, tally, best)
+
+
+def changed(hive: Hive, **fields: Any) -> Hive:
+    """`hive._replace`, which torch.compile cannot follow in torch 2.11."""
+    return Hive(*(fields.get(name, hive[place]) for place, name in enumerate(_FIELDS)))
 
 
 def take_rows(table: Tensor, source: Tensor) -> Tensor:
     """A copy of the rows `source` [runs, n] of `table` [runs, sources, width]."""
     runs, sources, width = table.shape
-    if is_tracing() or source.shape[1] == 1:
+    if source.shape[1] == 1:
         return table.gather(1, source.unsqueeze(2).expand(-1, -1, width))
-    # Eagerly this copies whole rows, where `gather` goes element by element.
+    # This copies whole rows, where `gather` goes element by element.
     first = torch.arange(0, runs * sources, sources, device=table.device).unsqueeze(1)
     return torch.embedding(table.view(-1, width), source + first)
 
@@ -69,4 +77,4 @@ def record_best(hive: Hive) -> Hive:
     leading = hive.scores.gather(leader)
     improved = beats(leading, hive.best.scores)
     x = torch.where(improved.unsqueeze(2), take_rows(hive.x, leader), hive.best.x)
-    return hive._replace(leader=leader, best=Best(x, leading.where(improved, hive.best.scores)))
+    return changed(hive, leader=leader, best=Best(x, leading.where(improved, hive.best.scores)))

@@ -1,8 +1,7 @@
 """How the engine gets scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +9,9 @@ from torch import Tensor
 from torchabc.colony.candidates import Candidates, Replacements, candidate_points
 from torchabc.colony.compiling import Compiler
 from torchabc.colony.ranking import Scores
+from torchabc.colony.streams import Draws
+
+Terms = tuple[Tensor, ...]
 
 
 class Stopped(NamedTuple):
@@ -23,35 +25,41 @@ class Stopped(NamedTuple):
 
 
 class Objective(ABC):
-    """Scores points in the user's own sign. The hooks let a subclass keep work between steps."""
+    """Scores points in the user's own sign.
+
+    It holds nothing that changes. A subclass that saves work by remembering something of each
+    source gives that as `terms`, which the state then carries for it.
+    """
 
     # Whether a cycle may be recorded once and replayed without running this Python code again.
     replayable = False
-    # Random numbers that each point needs from its run's stream.
-    noise_draws = 0
+    # Whether each point needs a random number from its run's stream.
+    noisy = False
     # Tells one problem from another in a checkpoint, where that is possible.
     identity: str | None = None
 
-    def __init__(self, compiler: Compiler) -> None:
-        self._points = compiler.own(candidate_points)
-        self.cache: tuple[Tensor, ...] = ()  # changes in place, and is saved with the colony
-        self.stopped: Stopped | None = None
-
     @abstractmethod
-    def score_points(self, points: Tensor, noise: Sequence[Tensor], regular: bool) -> Scores:
-        """Score [runs, points, D]. Only a `regular` call has the shape that is compiled."""
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        """Score [runs, points, D]. It may overwrite them."""
 
     def score_candidates(
-        self, x: Tensor, candidates: Candidates, noise: Sequence[Tensor], regular: bool
-    ) -> Scores:
-        points = (self._points if regular else candidate_points)(x, candidates)
-        return self.score_points(points, noise, regular)
+        self, x: Tensor, terms: Terms, candidates: Candidates, noise: Draws, stopped: Stopped | None
+    ) -> tuple[Scores, Any]:
+        """The scores, and the changes that `keep` is to make for the candidates that win."""
+        return self.score_points(candidate_points(x, candidates), noise, stopped), None
 
-    def adopt(self, x: Tensor) -> None:  # noqa: B027
-        """The search starts from the sources `x`."""
+    def compiled(self, compiler: Compiler) -> Self:
+        """A copy whose costly parts go through `compiler`. It will only see steps of one size."""
+        return self
 
-    def keep(self, replacements: Replacements, regular: bool) -> None:  # noqa: B027
+    def terms_of(self, x: Tensor) -> Terms:
+        """What to remember of the sources `x`."""
+        return ()
+
+    def keep(self, terms: Terms, replacements: Replacements, changes: Any) -> None:  # noqa: B027
         """Some of the last candidates have replaced their sources."""
 
-    def redraw(self, x: Tensor, source: Tensor) -> None:  # noqa: B027
+    def redraw(self, terms: Terms, x: Tensor, source: Tensor) -> None:  # noqa: B027
         """A scout may have changed `source` [runs, 1]."""

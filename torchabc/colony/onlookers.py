@@ -5,19 +5,22 @@ from torch import Tensor
 
 from torchabc.colony.ranking import Scores
 
-_LARGEST = 1e300
+# Beyond these, the weights would overflow.
+LARGEST_VALUE, LARGEST_VIOLATION = 1e300, 1e150
 
 
 def fitness(scores: Scores) -> Tensor:
     """Eq. 3. An infeasible source gets less than any feasible one, falling with its violation."""
-    value = scores.value.double().clamp(-_LARGEST, _LARGEST)
+    value = scores.value.double().clamp(-LARGEST_VALUE, LARGEST_VALUE)
     size = value.abs() + 1.0
     fit = torch.where(value >= 0.0, size.reciprocal(), size)
     if scores.violation is None:
         return fit
     feasible = scores.violation == 0
-    least = torch.where(feasible, fit, _LARGEST).amin(1, keepdim=True)
-    return torch.where(feasible, fit, least / (2 + 2 * scores.violation.double().clamp_max(1e150)))
+    least = torch.where(feasible, fit, LARGEST_VALUE).amin(1, keepdim=True)
+    return torch.where(
+        feasible, fit, least / (2 + 2 * scores.violation.double().clamp_max(LARGEST_VIOLATION))
+    )
 
 
 def _cumulative_shares(scores: Scores) -> Tensor:

@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.hive import Hive, new_hive, take_rows
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, best_first, comparable
-from torchabc.colony.settings import Settings
 from torchabc.colony.streams import Stream
 
 
-def first_point_sets(settings: Settings) -> list[Tensor]:
-    shape = len(settings.seeds), settings.sources, settings.dim
-    stream = Stream(settings.seeds, "first", settings.sources, settings.dim, settings.device, 1)
+def first_point_sets(options: SearchOptions) -> list[Tensor]:
+    shape = options.runs, options.sources, options.dim
+    stream = Stream(options.seeds, "first", options.sources, options.dim, options.device, 1)
     uniform = torch.stack(stream.at(0), dim=1).view(shape)
-    sets = [settings.space.spread(unit) for unit in settings.variant.first_points(uniform)]
-    if settings.x0 is not None:
-        sets[0][:, : settings.x0.shape[1]] = settings.x0
+    sets = [options.space.spread(unit) for unit in options.variant.first_points(uniform)]
+    if options.x0 is not None:
+        sets[0][:, : options.x0.shape[1]] = options.x0
     return sets
 
 

@@ -1,12 +1,17 @@
 """Records one cycle as a CUDA graph, so that it costs one launch and not hundreds."""
 
+import dataclasses
 import logging
 from collections.abc import Callable
 
 import torch
 
+from torchabc.colony.compiling import Compiler, first_line, uncompiled
 from torchabc.colony.engine import Engine
-from torchabc.colony.nesting import leaves, outline, rebuild
+from torchabc.colony.nesting import leaves
+from torchabc.colony.objective import Objective
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.state import Population, State
 
 log = logging.getLogger("torchabc")
 
@@ -15,85 +20,125 @@ Recorder = Callable[[Callable[[], None], torch.device], Callable[[], None]]
 
 # Libraries and compilers set themselves up in these cycles, which they cannot do while recording.
 WARM_UP_CYCLES = 3
+# Between two looks at the targets and at Ctrl-C.
+_MOST_CYCLES_A_CALL = 64
 
 
 def record_cuda_graph(work: Callable[[], None], device: torch.device) -> Callable[[], None]:
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.device(device), torch.cuda.graph(graph, stream=torch.cuda.Stream(device)):
-        work()
+    graph, cause = torch.cuda.CUDAGraph(), None
+    side = torch.cuda.Stream(device)
+    try:
+        # After a failed capture `graph` leaves the side stream current; `stream` sets it back.
+        with (
+            torch.cuda.device(device),
+            torch.cuda.stream(side),
+            torch.cuda.graph(graph, stream=side),
+        ):
+            try:
+                work()
+            except Exception as error:
+                cause = error
+                raise
+    except RuntimeError as error:
+        # Ending a broken capture raises too, with a message that does not say what broke it.
+        raise (cause or error) from None
     return graph.replay
 
 
 RECORDERS: dict[str, Recorder] = {"cuda": record_cuda_graph}
 
 
-class Replayer:
-    """Advances an engine by recorded cycles where it can, and by single steps where it cannot."""
+class ReplayingEngine(Engine):
+    """Advances by recorded cycles where it can, and by single steps where it cannot."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        self._recorder = RECORDERS.get(engine.settings.device.type)
+    def __init__(
+        self,
+        options: SearchOptions,
+        objective: Objective | None = None,
+        constraints: Objective | None = None,
+        compiler: Compiler = uncompiled,
+    ) -> None:
+        super().__init__(options, objective, constraints, compiler)
+        self.replays = 0
+        self._recorder: Recorder | None = RECORDERS[options.device.type]
         self._replay: Callable[[], None] | None = None
-        self._warm_at = (
-            max(engine.evals, engine.opening_evals) + WARM_UP_CYCLES * engine.cycle_evals
-        )
-        parts = [part for part in (engine.objective, engine.constraints) if part is not None]
-        if self._recorder and not all(part.replayable for part in parts):
+        self._warmed_cycles = 0
+        # A replay reads and writes fixed addresses: these, and the number of its cycle.
+        self._home: Population | None = None
+        self._cycle = torch.zeros((), dtype=torch.int64, device=options.device)
+        # Compiling is the user's word that the function is pure.
+        parts = [part for part in (objective, constraints) if part is not None]
+        if compiler is not uncompiled:
+            parts = [part.compiled(compiler) for part in parts]
+        if not all(part.replayable for part in parts):
             log.warning(
                 "No CUDA graph: a replay would skip the function's Python code. If it is a pure"
                 " torch function, pass compile=True."
             )
             self._recorder = None
 
-    def advance(self) -> bool:
-        """Make one step, or replay one cycle and return true."""
-        engine = self._engine
-        # The last cycle is stepped: it may be short, and it prepares no further one.
-        whole_cycle_ahead = (
-            self._recorder is not None
-            and engine.between_cycles
-            and self._warm_at <= engine.evals < engine.settings.max_evals - engine.cycle_evals
-        )
-        if whole_cycle_ahead and self._replay is None:
-            self._record()
-        if not whole_cycle_ahead or self._replay is None:
-            engine.step()
-            return False
-        engine.changing = True
-        self._replay()
-        engine.evals += engine.cycle_evals
-        for stream, steps in engine.streams.items():
-            stream.origin += steps
-        engine.changing = False
-        return True
+    def advance(self, state: State, until: int) -> None:
+        if not self._whole_cycle_ahead(state, until):
+            return super().advance(state, until)
+        reached = state.history.reached(state.evals)
+        for _ in range(_MOST_CYCLES_A_CALL):
+            self._make_cycle(state)
+            at_mark = state.history.reached(state.evals) > reached
+            if at_mark or not self._whole_cycle_ahead(state, until):
+                break
 
-    def _record(self) -> None:
-        assert self._recorder is not None
-        engine = self._engine
-        # A replay reads and writes fixed addresses, so the state gets tensors of its own.
-        state = engine.hive, engine.onlookers
-        homes = [tensor.clone() for tensor in leaves(state)]
-        engine.hive, engine.onlookers = state = rebuild(outline(state), iter(homes))
-        evals = engine.evals
+    def _whole_cycle_ahead(self, state: State, until: int) -> bool:
+        options = self.options
+        position, end = options.position(state.evals), state.evals + options.cycle_evals
+        starting = position.cycle >= 0 and position.employed and not position.bee
+        # The last cycle is stepped: it prepares no further one.
+        return self._recorder is not None and starting and end <= until and end < options.max_evals
 
+    def _make_cycle(self, state: State) -> None:
+        assert state.population is not None and self._recorder is not None
+        options = self.options
+        if self._home is None:
+            self._home = state.population.copy()
+        home = self._home
+        _copy_into(home, state.population)
+        self._cycle.fill_(options.position(state.evals).cycle)
+
+        # The warm-up runs this very code, so that recording meets no new shape to compile.
         def cycle() -> None:
-            for _ in range(engine.cycle_evals // engine.bees):
-                engine.step()
-            for home, latest in zip(homes, leaves((engine.hive, engine.onlookers)), strict=True):
-                if latest is not home:
-                    home.copy_(latest)
-            for stream, steps in engine.streams.items():
-                stream.move_keys(steps)
+            first = dataclasses.replace(state, evals=options.opening_evals, population=home)
+            for _ in range(options.cycle_steps):
+                self._update(first, *self._evaluate(first, self._cycle), self._cycle)
+            assert first.population is not None
+            _copy_into(home, first.population)
 
-        for stream in engine.streams:
-            stream.stop_buffering()
-        try:
-            self._replay = self._recorder(cycle, engine.settings.device)
-        except RuntimeError as error:
-            reason = str(error).strip().partition("\n")[0]
-            log.warning("No CUDA graph: the cycle could not be recorded (%s).", reason)
-            self._recorder = None
-        finally:
-            (engine.hive, engine.onlookers), engine.evals, engine.changing = state, evals, False
-            for stream in engine.streams:
-                stream.stop_buffering()  # what was drawn while recording was never computed
+        if self._replay is None and self._warmed_cycles == WARM_UP_CYCLES:
+            try:
+                self._replay = self._recorder(cycle, options.device)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError as error:
+                log.warning(
+                    "No CUDA graph: the cycle could not be recorded (%s).", first_line(error)
+                )
+                self._recorder = None
+                return
+        if self._replay is None:
+            # The state keeps its own copy, in case the function raises in mid-cycle.
+            cycle()
+            population = home.copy()
+            self._warmed_cycles += 1
+            state.changing = True
+        else:
+            state.changing = True
+            self._replay()
+            population = home
+            self.replays += 1
+        state.population, state.evals = population, state.evals + options.cycle_evals
+        state.history.record(state.evals, state.hive, options.space)
+        state.changing = False
+
+
+def _copy_into(home: Population, latest: Population) -> None:
+    for place, tensor in zip(leaves(home), leaves(latest), strict=True):
+        if tensor is not place:
+            place.copy_(tensor)

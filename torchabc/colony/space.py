@@ -6,8 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.tracing import is_tracing
-
 
 class Space(NamedTuple):
     low: Tensor
@@ -19,13 +17,11 @@ class Space(NamedTuple):
         """Clip and round whole points, or the values of the given coordinates."""
         low, high, whole = self.low, self.high, self.whole
         if coordinate is not None:
-            low, high = look_up(low, coordinate), look_up(high, coordinate)
-            whole = None if whole is None else look_up(whole, coordinate)
+            low, high = low.take(coordinate), high.take(coordinate)
+            whole = None if whole is None else whole.take(coordinate)
         if whole is not None:
             x = torch.where(whole, x.round(), x)
         # A move that overflows may give NaN, which a plain clamp would let through.
-        if is_tracing():
-            return torch.where(x > low, torch.where(x < high, x, high), low)
         return x.nan_to_num(-math.inf).clamp_(low, high)
 
     def spread(self, unit: Tensor) -> Tensor:
@@ -38,9 +34,8 @@ class Space(NamedTuple):
     def pick_coordinate(self, unit: Tensor) -> Tensor:
         if self.free is None:
             return (unit * float(self.low.shape[0])).long()
-        return look_up(self.free, (unit * len(self.free)).long())
+        return self.free.take((unit * len(self.free)).long())
 
-
-def look_up(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]` for a vector, by the cheapest operation that does it."""
-    return table[index] if is_tracing() else table.take(index)
+    def widths(self) -> Tensor:
+        """Of the box, and never 0, so that one can divide by them."""
+        return (self.high - self.low).clamp_min(torch.finfo(self.low.dtype).tiny)

@@ -1,6 +1,7 @@
 """The steps of a cycle. They have static shapes, and never read a tensor on the host."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchabc.colony.hive import (
     SCOUT_STRATEGY,
     UNEVALUATED,
     Hive,
+    changed,
     put_row,
     record_best,
     take_rows,
@@ -22,17 +24,24 @@ from torchabc.colony.variant import Variant
 
 
 def propose(
-    hive: Hive, source: Tensor, draws: Draws, space: Space, *, variant: Variant, redirect: bool
+    hive: Hive,
+    source: Tensor,
+    draws: Draws,
+    space: Space,
+    *,
+    variant: Variant,
+    redirect: bool,
+    make_bees: Callable[..., Bees] = Bees,
 ) -> Candidates:
     """One candidate for each of the bees at `source` [runs, bees]."""
     coordinate = space.pick_coordinate(draws[0])
     remaining = iter(draws[1:])
     if redirect:
-        source = variant.redirect(Bees(hive, source, coordinate, remaining))
-    bees = Bees(hive, source, coordinate, remaining)
+        source = variant.redirect(make_bees(hive, source, coordinate, remaining))
+    bees = make_bees(hive, source, coordinate, remaining)
     moved = variant.move(bees)
     moved = space.confine(moved if moved.dtype == hive.x.dtype else moved.to(hive.x), coordinate)
-    strategy = torch.zeros_like(source) if bees._strategy is None else bees._strategy
+    strategy = torch.zeros_like(source) if bees.chosen_strategy is None else bees.chosen_strategy
     # A scout's new source takes the bee's slot, unchanged, to get its first value.
     scouted = bees.failures == UNEVALUATED
     value = torch.where(scouted, bees.own, moved)
@@ -71,7 +80,8 @@ def accept(
     # Products and not selections: compiled, they need no branch on a coin's toss.
     failed = (~improved).long()
     misses = failed if aligned else failed * attempts
-    hive = hive._replace(
+    hive = changed(
+        hive,
         scores=scores.where(replaced, hive.scores),
         failures=hive.failures * failed + misses,
         total_failures=hive.total_failures + misses,
@@ -113,7 +123,8 @@ def scout(hive: Hive, uniform: Tensor, space: Space, limit: Tensor) -> tuple[Hiv
     sources = torch.arange(hive.x.shape[1], device=worst.device)
     kept = sources != torch.where(exhausted, worst, -1)
     scores = hive.scores.where(kept)
-    hive = hive._replace(
+    hive = changed(
+        hive,
         scores=scores,
         failures=torch.where(kept, hive.failures, UNEVALUATED),
         total_failures=hive.total_failures * kept,

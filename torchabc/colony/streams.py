@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchabc.colony.tracing import is_tracing
-
 GOLDEN_GAMMA = 0x9E3779B97F4A7C15
 RUNS_PER_SEED = 2**32
 # Large enough to hide the cost of a call, small enough to stay in a core's cache.
@@ -41,17 +39,14 @@ def splitmix64(states: Tensor) -> Tensor:
 
 def uniform_pairs(starts: Tensor, offsets: Tensor) -> Tensor:
     """Two 32-bit numbers in [0, 1) from each word: [rows, 1] and [words] give [rows, 2 words]."""
-    words = splitmix64(starts + offsets)
-    if not is_tracing():
-        return words.view(torch.int32).double().mul_(2.0**-32).add_(0.5)
-    # The same halves; a view of another width would split the compiled loop in two.
-    halves = words.int(), (words >> 32).int()
-    return torch.stack([half.double() * 2.0**-32 + 0.5 for half in halves], dim=2).flatten(1)
+    return splitmix64(starts + offsets).view(torch.int32).double().mul_(2.0**-32).add_(0.5)
 
 
-def _key(seed: int, purpose: str) -> int:
-    digest = hashlib.blake2b(f"{purpose} {seed}".encode(), digest_size=8).digest()
-    return int.from_bytes(digest, "little", signed=True)
+def stream_keys(seeds: Sequence[int], purpose: str, device: torch.device) -> Tensor:
+    """Where each run's stream for this purpose starts, [runs, 1]."""
+    digests = (hashlib.blake2b(f"{purpose} {seed}".encode(), digest_size=8) for seed in seeds)
+    keys = [[int.from_bytes(digest.digest(), "little", signed=True)] for digest in digests]
+    return torch.tensor(keys, dtype=torch.int64, device=device)
 
 
 class Stream:
@@ -67,37 +62,30 @@ class Stream:
         most_steps: int = BLOCK_STEPS,
         generate: Callable[[Tensor, Tensor], Tensor] = uniform_pairs,
     ) -> None:
-        def jumps(count: int, words: int) -> Tensor:
-            # Multiplied on the host: Inductor miscompiles `arange * large_constant`.
-            values = [as_int64(i * words * GOLDEN_GAMMA) for i in range(count)]
-            return torch.tensor(values, dtype=torch.int64, device=device)
-
         words = (width + 1) // 2
         fitting = BLOCK_NUMBERS // (len(seeds) * slots * width)
-        self._block_steps = max(1, min(most_steps, fitting))
-        keys = [[_key(seed, purpose)] for seed in seeds]
-        self._keys = torch.tensor(keys, dtype=torch.int64, device=device)
-        self._rows = jumps(self._block_steps * slots, words).view(-1, 1, 1)
-        self._offsets = jumps(words, 1)
+        block_rows = max(1, min(most_steps, fitting)) * slots
+        self._keys = stream_keys(seeds, purpose, device)
+        # Multiplied here, and not in `generate`: Inductor miscompiles `arange * large_constant`.
+        self._offsets = torch.arange(words, device=device) * as_int64(GOLDEN_GAMMA)
+        rows = torch.arange(block_rows, device=device) * as_int64(words * GOLDEN_GAMMA)
+        self._rows = rows.view(-1, 1, 1)
         self._step_jump = slots * words * GOLDEN_GAMMA
         self._slots, self._width, self._generate = slots, width, generate
-        self._block: Draws = ()
+        self._block: Draws = ()  # drawn ahead, from the step `_block_start` on
         self._block_start = 0
-        self.origin = 0  # the step that the keys stand at
 
-    def at(self, step: int) -> Draws:
+    def at(self, step: int | Tensor) -> Draws:
+        """A step on the device is drawn anew at each call, as a recorded cycle needs."""
+        if isinstance(step, Tensor):
+            return self._draw(step * as_int64(self._step_jump), self._rows[: self._slots])
         first = (step - self._block_start) * self._slots
         if not 0 <= first < len(self._block):
-            starts = (self._keys + as_int64((step - self.origin) * self._step_jump)) + self._rows
-            numbers = self._generate(starts.view(-1, 1), self._offsets)[:, : self._width]
-            self._block = numbers.contiguous().view(len(self._rows), -1, self._width).unbind()
+            self._block = self._draw(as_int64(step * self._step_jump), self._rows)
             self._block_start, first = step, 0
         return self._block[first : first + self._slots]
 
-    def stop_buffering(self) -> None:
-        """Draw at every step from now on, as a recorded cycle must."""
-        self._rows, self._block = self._rows[: self._slots], ()
-
-    def move_keys(self, steps: int) -> None:
-        """Advance on the device, so that a replay draws anew. The caller adds to `origin`."""
-        self._keys.add_(as_int64(steps * self._step_jump))
+    def _draw(self, jump: int | Tensor, rows: Tensor) -> Draws:
+        starts = (self._keys + jump) + rows
+        numbers = self._generate(starts.view(-1, 1), self._offsets)[:, : self._width]
+        return numbers.contiguous().view(len(rows), -1, self._width).unbind()

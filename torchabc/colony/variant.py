@@ -86,4 +86,4 @@ def measure_needs(variant: Variant) -> Needs:
     moved = variant.move(bees)
     if not isinstance(moved, Tensor) or moved.shape != source.shape:
         raise ValueError(f"algorithm {variant}: move must return a tensor [runs, bees]")
-    return Needs(drawn, bees._sources_needed, len(variant.first_points(x[:, :1])))
+    return Needs(drawn, bees.sources_needed, len(variant.first_points(x[:, :1])))

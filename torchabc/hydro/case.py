@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchabc.checks import check_choice
 from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
-from torchabc.hydro.calendar import Calendar
 from torchabc.hydro.curve import Curve
 from torchabc.optimize.tensor_file import fingerprint
+from torchabc.periods import Calendar
 
 BASE_SCENARIO = "base"
 HM3_PER_M3S_DAY = 86400 / 1e6
@@ -114,4 +114,5 @@ class Case:
         for plant in self.river:
             label = f"{self.calendar.start} {self.scenarios} {plant.name} {plant.downstream}"
             tensors |= named_leaves(plant.data, label)
-        return fingerprint(tensors)
+        # The knots follow from the rest, and version 1 of the formats does not cover them.
+        return fingerprint({k: tensor for k, tensor in tensors.items() if not k.endswith(".knots")})

@@ -5,17 +5,18 @@ or later. Good schedules run along its edges for many periods, which a search th
 level at a time cannot follow. So each edge has a stretch of positions to itself. The lane is only
 an estimate, and every storage of the corridor keeps a position.
 
-The two recurrences are compiled for a single period, so their code does not grow with the case.
+The two recurrences are written for a single period, so compiled code does not grow with the case.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import Compiler
+from torchabc.colony.compiling import Compiler, compiled_copy
 from torchabc.hydro.case import HM3_PER_M3S_DAY, Plant, PlantData
 from torchabc.hydro.curve import Curve
 
@@ -25,7 +26,7 @@ _LEAST_HEAD = 1e-3
 
 
 class Period(NamedTuple):
-    """A period's limits, each [rows, 1], in hm³ and m. They travel joined in one tensor."""
+    """A period's limits, each [rows, 1], in hm³ and m."""
 
     least_release: Tensor
     most_release: Tensor
@@ -42,6 +43,10 @@ class Period(NamedTuple):
     full_base: Tensor  # the level less the head, at about that output
     firm_work: Tensor
     firm_base: Tensor
+
+    def last_reach(self) -> "Reach":
+        """With no period after this one, any storage within its limits will do."""
+        return Reach(self.storage_min, self.storage_max, self.storage_min, self.storage_max)
 
     def full_release(self, level: Tensor) -> Tensor:
         head = (level - self.full_base).clamp_min(_LEAST_HEAD)
@@ -66,11 +71,10 @@ class Reservoir(NamedTuple):
     level: Curve
 
 
-def _step_back(
-    reach: Reach, supply: Tensor, limits: Tensor, reservoir: Reservoir, *, falls: bool, rises: bool
+def step_back(
+    reach: Reach, supply: Tensor, period: Period, reservoir: Reservoir, *, falls: bool, rises: bool
 ) -> Reach:
     """The reach at a period's start, from that at its end."""
-    period = Period(*limits.split(1, dim=1))
     level_at, storage_at = reservoir.level.extended, reservoir.storage.extended
     allowed = period.earlier_storage_min, period.earlier_storage_max
 
@@ -96,20 +100,19 @@ def _step_back(
     )
 
 
-def _step_forward(
+def step_forward(
     storage: Tensor,
     level: Tensor,
     position: Tensor,
     reach: Reach,
     supply: Tensor,
-    limits: Tensor,
+    period: Period,
     reservoir: Reservoir,
     *,
     falls: bool,
     rises: bool,
 ) -> tuple[Tensor, Tensor]:
     """The storage and level at a period's end, from those at its start."""
-    period = Period(*limits.split(1, dim=1))
     allowed = period.storage_min, period.storage_max
     available = storage + supply
     low = reach.floor.maximum(available - period.most_release)
@@ -168,48 +171,48 @@ def _periods(data: PlantData, downstream: PlantData | None) -> Period:
     )
 
 
+def supplied(data: PlantData, inflow: Tensor) -> Tensor:
+    """The hm³ that arrive in a period."""
+    return (inflow - data.loss) * (HM3_PER_M3S_DAY * data.days)
+
+
 class Corridor:
-    def __init__(self, river: Sequence[Plant], plant: Plant, compiler: Compiler) -> None:
+    def __init__(self, river: Sequence[Plant], plant: Plant) -> None:
         self._data = data = plant.data
-        self._reservoir = Reservoir(data.storage_curve, data.storage_curve.inverse())
-        self._volume = HM3_PER_M3S_DAY * data.days
-        self._start_storage = data.storage_curve.extended(data.level_start.view(1, 1))
+        self.reservoir = Reservoir(data.storage_curve, data.storage_curve.inverse())
+        self.start_storage = data.storage_curve.extended(data.level_start.view(1, 1))
         below = None if plant.downstream is None else river[plant.downstream].data
-        periods = _periods(data, below)
-        self._limits = torch.cat(periods, dim=2).unbind()
-        self._last_range = periods.storage_min[-1], periods.storage_max[-1]
+        self.periods = _periods(data, below)
+        self._each_period = [Period(*limits) for limits in zip(*self.periods, strict=True)]
         limited: dict[str, Any] = {
             "falls": data.drawdown_max is not None,
             "rises": data.rise_max is not None,
         }
-        self._forward = compiler.own(_step_forward, **limited)
-        self._back = compiler.own(_step_back, **limited)
+        self.forward: Callable[..., Any] = functools.partial(step_forward, **limited)
+        self.back: Callable[..., Any] = functools.partial(step_back, **limited)
         # Without plants upstream, the backward pass is the same for every candidate.
-        self._fixed = None
-        if not plant.upstream:
-            self._fixed = self._reaches(data.inflow, Compiler(False).own(_step_back, **limited))
+        self.fixed_reaches = None if plant.upstream else self._reaches(supplied(data, data.inflow))
+
+    def compiled(self, compiler: Compiler) -> Self:
+        return compiled_copy(self, compiler, "forward", "back")
 
     def follow(self, positions: Sequence[Tensor], inflow: Tensor) -> tuple[Tensor, Tensor]:
         """Storages and levels [periods + 1, rows, points], from each period's [rows, points]."""
-        reaches = self._fixed or self._reaches(inflow, self._back)
-        storages = [self._start_storage.expand_as(positions[0]).contiguous()]
+        supplies = supplied(self._data, inflow)
+        reaches = self.fixed_reaches or self._reaches(supplies)
+        storages = [self.start_storage.expand_as(positions[0]).contiguous()]
         levels = [self._data.level_start.expand_as(positions[0]).contiguous()]
-        for position, (reach, supply), limits in zip(positions, reaches, self._limits, strict=True):
-            storage, level = self._forward(
-                storages[-1], levels[-1], position, reach, supply, limits, self._reservoir
-            )
+        for given in zip(positions, reaches, supplies, self._each_period, strict=True):
+            storage, level = self.forward(storages[-1], levels[-1], *given, self.reservoir)
             storages.append(storage)
             levels.append(level)
         return torch.stack(storages), torch.stack(levels)
 
-    def _reaches(
-        self, inflow: Tensor, step_back: Callable[..., Reach]
-    ) -> list[tuple[Reach, Tensor]]:
-        """Each period's reach, and the hm³ that arrive in it."""
-        supplies = ((inflow - self._data.loss) * self._volume).unbind()
-        floor, ceiling = (edge.expand_as(supplies[0]).contiguous() for edge in self._last_range)
-        reaches = [(Reach(floor, ceiling, floor, ceiling), supplies[-1])]
+    def _reaches(self, supplies: Tensor) -> list[Reach]:
+        """The reach at the end of each period."""
+        edges = self._each_period[-1].last_reach()
+        reaches = [Reach(*(edge.expand_as(supplies[0]).clone() for edge in edges))]
         for period in range(len(supplies) - 1, 0, -1):
-            reach = step_back(*reaches[-1], self._limits[period], self._reservoir)
-            reaches.append((reach, supplies[period - 1]))
+            given = supplies[period], self._each_period[period], self.reservoir
+            reaches.append(self.back(reaches[-1], *given))
         return reaches[::-1]

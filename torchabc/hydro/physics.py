@@ -1,7 +1,7 @@
 """The cascade model. Tensors are [periods, rows, points]; every solver and report uses this."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,10 @@ TOLERANCE = 1e-6
 # Solvers allow less, so that what they call feasible is still so when it is simulated afresh.
 SOLVER_TOLERANCE = 1e-7
 MM_PER_M = 1000
+
+Item = TypeVar("Item")
+ByPlant = Sequence[Item] | Mapping[int, Item]  # by the place in the river
+Edges = tuple[Tensor, Tensor]  # the levels at the start and at the end of a period
 
 
 class Passage(NamedTuple):
@@ -32,7 +36,7 @@ class Output(NamedTuple):
     energy: Tensor
 
 
-def total_inflow(plant: Plant, outflows: Sequence[Tensor]) -> Tensor:
+def total_inflow(plant: Plant, outflows: ByPlant[Tensor]) -> Tensor:
     return sum((outflows[upstream] for upstream in plant.upstream), plant.data.inflow)
 
 
@@ -48,21 +52,18 @@ def route(river: Sequence[Plant], storage_changes: Sequence[Tensor]) -> list[Ten
     return outflows
 
 
-def passages(
-    river: Sequence[Plant], levels: Sequence[tuple[Tensor, Tensor]], outflows: Sequence[Tensor]
-) -> list[Passage]:
-    """From each plant's (start, end) levels and outflow."""
-
-    def downstream_level(plant: Plant) -> Tensor | None:
-        if plant.data.backwater is None or plant.downstream is None:
-            return None
+def passage(plant: Plant, edges: Edges, outflow: Tensor, levels: ByPlant[Edges]) -> Passage:
+    below = None
+    if plant.data.backwater is not None and plant.downstream is not None:
         start, end = levels[plant.downstream]
-        return (start + end) * 0.5
+        below = (start + end) * 0.5
+    return Passage(*edges, outflow, below)
 
-    return [
-        Passage(*edges, flow, downstream_level(plant))
-        for plant, edges, flow in zip(river, levels, outflows, strict=True)
-    ]
+
+def passages(
+    river: Sequence[Plant], levels: Sequence[Edges], outflows: Sequence[Tensor]
+) -> list[Passage]:
+    return [passage(*each, levels) for each in zip(river, levels, outflows, strict=True)]
 
 
 def generate(data: PlantData, water: Passage) -> Output:

@@ -1,6 +1,6 @@
 """Checks the search arguments that `minimize`, `Colony` and `compare` share."""
 
-import logging
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_choice, check_flag, check_number, check_whole
-from torchabc.colony.compiling import missing_compiler
-from torchabc.colony.settings import Settings
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.space import Space
 from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
 from torchabc.colony.variant import Variant, measure_needs
 from torchabc.optimize.bounds import as_numbers, build_space, read_bounds
 from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
+from torchabc.optimize.engines import can_compile
 from torchabc.variants import resolve
-
-log = logging.getLogger("torchabc")
 
 EVALS_PER_DIMENSION = 5000
 UPDATES = ("batched", "sequential")
@@ -25,7 +23,7 @@ DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _LARGEST_SEED = 2**256
 
 
-def make_settings(
+def check_options(
     fun: Any,
     bounds: Any = None,
     *,
@@ -45,7 +43,7 @@ def make_settings(
     dtype: torch.dtype = torch.float64,
     compile: bool = False,
     maximize: bool = False,
-) -> Settings:
+) -> SearchOptions:
     box = _bounds_of(fun, bounds)
     variant, device = resolve(algorithm), resolve_device(device)
     if dtype not in DTYPES.values():
@@ -66,10 +64,11 @@ def make_settings(
     _check_memory(runs, bytes_per_run(fun, variant, sources, len(box), dtype), device)
     if seed is not None:
         seed = check_seed(seed)
-    return Settings(
+    return SearchOptions(
         variant=variant,
+        needs=needs,
         space=space,
-        seeds=given_seeds or derive_seeds(seed, runs),
+        seeds=tuple(given_seeds or derive_seeds(seed, runs)),
         sources=sources,
         limit=limit,
         max_evals=max_evals,
@@ -82,15 +81,11 @@ def make_settings(
     )
 
 
+SEARCH_ARGUMENTS = tuple(inspect.getfullargspec(check_options).kwonlyargs)
+
+
 def check_seed(seed: Any) -> int:
     return check_whole("seed", seed, 0, _LARGEST_SEED // RUNS_PER_SEED - 1)
-
-
-def can_compile(device: torch.device) -> bool:
-    reason = missing_compiler(device)
-    if reason:
-        log.warning("Running eagerly: %s.", reason)
-    return reason is None
 
 
 def _bounds_of(fun: Any, bounds: Any) -> Tensor:

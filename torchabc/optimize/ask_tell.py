@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_path
-from torchabc.colony.candidates import Candidates
+from torchabc.colony.engine import Trial
 from torchabc.colony.ranking import Scores
 from torchabc.colony.variant import Variant
-from torchabc.optimize.arguments import DTYPES, make_settings
+from torchabc.optimize.arguments import DTYPES, check_options
 from torchabc.optimize.checkpoint import read_checkpoint, restore, save_checkpoint
 from torchabc.optimize.functions import read_values, read_violation
 from torchabc.optimize.result import Result
@@ -27,20 +27,20 @@ class Colony:
     """
 
     def __init__(self, bounds: Any, **arguments: Any) -> None:
-        self._search = Search(make_settings(None, bounds, **arguments))
-        self._asked: tuple[Tensor, Candidates | None] | None = None
+        self._search = Search(check_options(None, bounds, **arguments))
+        self._asked: tuple[Tensor, Trial] | None = None
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or every run has reached the target."""
-        return self._search.engine.done
+        return self._search.engine.done(self._search.state)
 
     @torch.no_grad()
     def ask(self) -> Tensor:
         """The next points [runs, points, D]; the same ones until `tell` has been called."""
         if self.done:
             raise RuntimeError("ask was called on a colony that is done; read its result()")
-        self._asked = self._asked or self._search.engine.ask()
+        self._asked = self._asked or self._search.engine.ask(self._search.state)
         return self._asked[0].clone()
 
     @torch.no_grad()
@@ -48,13 +48,12 @@ class Colony:
         """Give the values [runs, points] of the last `ask`, and constraints [runs, points, C]."""
         if self._asked is None:
             raise RuntimeError("tell needs an ask before it, and may follow it only once")
-        engine, (points, candidates) = self._search.engine, self._asked
-        had_constraints = engine.hive is not None and engine.hive.scores.violation is not None
-        if engine.hive is not None and had_constraints != (constraints is not None):
+        state, (points, trial) = self._search.state, self._asked
+        if state.evals and (state.hive.scores.violation is None) != (constraints is None):
             raise ValueError("constraints must be given to every tell, or to none")
         violation = None if constraints is None else read_violation(constraints, points)
-        engine.tell(candidates, Scores(read_values(values, points, "values"), violation))
-        self._search.recording.update()
+        scores = Scores(read_values(values, points, "values"), violation)
+        self._search.engine.tell(state, trial, scores)
         self._asked = None
 
     def result(self) -> Result:

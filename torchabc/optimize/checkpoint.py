@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.hive import new_hive
-from torchabc.colony.nesting import named_leaves, outline, rebuild
+from torchabc.colony.nesting import named_leaves
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
-from torchabc.colony.settings import Settings
+from torchabc.colony.state import Population, new_population
 from torchabc.colony.variant import full_text, is_built_in
 from torchabc.files import write_atomically
 from torchabc.optimize.search import Search
@@ -24,23 +25,21 @@ def read_checkpoint(path: Path) -> TensorFile:
 
 
 def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
-    engine, recording = search.engine, search.recording
+    engine, state, options = search.engine, search.state, search.options
     header = {
-        "settings": _describe(search.settings),
-        "built_in_algorithm": is_built_in(search.settings.variant),
+        "settings": _describe(options),
+        "built_in_algorithm": is_built_in(options.variant),
         "problem": engine.objective.identity if engine.objective else None,
         "constraints": engine.constraints is not None if engine.objective else None,
-        "compile": search.settings.compile,
-        "evals": engine.evals,
+        "compile": options.compile,
+        "evals": state.evals,
         "asked": asked,
     }
+    reached = state.history.reached(state.evals)
     tensors = {
-        **_given_tensors(search.settings),
-        **named_leaves(engine.hive, "hive"),
-        **named_leaves(engine.objective.cache if engine.objective else (), "terms"),
-        **{f"history.{name}": getattr(recording, name)[: recording.count] for name in _HISTORY},
-        "onlookers": engine.onlookers,
-        "used": engine.used,
+        **_given_tensors(options),
+        **_named(state.population),
+        **{f"history.{name}": getattr(state.history, name)[:reached] for name in _HISTORY},
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, TensorFile(header, tensors).to_bytes(_KIND))
@@ -50,60 +49,65 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
     """Put a new search into the saved state, or refuse if it was set up differently."""
     if difference := _first_difference(search, saved):
         raise ValueError(f"checkpoint {path} was saved with {difference}")
-    engine, recording = search.engine, search.recording
-    tensors = {name: tensor.to(search.settings.device) for name, tensor in saved.tensors.items()}
-    engine.evals = saved.header["evals"]
-    engine.onlookers, engine.used = tensors["onlookers"], tensors["used"]
-    if "hive.x" in tensors:
-        scores = Scores(tensors["hive.scores.value"], tensors.get("hive.scores.violation"))
-        template = new_hive(tensors["hive.x"], scores)
-        stored = (tensors[name] for name in named_leaves(template, "hive"))
-        engine.hive = rebuild(outline(template), stored)
-    if engine.objective is not None and not engine.opening:
-        engine.objective.adopt(engine.hive.x)
-        # Compiled terms differ in their last bits from those just computed.
-        for name, terms in named_leaves(engine.objective.cache, "terms").items():
-            terms.copy_(tensors.get(name, terms))
-    recording.count = len(tensors["history.value"])
+    state, options = search.state, search.options
+    tensors = {name: tensor.to(options.device) for name, tensor in saved.tensors.items()}
+    if "hive.x" not in tensors:
+        return  # nothing had been evaluated yet
+    state.evals = saved.header["evals"]
+    scores = Scores(tensors["hive.scores.value"], tensors.get("hive.scores.violation"))
+    population = new_population(new_hive(tensors["hive.x"].clone(), scores))
+    if state.evals >= options.opening_evals:
+        population = population._replace(terms=search.engine.terms_of(population.hive.x))
+    for name, tensor in _named(population).items():
+        # Only the torch engine saves terms, whose last bits may differ from those just computed.
+        if name in tensors or not name.startswith("terms"):
+            tensor.copy_(tensors[name])
+    state.population = population
     for name in _HISTORY:
-        getattr(recording, name)[: recording.count] = tensors[f"history.{name}"]
-    recording.update()
+        rows = tensors[f"history.{name}"]
+        getattr(state.history, name)[: len(rows)] = rows
+    if len(rows) < state.history.reached(state.evals):
+        state.history.record(state.evals, state.hive, options.space)
 
 
-def _describe(settings: Settings) -> dict[str, Any]:
+def _named(population: Population | None) -> dict[str, Tensor]:
+    return {name[1:]: tensor for name, tensor in named_leaves(population, "").items()}
+
+
+def _describe(options: SearchOptions) -> dict[str, Any]:
     """The settings, under the names of `Colony`'s arguments."""
     return {
-        "algorithm": full_text(settings.variant),
-        "seeds": settings.seeds,
-        "sources": settings.sources,
-        "limit": settings.limit,
-        "max_evals": settings.max_evals,
-        "target": settings.target,
-        "accept_ties": settings.accept_ties,
-        "update": "sequential" if settings.sequential else "batched",
-        "maximize": settings.maximize,
-        "dtype": str(settings.dtype).removeprefix("torch."),
+        "algorithm": full_text(options.variant),
+        "seeds": list(options.seeds),
+        "sources": options.sources,
+        "limit": options.limit,
+        "max_evals": options.max_evals,
+        "target": options.target,
+        "accept_ties": options.accept_ties,
+        "update": options.update,
+        "maximize": options.maximize,
+        "dtype": str(options.dtype).removeprefix("torch."),
     }
 
 
-def _given_tensors(settings: Settings) -> dict[str, Tensor]:
-    space = settings.space
+def _given_tensors(options: SearchOptions) -> dict[str, Tensor]:
+    space = options.space
     given = {
         "integrality": space.whole,
         "bounds": torch.stack([space.low, space.high], dim=1),
-        "x0": settings.x0,
+        "x0": options.x0,
     }
     return {name: tensor for name, tensor in given.items() if tensor is not None}
 
 
 def _first_difference(search: Search, saved: TensorFile) -> str | None:
     engine, stored = search.engine, saved.header["settings"]
-    now = _describe(search.settings)
+    now = _describe(search.options)
     if len(stored["seeds"]) != len(now["seeds"]):
         return f"runs={len(stored['seeds'])}, not {len(now['seeds'])} (other seeds)"
     if stored["dtype"] != now["dtype"]:
         return f"dtype={stored['dtype']}, not {now['dtype']}"
-    given = _given_tensors(search.settings)
+    given = _given_tensors(search.options)
     for name in ("integrality", "bounds", "x0"):
         old, new = saved.tensors.get(name), given.get(name)
         if old is not new and (old is None or new is None or not old.equal(new.cpu())):

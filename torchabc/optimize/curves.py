@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchabc.optimize.history import Trace
+from torchabc.colony.history import Trace
 
 
 def usable(trace: Trace) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Choosing a device, and what fits on it."""
 
+import os
 from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 
-from torchabc.colony.variant import Variant
-from torchabc.optimize.history import MOST_MARKS
+from torchabc.colony.history import MOST_MARKS
+from torchabc.colony.variant import Variant, redirects
 from torchabc.optimize.problem import Problem
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -37,17 +37,25 @@ def free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free = int(psutil.virtual_memory().available)
+    free = _free_main_memory()
     try:
         return min(free, int(_CONTAINER_LIMIT.read_text()))
     except (OSError, ValueError):  # no container, or "max"
         return free
 
 
+def _free_main_memory() -> int:
+    try:
+        import psutil
+    except ImportError:  # the self-check runs where only torch and NumPy are installed
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return int(psutil.virtual_memory().available)
+
+
 def bytes_per_run(fun: Any, variant: Variant, sources: int, dim: int, dtype: torch.dtype) -> int:
     """An estimate of the peak. It cannot know what a user's own function allocates."""
     per_point = fun.numbers_per_point() if isinstance(fun, Problem) else 6 * dim
-    if type(variant).redirect is not Variant.redirect:
+    if redirects(variant):
         per_point += 4 * sources  # it may compare each source with every other
     return sources * ((2 * dim + per_point) * dtype.itemsize + 60 * 8) + MOST_MARKS * 4 * 8
 

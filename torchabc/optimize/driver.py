@@ -11,14 +11,14 @@ from typing import Any
 
 import torch
 
-from torchabc.colony.engine import Engine
-from torchabc.colony.replay import Replayer
+from torchabc.colony.state import State
 from torchabc.optimize.checkpoint import save_checkpoint
 from torchabc.optimize.result import Result
 from torchabc.optimize.search import Search
 
 CHECKPOINT_SECONDS = 30.0
 WATCH_SECONDS = 1.0
+OUT_OF_MEMORY = "The GPU ran out of memory. Lower runs or sources, or use the device cpu."
 
 # Called now and then, and with `last` true at the end.
 Watcher = Callable[[Search, bool], None]
@@ -32,13 +32,15 @@ def drive(
     callback: Callable[[Result], Any] | None = None,
     save_at_end: bool = True,
 ) -> Result:
-    engine = search.engine
-    guard = _SignalGuard(engine)
+    state = search.state
+    guard = _SignalGuard(state)
     try:
         with guard.installed() if checkpoint else contextlib.nullcontext():
             _loop(search, checkpoint, watchers, callback, guard)
-    except BaseException:
-        if checkpoint and engine.evals and not engine.changing:
+    except BaseException as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            error.add_note(OUT_OF_MEMORY)
+        if checkpoint and state.evals and not state.changing:
             save_checkpoint(checkpoint, search)
         raise
     if checkpoint and save_at_end:
@@ -55,20 +57,18 @@ def _loop(
     callback: Callable[[Result], Any] | None,
     guard: "_SignalGuard",
 ) -> None:
-    engine, replayer = search.engine, Replayer(search.engine)
+    engine, state, options = search.engine, search.state, search.options
     saved_at = watched_at = time.monotonic()
-    done = engine.done
+    done = engine.done(state)
     while not done:
-        replayed = replayer.advance()
-        at_mark = search.recording.update()
+        until = options.cycle_end_after(state.evals) if callback else options.max_evals
+        engine.advance(state, until)
         guard.raise_deferred()
-        # With a target `done` waits for the device, so replays ask only at the marks.
-        done = (at_mark or not replayed) and engine.done
-        cycle_ended = engine.between_cycles and engine.evals > engine.opening_evals
-        if callback and (cycle_ended or done) and callback(search.result()):
+        done = engine.done(state)
+        if callback and (state.evals == until or done) and callback(search.result()):
             return
         now = time.monotonic()
-        if at_mark and now - watched_at >= WATCH_SECONDS:
+        if now - watched_at >= WATCH_SECONDS and state.history.reached(state.evals):
             watched_at = now
             for watch in watchers:
                 watch(search, False)
@@ -78,10 +78,10 @@ def _loop(
 
 
 class _SignalGuard:
-    """Lets Ctrl-C and SIGTERM through only while the engine's state is whole enough to save."""
+    """Lets Ctrl-C and SIGTERM through only while the state is whole enough to save."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, state: State) -> None:
+        self._state = state
         self._deferred: BaseException | None = None
 
     @contextlib.contextmanager
@@ -106,5 +106,5 @@ class _SignalGuard:
         self._deferred = (
             KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
         )
-        if not self._engine.changing:
+        if not self._state.changing:
             self.raise_deferred()

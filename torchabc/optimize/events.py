@@ -13,9 +13,9 @@ from tensorboard.plugins.custom_scalar import metadata as custom_scalars
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
+from torchabc.colony.history import Trace
 from torchabc.colony.hive import SCOUT_STRATEGY
 from torchabc.optimize.curves import log_distance, quartiles, usable
-from torchabc.optimize.history import Trace
 
 Curves = dict[str, np.ndarray]
 # A cascade's distance from its best known schedule, which is known only at the end.

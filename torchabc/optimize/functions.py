@@ -1,20 +1,25 @@
 """Calling users' functions, and checking what they return."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchabc.checks import check_callable, check_flag
-from torchabc.colony.compiling import Compiler
-from torchabc.colony.objective import Objective
+from torchabc.colony.compiling import Compiler, compiled_copy
+from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.reductions import ordered_sum
-from torchabc.colony.settings import Settings
+from torchabc.colony.streams import Draws
 from torchabc.optimize.bounds import as_numbers
 from torchabc.optimize.problem import Problem
+
+if TYPE_CHECKING:
+    from torchabc.fused.scorer import Layout, Scorer
 
 _HINT = "If it takes one point at a time, pass vectorized=False."
 
@@ -23,21 +28,20 @@ Reader = Callable[[Any, Tensor], Tensor]
 
 
 def make_objectives(
-    fun: Any, constraints: Any, vectorized: bool, settings: Settings
+    fun: Any, constraints: Any, vectorized: bool, options: SearchOptions
 ) -> tuple[Objective, Objective | None]:
     check_callable("fun", fun)
     kind = _AllAtOnce if check_flag("vectorized", vectorized) else _OneByOne
-    compiler = Compiler(settings.compile)
     objective: Objective
     if isinstance(fun, Problem):
-        objective = fun.make_objective(compiler, settings.device, settings.dtype)
+        objective = fun.make_objective(options.device, options.dtype)
         objective.identity = fun.identity()
     else:
-        objective = kind("fun", fun, read_values, compiler)
+        objective = kind("fun", fun, read_values)
     if constraints is None:
         return objective, None
     check_callable("constraints", constraints)
-    return objective, kind("constraints", constraints, read_violation, compiler)
+    return objective, kind("constraints", constraints, read_violation)
 
 
 def read_values(returned: Any, points: Tensor, name: str = "fun") -> Tensor:
@@ -76,22 +80,26 @@ def _as_tensor(name: str, returned: Any) -> Tensor:
     return as_numbers(name, returned)
 
 
-class _AllAtOnce(Objective):
-    def __init__(
-        self, name: str, function: Callable[..., Any], read: Reader, compiler: Compiler
-    ) -> None:
-        super().__init__(compiler)
-        # Compiling is the user's word that the function is pure.
-        self.replayable = compiler.enabled
-        self._name, self._read = name, read
-        self._calls = {True: compiler.foreign(function), False: function}
-        self._has_worked = False
+class _UsersFunction(Objective):
+    def __init__(self, name: str, function: Callable[..., Any], read: Reader) -> None:
+        self._name, self._function, self._read = name, function, read
 
-    def score_points(self, points: Tensor, noise: Sequence[Tensor], regular: bool) -> Scores:
-        if self.stopped is not None:
-            points = self.stopped.stand_in(points)
+
+class _AllAtOnce(_UsersFunction):
+    _has_worked = False
+
+    def compiled(self, compiler: Compiler) -> Self:
+        twin = compiled_copy(self, compiler, "_function")
+        twin.replayable = True  # compiling is the user's word that the function is pure
+        return twin
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        if stopped is not None:
+            points = stopped.stand_in(points)
         try:
-            returned = self._calls[regular](points)
+            returned = self._function(points)
         except Exception as error:
             if not self._has_worked:
                 shape = list(points.shape)
@@ -101,20 +109,22 @@ class _AllAtOnce(Objective):
         return Scores(self._read(returned, points))
 
 
-class _OneByOne(Objective):
+class _OneByOne(_UsersFunction):
     """SciPy's convention: one NumPy vector a call."""
 
-    def __init__(
-        self, name: str, function: Callable[..., Any], read: Reader, compiler: Compiler
-    ) -> None:
-        super().__init__(compiler)
-        self._name, self._function, self._read = name, function, read
+    def fuse(self, layout: "Layout") -> "Scorer | None":
+        from torchabc.fused.jitted import fuse_jitted
 
-    def score_points(self, points: Tensor, noise: Sequence[Tensor], regular: bool) -> Scores:
+        in_python = functools.partial(_OneByOne, self._name, read=self._read)
+        return fuse_jitted(self._function, self._read is read_violation, layout, in_python)
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
         runs, count, dim = points.shape
         live = torch.arange(runs, device=points.device)
-        if self.stopped is not None:
-            live = live[~self.stopped.mask[:, 0]]
+        if stopped is not None:
+            live = live[~stopped.mask[:, 0]]
         batch = points[live]
         answers = [self._call(point.copy()) for point in batch.view(-1, dim).cpu().numpy()]
         if len({answer.size for answer in answers}) > 1:

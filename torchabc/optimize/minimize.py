@@ -13,7 +13,7 @@ import torch
 
 from torchabc.checks import check_callable, check_flag, check_path
 from torchabc.colony.variant import Variant
-from torchabc.optimize.arguments import make_settings
+from torchabc.optimize.arguments import SEARCH_ARGUMENTS, check_options
 from torchabc.optimize.checkpoint import read_checkpoint, restore
 from torchabc.optimize.driver import drive
 from torchabc.optimize.functions import make_objectives
@@ -74,33 +74,16 @@ def _optimize(
         update: "batched", a phase a call, or "sequential", a bee a call.
         device: Torch's default device by default; "auto" picks CUDA where there is one.
         dtype: torch.float64 or torch.float32.
-        compile: Compile the step and, where they can be traced, `fun` and `constraints`.
+        compile: Run whole cycles as machine code, which is many times faster. The variant, a
+            `Separable` and any function that is compiled with it must be pure.
         log_dir: A folder for TensorBoard events.
         checkpoint: A file to save to about every 30 s, and to resume from if it exists.
         callback: Gets the result so far after each cycle; a true return value stops.
         progress: Show a progress bar; by default only on a terminal.
     """
-    settings = make_settings(
-        fun,
-        bounds,
-        algorithm=algorithm,
-        runs=runs,
-        seed=seed,
-        seeds=seeds,
-        sources=sources,
-        limit=limit,
-        max_evals=max_evals,
-        target=target,
-        x0=x0,
-        integrality=integrality,
-        accept_ties=accept_ties,
-        update=update,
-        device=device,
-        dtype=dtype,
-        compile=compile,
-        maximize=maximize,
-    )
-    objectives = make_objectives(fun, constraints, vectorized, settings)
+    given = locals()
+    options = check_options(fun, bounds, **{name: given[name] for name in SEARCH_ARGUMENTS})
+    objectives = make_objectives(fun, constraints, vectorized, options)
     if callback is not None:
         check_callable("callback", callback)
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
@@ -111,9 +94,9 @@ def _optimize(
     saved = read_checkpoint(file) if file and file.exists() else None
     if saved and seed is None and seeds is None:
         stored_seeds = saved.header["settings"]["seeds"]
-        if len(stored_seeds) == len(settings.seeds):
-            settings = dataclasses.replace(settings, seeds=stored_seeds)
-    search = Search(settings, *objectives, with_activity=log_folder is not None)
+        if len(stored_seeds) == options.runs:
+            options = dataclasses.replace(options, seeds=tuple(stored_seeds))
+    search = Search(options, *objectives, with_activity=log_folder is not None)
     if file and saved:
         restore(search, saved, file)
     with contextlib.ExitStack() as stack:

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import Compiler
 from torchabc.colony.objective import Objective
 
 
@@ -15,9 +14,7 @@ class Problem(ABC):
     optimum: float | None = None
 
     @abstractmethod
-    def make_objective(
-        self, compiler: Compiler, device: torch.device, dtype: torch.dtype
-    ) -> Objective:
+    def make_objective(self, device: torch.device, dtype: torch.dtype) -> Objective:
         """A new objective for one batch of runs."""
 
     def identity(self) -> str:

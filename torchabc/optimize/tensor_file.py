@@ -5,8 +5,6 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
@@ -18,6 +16,8 @@ class TensorFile(NamedTuple):
     tensors: dict[str, Tensor]
 
     def to_bytes(self, kind: str) -> bytes:
+        import safetensors.torch  # only here: the self-check runs with torch and NumPy alone
+
         tensors = {
             name: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
             for name, tensor in self.tensors.items()
@@ -33,10 +33,9 @@ class TensorFile(NamedTuple):
 
 
 def read_tensor_file(path: Path, kind: str) -> TensorFile:
-    return _parse(path.read_bytes(), kind, f"{kind} {path}")
+    import safetensors.torch
 
-
-def _parse(content: bytes, kind: str, label: str) -> TensorFile:
+    content, label = path.read_bytes(), f"{kind} {path}"
     try:
         tensors = safetensors.torch.load(content)
         # The library gives the metadata of files only; it follows the 8-byte length of the index.

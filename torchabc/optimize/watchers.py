@@ -29,8 +29,8 @@ def make_progress_bar(disable: bool = False) -> "Progress":
 @contextlib.contextmanager
 def showing_progress(search: Search) -> Iterator[Watcher]:
     with make_progress_bar() as bar:
-        task = bar.add_task("Searching", total=search.settings.max_evals)
-        yield lambda search, last: bar.update(task, completed=search.engine.evals)
+        task = bar.add_task("Searching", total=search.options.max_evals)
+        yield lambda search, last: bar.update(task, completed=search.state.evals)
 
 
 @contextlib.contextmanager
@@ -38,10 +38,10 @@ def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watc
     from torchabc.optimize.events import EventWriter, activity_curves, spread_names, value_curves
 
     def watch(search: Search, last: bool) -> None:
-        trace, settings = search.recording.trace(up_to_now=last).cpu(), search.settings
-        curves = value_curves(label, trace, settings.maximize, optimum)
+        trace, options = search.trace(up_to_now=last).cpu(), search.options
+        curves = value_curves(label, trace, options.maximize, optimum)
         writer.write(
-            trace.evals, curves | activity_curves(label, trace, settings.variant.strategies)
+            trace.evals, curves | activity_curves(label, trace, options.variant.strategies)
         )
 
     with contextlib.closing(EventWriter(folder)) as writer:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
 from torchabc.optimize.curves import log_distance, usable
-from torchabc.optimize.history import Trace
 from torchabc.reports.comparison_figures import Panel, box_plots, convergence
 from torchabc.reports.comparison_tables import main_table
 from torchabc.reports.page import Section, write_page

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchabc.colony.compiling import missing_compiler
-from torchabc.optimize.arguments import can_compile
+from torchabc.optimize.engines import can_compile, missing_compiler
 from torchabc.study import planning
 from torchabc.study.folder import Refusal, claimed, write_record
 from torchabc.study.job import Job, Shard
@@ -26,12 +25,14 @@ def agreed_plan(
     assert out is not None
     with _claimed_by_all(out, settings, asked, ranks) as record:
         records = [each for each in ranks.share(record) if each]
-        lacking = next(filter(None, ranks.share(missing_compiler(job.device))), None)
         if records:
-            compiled = _recorded_compile(records, out)
+            wanted = _recorded_compile(records, out)
         else:
-            compiled = lacking is None and planning.wants_compiling(job, cells, asked)
-        if lacking and asked is not False and not compiled:
+            wanted = planning.compiling_pays(job, cells) if asked is None else asked
+        reasons = ranks.share(missing_compiler(job.device) if wanted else None)
+        lacking = next(filter(None, reasons), None)
+        compiled = wanted and bool(records or not lacking)
+        if wanted and not compiled:
             can_compile(job.device)  # says why not
         job = dataclasses.replace(job, compile=compiled)
 

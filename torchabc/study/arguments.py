@@ -20,7 +20,7 @@ def make_job(
 ) -> Job:
     groups = max(len(problem.groups) for problem in problems)
     seeds = derive_seeds(check_seed(seed), check_whole("runs", runs, 1, MOST_RUNS // groups))
-    device = resolve_device(Ranks.from_environment().own_device(resolve_device(device)))
+    device = Ranks.from_environment().claim_device(resolve_device(device))
     return Job(problems, label_algorithms(algorithms), seeds, device)
 
 

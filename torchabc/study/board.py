@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from torchabc.colony.history import Trace
 from torchabc.optimize.events import (
     Curves,
     EventWriter,
@@ -15,7 +16,6 @@ from torchabc.optimize.events import (
     spread_names,
     value_curves,
 )
-from torchabc.optimize.history import Trace
 from torchabc.study.job import Job, Shard
 
 

@@ -41,7 +41,7 @@ def cascade_problem(case: Case, formulation: str, options: Mapping[str, Any]) ->
         name=case.name,
         groups=case.scenarios,
         make=partial(Scheduling, case, formulation),
-        options=with_defaults(scheduling, {**options, "maximize": True}),
+        arguments=with_defaults(scheduling, {**options, "maximize": True}),
         cost=cascade_cost(len(case.river), case.periods),
         quantity="revenue" if case.priced else "energy_gwh",
         readable=scheduling.readable,
@@ -67,7 +67,7 @@ def run_cascade(
             for number, label in enumerate(job.algorithms)
         }
         columns = _COLUMNS + ("revenue",) * case.priced
-        rows = _rows(job, assessed, cells[0].settings.max_evals)
+        rows = _rows(job, assessed, cells[0].options.max_evals)
         write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
         bests = [(label, runs.best) for label, row in assessed.items() for runs in row.values()]
         write_schedules(finished.folder / "schedule.csv", bests)

@@ -201,11 +201,11 @@ def _tabulate(
 def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:
     """The paper's values for the problems and algorithms that run at its settings."""
     means: dict[str, dict[str, float]] = {}
-    for whole, settings, _ in cells:
+    for whole, options, _ in cells:
         problem = job.problems[whole.problem]
-        fun, variant = problem.make([0]), settings.variant
-        size = settings.dim, settings.sources, settings.limit, settings.max_evals
-        unaltered = problem.options.keys() <= {"sources", "limit", "max_evals", "update"}
+        fun, variant = problem.make([0]), options.variant
+        size = options.dim, options.sources, options.limit, options.max_evals
+        unaltered = problem.arguments.keys() <= {"sources", "limit", "max_evals", "update"}
         if (
             isinstance(fun, Benchmark)
             and fun.as_in_paper

@@ -5,8 +5,8 @@ They are constants and not measurements, so that a job is compiled, or not, on e
 
 from typing import NamedTuple
 
-# Seconds with a cold cache. Most jobs find a warm one, which takes about a fifth of that.
-_COMPILE_ENGINE, _COMPILE_VARIANT = 20.0, 2.0
+# Seconds with an empty cache. Most jobs find a full one, which takes about a fifth of that.
+_COMPILE_ENGINE, _COMPILE_VARIANT = 8.0, 0.1
 _SHARE_OF_COLD = 0.5
 
 
@@ -23,12 +23,13 @@ class Cost(NamedTuple):
 
 def benchmark_cost(dim: int, rotated: bool) -> Cost:
     passes = dim * (2 * dim.bit_length() + 2 if rotated else 1)
-    return Cost((9e-4, 1.2e-4), (2e-7 + 2e-9 * passes, 8e-8 + 7e-10 * passes), 4.0)
+    fused = 4e-8 + 3e-10 * passes * rotated
+    return Cost((9e-4, 2e-6), (2e-7 + 2e-9 * passes, fused), 0.1)
 
 
 def cascade_cost(plants: int, periods: int) -> Cost:
     size = plants * periods
-    return Cost((9e-4 + 3e-4 * size, 3e-4 + 2e-5 * size), (2e-7 * size, 3e-8 * size), 8.0 * plants)
+    return Cost((9e-4 + 3e-4 * size, 3e-6 * size), (2e-7 * size, 1e-8 * size), 0.5 * plants)
 
 
 def compile_wait(variants: int, problems: list[Cost]) -> float:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from torchabc import __version__
+from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
-from torchabc.optimize.history import Trace
 from torchabc.optimize.tensor_file import read_tensor_file
 from torchabc.study.agreement import agreed_plan
 from torchabc.study.board import Board, join_traces
@@ -54,7 +54,7 @@ def executed(
     """The folder stays locked while the caller writes to it. Ranks but the first get None."""
     started, ranks = time.monotonic(), Ranks.from_environment()
     with contextlib.ExitStack() as stack:
-        stack.enter_context(ranks.connected())
+        ranks = stack.enter_context(ranks.connected())
         out = execution.out
         if out is None:
             out = ranks.share(new_folder(settings["command"]) if ranks.rank == 0 else None)[0]
@@ -104,7 +104,7 @@ def executed(
 
 
 def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) -> None:
-    manner = "compiled (the first time takes a while)" if job.compile else "not compiled"
+    manner = "compiled (the first time takes some seconds)" if job.compile else "not compiled"
     crew = (
         f"{ranks.size} ranks"
         if ranks.size > 1

@@ -15,9 +15,8 @@ from torchabc.study.planning import Cell
 
 
 def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
-    firsts = [cell.settings for cell in cells[: len(job.problems)]]
-
-    def of_each(values: list[Any]) -> Any:
+    def of_each(name: str) -> Any:
+        values = [getattr(cell.options, name) for cell in cells[: len(job.problems)]]
         return values[0] if len(set(values)) == 1 else values
 
     return {
@@ -25,10 +24,7 @@ def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
         "parameters": [full_text(variant) for variant in job.algorithms.values()],
         "runs": len(job.seeds),
         "seed": job.seeds[0] // RUNS_PER_SEED,
-        "sources": of_each([settings.sources for settings in firsts]),
-        "limit": of_each([settings.limit for settings in firsts]),
-        "max_evals": of_each([settings.max_evals for settings in firsts]),
-        "update": of_each(["sequential" if s.sequential else "batched" for s in firsts]),
+        **{name: of_each(name) for name in ("sources", "limit", "max_evals", "update")},
     }
 
 
@@ -38,9 +34,9 @@ def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
         _source_of(type(variant)) for variant in job.algorithms.values() if not is_built_in(variant)
     ]
     for problem, cell in zip(job.problems, cells, strict=False):
-        settings, fun = cell.settings, problem.make([0])
+        options, fun = cell.options, problem.make([0])
         given = named_leaves(
-            (settings.space.low, settings.space.high, settings.space.whole, settings.x0), ""
+            (options.space.low, options.space.high, options.space.whole, options.x0), ""
         )
         code = fun.formula[:2] if isinstance(fun, Separable) else [fun]
         theirs = [
@@ -50,7 +46,7 @@ def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
         ]
         parts += [_source_of(part) for part in (*theirs, problem.constraints)]
         parts += [fun.identity() if isinstance(fun, Problem) else "", fingerprint(given)]
-        parts.append(f"{settings.maximize} {settings.accept_ties}")
+        parts.append(f"{options.maximize} {options.accept_ties}")
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 

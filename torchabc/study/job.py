@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.settings import Settings
+from torchabc.colony.history import Trace
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.variant import Variant
 from torchabc.files import write_atomically
-from torchabc.optimize.arguments import make_settings
+from torchabc.optimize.arguments import check_options
 from torchabc.optimize.checkpoint import read_checkpoint, restore
 from torchabc.optimize.driver import drive
 from torchabc.optimize.functions import make_objectives
-from torchabc.optimize.history import Trace
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.costs import Cost
@@ -31,7 +31,7 @@ class StudyProblem:
     name: str
     groups: Sequence[str]  # the function alone, or the scenarios
     make: Callable[[list[int]], Any]  # the `fun` for rows of these groups
-    options: Mapping[str, Any]  # for `make_settings`
+    arguments: Mapping[str, Any]  # for `check_options`
     cost: Cost | None  # unknown for a user's function, which must also see all runs at once
     constraints: Callable[..., Any] | None = None
     vectorized: bool = True
@@ -41,7 +41,7 @@ class StudyProblem:
 
     @property
     def maximize(self) -> bool:
-        return bool(self.options.get("maximize"))
+        return bool(self.arguments.get("maximize"))
 
     def title(self, group: int) -> str:
         return self.name if len(self.groups) == 1 else f"{self.name}, {self.groups[group]}"
@@ -88,34 +88,34 @@ class Job:
     def rows(self, problem: int) -> int:
         return len(self.problems[problem].groups) * len(self.seeds)
 
-    def settings(self, shard: Shard) -> tuple[Any, Settings]:
+    def options(self, shard: Shard) -> tuple[Any, SearchOptions]:
         problem, runs = self.problems[shard.problem], len(self.seeds)
         rows = range(shard.start, shard.stop)
         fun = problem.make([row // runs for row in rows])
-        return fun, make_settings(
+        return fun, check_options(
             fun,
             algorithm=list(self.algorithms.values())[shard.algorithm],
             seeds=[self.seeds[row % runs] for row in rows],
             device=self.device,
             compile=self.compile,
-            **problem.options,
+            **problem.arguments,
         )
 
     def run(self, shard: Shard, folder: Path, report: Callable[[Shard, Trace], None]) -> None:
         """Run a shard from its checkpoint, if it has one, and store its outcome."""
         problem, checkpoint = self.problems[shard.problem], shard.checkpoint(folder)
-        fun, settings = self.settings(shard)
-        objectives = make_objectives(fun, problem.constraints, problem.vectorized, settings)
-        search = Search(settings, *objectives, with_activity=True)
+        fun, options = self.options(shard)
+        objectives = make_objectives(fun, problem.constraints, problem.vectorized, options)
+        search = Search(options, *objectives, with_activity=True)
         if checkpoint.exists():
             restore(search, read_checkpoint(checkpoint), checkpoint)
 
         def watch(search: Search, last: bool) -> None:
             if not last:
-                report(shard, search.recording.trace().cpu())
+                report(shard, search.trace().cpu())
 
         result = drive(search, checkpoint, [watch], save_at_end=False)
-        outcome = Outcome(result.x, search.recording.trace())
+        outcome = Outcome(result.x, search.trace())
         write_atomically(shard.finished(folder), outcome.to_bytes())
         checkpoint.unlink(missing_ok=True)
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from torchabc.colony.settings import Settings
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.variant import is_built_in
 from torchabc.optimize.devices import bytes_per_run, free_bytes
 from torchabc.optimize.functions import make_objectives
@@ -33,7 +33,7 @@ class Cell(NamedTuple):
     """All rows of one problem under one algorithm."""
 
     whole: Shard
-    settings: Settings  # of its first row
+    options: SearchOptions  # of its first row
     bytes_per_run: int
 
 
@@ -42,24 +42,22 @@ def survey(job: Job) -> list[Cell]:
     cells = []
     for algorithm in range(len(job.algorithms)):
         for number, problem in enumerate(job.problems):
-            fun, settings = job.settings(Shard(number, algorithm, 0, 1))
-            make_objectives(fun, problem.constraints, problem.vectorized, settings)
-            size = bytes_per_run(
-                fun, settings.variant, settings.sources, settings.dim, settings.dtype
-            )
-            cells.append(Cell(Shard(number, algorithm, 0, job.rows(number)), settings, size))
+            fun, options = job.options(Shard(number, algorithm, 0, 1))
+            make_objectives(fun, problem.constraints, problem.vectorized, options)
+            size = bytes_per_run(fun, options.variant, options.sources, options.dim, options.dtype)
+            cells.append(Cell(Shard(number, algorithm, 0, job.rows(number)), options, size))
     return cells
 
 
 def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
     """None for users' code, whose cost is unknown."""
     total = 0.0
-    for (problem, _, _, rows), settings, _ in cells:
+    for (problem, _, _, rows), options, _ in cells:
         cost = job.problems[problem].cost
-        if cost is None or not is_built_in(settings.variant):
+        if cost is None or not is_built_in(options.variant):
             return None
-        steps = settings.max_evals / (1 if settings.sequential else settings.sources)
-        total += cost.seconds(steps, rows * settings.max_evals, compiled)
+        steps = options.max_evals / options.bees
+        total += cost.seconds(steps, rows * options.max_evals, compiled)
     return total
 
 
@@ -69,10 +67,6 @@ def compiling_pays(job: Job, cells: list[Cell]) -> bool:
         return False
     costs = [problem.cost for problem in job.problems if problem.cost]
     return eager - compiled > compile_wait(len(job.algorithms), costs)
-
-
-def wants_compiling(job: Job, cells: list[Cell], asked: bool | None) -> bool:
-    return compiling_pays(job, cells) if asked is None else asked
 
 
 def paying_workers(job: Job, cells: list[Cell]) -> int:

@@ -19,7 +19,7 @@ from typing import Any
 import cloudpickle
 import torch
 
-from torchabc.optimize.history import Trace
+from torchabc.colony.history import Trace
 from torchabc.study.job import Job, Shard
 
 _SECONDS_TO_SAVE = 20
@@ -81,7 +81,7 @@ def _run_in_workers(
                 on_finished(*details)
             elif kind == "failed":
                 (cause,) = details
-                raise cause if isinstance(cause, OSError) else WorkerError(f"a worker {cause}")
+                raise cause if isinstance(cause, Exception) else WorkerError(f"a worker {cause}")
     finally:
         for worker in crew:
             worker.process.terminate()  # it saves its checkpoint first

@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from typing import Self
 
-from torchabc.optimize.history import Trace
+from torchabc.colony.history import Trace
 from torchabc.optimize.watchers import make_progress_bar
 from torchabc.study.job import Shard
 from torchabc.study.planning import Cell
@@ -13,7 +13,7 @@ from torchabc.study.planning import Cell
 
 class Progress:
     def __init__(self, cells: list[Cell], shards: Sequence[Shard], shown: bool) -> None:
-        budgets = {cell.whole[:2]: cell.settings.max_evals for cell in cells}
+        budgets = {cell.whole[:2]: cell.options.max_evals for cell in cells}
         self._total = sum((shard.stop - shard.start) * budgets[shard[:2]] for shard in shards)
         self._spent = dict.fromkeys(shards, 0)
         self._lines = shown and not sys.stderr.isatty()

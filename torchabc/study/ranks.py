@@ -9,13 +9,18 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as distributed
 
+from torchabc.colony.compiling import first_line
+from torchabc.optimize.devices import resolve_device
+
+TIME_TO_START = timedelta(minutes=10)
 # A rank that is done waits this long for the slowest.
-_PATIENCE = timedelta(days=30)
+_TIME_TO_FINISH = timedelta(days=30)
 
 
 class Ranks(NamedTuple):
     rank: int = 0
     size: int = 1
+    group: Any = None  # while they are connected
 
     @classmethod
     def from_environment(cls) -> "Ranks":
@@ -23,32 +28,42 @@ class Ranks(NamedTuple):
             return cls()
         return cls(int(os.environ["RANK"]), int(os.environ.get("WORLD_SIZE", 1)))
 
-    def own_device(self, device: torch.device) -> torch.device:
-        if self.size == 1 or device.type != "cuda" or device.index is not None:
+    def claim_device(self, device: torch.device) -> torch.device:
+        """This rank's own GPU. It becomes the current one, so that no rank also uses the first."""
+        if self.size == 1 or device.type != "cuda":
             return device
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        if device.index is None:
+            device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
+        torch.cuda.set_device(device)
+        return device
 
     @contextlib.contextmanager
-    def connected(self) -> Iterator[None]:
-        ours = self.size > 1 and not distributed.is_initialized()
-        if ours:  # gloo on GPUs too: only finished results travel, from the host
-            distributed.init_process_group("gloo", timeout=_PATIENCE)
+    def connected(self) -> Iterator["Ranks"]:
+        if self.size == 1 or distributed.is_initialized():
+            yield self
+            return
+        try:  # gloo on GPUs too: only finished results travel, from the host
+            distributed.init_process_group("gloo", timeout=TIME_TO_START)
+        except distributed.DistError as error:
+            raise TimeoutError(
+                f"not all of the {self.size} ranks had started after {TIME_TO_START}:"
+                f" {first_line(error)}"
+            ) from None
         try:
-            yield
+            yield self._replace(group=distributed.new_group(timeout=_TIME_TO_FINISH))
         finally:
-            if ours:
-                distributed.destroy_process_group()
+            distributed.destroy_process_group()
 
     def share(self, own: Any) -> list[Any]:
         """Every rank's contribution, on every rank."""
         everyone = [own] * self.size
         if self.size > 1:
-            distributed.all_gather_object(everyone, own)
+            distributed.all_gather_object(everyone, own, group=self.group)
         return everyone
 
     def collect(self, own: Any) -> list[Any]:
         """Every rank's contribution on the first rank, and nothing on the others."""
         everyone = [own] * self.size if self.rank == 0 else None
         if self.size > 1:
-            distributed.gather_object(own, everyone)
+            distributed.gather_object(own, everyone, dst=0, group=self.group)
         return everyone or []

@@ -32,9 +32,9 @@ def main() -> None:
         except BrokenPipeError:
             os._exit(0)
 
-    try:
-        import torch
+    import torch  # only now, so that a parent that dies meanwhile is noticed
 
+    try:
         torch.set_num_threads(1)
         job, folder = pickle.loads(orders.get())
         while True:
@@ -42,7 +42,7 @@ def main() -> None:
             shard = orders.get()
             job.run(shard, folder, lambda shard, trace: reply("progress", shard, trace))
             reply("finished", shard)
-    except OSError as error:
+    except (OSError, torch.OutOfMemoryError) as error:
         reply("failed", error)
     except Exception:
         reply("failed", f"raised an error:\n{traceback.format_exc()}")

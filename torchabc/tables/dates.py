@@ -5,9 +5,8 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
+from torchabc.periods import TEN_DAY_STARTS
 from torchabc.tables.cells import Cell, plain
-
-TEN_DAY_STARTS = (1, 11, 21)
 
 _MONTH_NAMES = (
     "jan january januar jänner janvier janv enero ene 一月",

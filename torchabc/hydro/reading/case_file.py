@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import unknown
-from torchabc.hydro.calendar import Calendar, make_calendar
 from torchabc.hydro.case import BASE_SCENARIO, Case, Plant, PlantData
 from torchabc.hydro.reading.consistency import check_plant, doubts
 from torchabc.hydro.reading.curves import read_curve
@@ -25,6 +24,7 @@ from torchabc.hydro.reading.schema import (
 )
 from torchabc.hydro.reading.series import Series, read_series
 from torchabc.hydro.reading.sources import Reading
+from torchabc.periods import Calendar, make_calendar
 from torchabc.tables.cells import decode, name_key, read_bytes
 from torchabc.tables.units import parse_unit
 

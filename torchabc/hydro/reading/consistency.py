@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from torchabc.hydro import physics
-from torchabc.hydro.calendar import Calendar
 from torchabc.hydro.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
+from torchabc.periods import Calendar
 
 # Water's weight gives 9.81 kW for 1 m³/s and 1 m.
 _USUAL_COEFFICIENTS = 5.0, 9.81

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 
-from torchabc.hydro.calendar import Calendar
+from torchabc.periods import Calendar
 from torchabc.tables.cells import Cell, name_key, plain
 from torchabc.tables.dates import Stamp, stamps
 from torchabc.tables.numbers import whole_number

@@ -5,10 +5,10 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from torchabc.hydro.calendar import Calendar
 from torchabc.hydro.reading.matching import date_column, is_label, match_rows, time_part
 from torchabc.hydro.reading.schema import MOST_SCENARIOS, SeriesFile, check_keys
 from torchabc.hydro.reading.sources import Reading, inline_number, to_float, unit_of
+from torchabc.periods import Calendar
 from torchabc.tables.cells import name_key, plain
 from torchabc.tables.dates import is_season, stamps
 from torchabc.tables.numbers import readings, whole_number

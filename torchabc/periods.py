@@ -1,11 +1,11 @@
-"""The periods of a case, on the true calendar."""
+"""The periods of a plan, on the true calendar."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import accumulate
 
-from torchabc.tables.dates import TEN_DAY_STARTS
+TEN_DAY_STARTS = (1, 11, 21)
 
 
 @dataclass(frozen=True)

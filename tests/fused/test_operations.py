@@ -1,0 +1,133 @@
+"""Each traced operation against torch, on awkward numbers."""
+
+import ctypes
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from torchabc.fused import machine_code
+from torchabc.fused.code import Code
+from torchabc.fused.operations import ARITHMETIC, TESTS
+from torchabc.fused.tracing import Tracer
+
+FLOATS = [
+    0,
+    -0.0,
+    0.5,
+    -0.5,
+    1,
+    -1,
+    1.5,
+    2.5,
+    -2.5,
+    0.1,
+    7,
+    -1e-30,
+    1e30,
+    math.inf,
+    -math.inf,
+    math.nan,
+]
+WHOLES = [1, -1, 2, -2, 3, -3, 7, -7, 10, 64, -100, 999, 2**20, -(2**20), 5, 6]
+BINARY = "add sub mul div floor_divide fmod remainder pow minimum maximum clamp clamp_min clamp_max"
+BINARY += " atan2 hypot eq ne lt le gt ge logical_and logical_or logical_xor"
+BITWISE = [name for name in ARITHMETIC if name.startswith("bitwise")]
+
+
+def run_traced(function, *inputs, lanes=8):
+    """`function` of vectors whose length is a multiple of 8, through a piece."""
+    code = Code()
+    tracer = Tracer(code, lanes)
+    with code.across(code.arguments[0], lanes) as index:
+        given = [code.state(str(n), each.dtype)[index] for n, each in enumerate(inputs)]
+        found = tracer.compute(function, *given)
+        stored = found.to(torch.int64) if found.dtype == torch.bool else found
+        code.state("result", stored.dtype)[index] = stored
+    result, linker = torch.empty(len(inputs[0]), dtype=stored.dtype), machine_code.Linker()
+    piece = code.finish()
+    table = linker.add([piece])
+    addresses = {str(number): each.data_ptr() for number, each in enumerate(inputs)}
+    linker.point_at(addresses | {"result": result.data_ptr()})
+    call = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)(machine_code.address_of(piece.text))
+    if call(table, len(result), 0, 0):
+        raise IndexError
+    return result.to(found.dtype)
+
+
+def all_pairs(numbers, dtype):
+    numbers = torch.tensor(numbers, dtype=dtype)
+    return torch.cartesian_prod(numbers, numbers).T.contiguous().unbind()
+
+
+def assert_agrees(function, *inputs, exactly=False):
+    rtol = 0 if exactly else 4 * torch.finfo(function(*inputs).dtype).eps
+    found, expected = run_traced(function, *inputs), function(*inputs)
+    torch.testing.assert_close(found, expected, rtol=rtol, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", [name for name in ARITHMETIC | TESTS if name not in BITWISE])
+def test_each_operation_on_floats(name, dtype):
+    a, b = all_pairs(FLOATS, dtype)
+    if name in ("fmod", "remainder", "floor_divide"):  # torch's own overflows on the way
+        a = a.clamp(-1e6, 1e6)
+    inputs = (a, b) if name in BINARY.split() else (a,)
+    assert_agrees(getattr(torch, name), *inputs, exactly=name in TESTS or "logical" in name)
+
+
+EXACT = {
+    "arithmetic": lambda a, b: (0.1 - a) * 3.7 + b / 0.3 - 0.7 / a + (-b) ** 2,
+    "in place": lambda a, b: (a * 0.1).add_(b).mul_(0.3).clamp_(max=2).masked_fill_(a > 1, 4),
+    "comparisons": lambda a, b: (a == 0.1) | ((b > 0.1) & ~(a >= b)) ^ (a != a),
+    "selections": lambda a, b: a.where(b > 0, b) + torch.where(a < 0, 1.5, b) + torch.max(a, b),
+    "limits": lambda a, b: a.clip(-1, 0.1) + b.nan_to_num(3.0, neginf=-4.0),
+    "casts": lambda a, b: a.double() * b.float() + a.bool() + a.clamp(-9, 9).nan_to_num().long(),
+    "constants": lambda a, b: a * torch.tensor(0.1, dtype=torch.float64) + a.new_tensor(0.3),
+    "fills": lambda a, b: torch.zeros_like(a) + torch.full(a.shape, 0.1) + b.new_ones(b.shape) * a,
+    "rows": lambda a, b: (torch.stack([a, b], -1).flip(-1) * torch.tensor([2, 3])).amax(-1),
+    "series": lambda a, b: (a[..., None] * torch.tensor([1.0, 4.0])).sum(-1),
+    "tables": lambda a, b: torch.arange(4)[
+        torch.searchsorted(torch.tensor([-1, 0.5, 2], dtype=a.dtype), a, right=True)
+    ],
+    "long tables": lambda a, b: torch.searchsorted(torch.arange(-9, 9).to(a) / 2, a, right=True),
+}
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", EXACT)
+def test_expressions_give_torchs_bits(name, dtype):
+    assert_agrees(EXACT[name], *all_pairs(FLOATS, dtype), exactly=True)
+
+
+WHOLE = {
+    "division": lambda a, b: a // b + 7 * (a % b) + 100 // b + a // 3 + torch.fmod(a, b),
+    "truncation": lambda a, b: a.div(b, rounding_mode="trunc") + a / b,
+    "bits": lambda a, b: (a & b) + (a | 5) + (~a ^ b) + (a >> 2) + (b << 3),
+    "others": lambda a, b: a.abs() + a.sign() + b**2 + a.minimum(b) + torch.sub(a, b, alpha=3),
+    "booleans": lambda a, b: ((a > 0) + (b > 0)).long() + ((a > 0) < (b > 0)) + (a > 0) * b.int(),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_whole_numbers(name):
+    assert_agrees(WHOLE[name], *all_pairs(WHOLES, torch.int64), exactly=True)
+
+
+@pytest.mark.parametrize("function", [lambda a: 1 // a, lambda a: torch.ones(3)[a * 3]])
+def test_what_torch_would_refuse_is_a_fault(function):
+    with pytest.raises(IndexError):
+        run_traced(function, torch.arange(8))
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sines_and_cosines_are_within_two_units_in_the_last_place(name):
+    chance = np.random.default_rng(0)
+    anywhere = chance.uniform(-1, 1, 200_000) * 10 ** chance.uniform(-12, 9, 200_000)
+    near_zeros = np.arange(-500_000, 500_000, 5) * (math.pi / 2)
+    angles = torch.from_numpy(np.concatenate([anywhere, near_zeros]))
+    expected = np.array([getattr(math, name)(angle) for angle in angles.tolist()])
+    found = run_traced(getattr(torch, name), angles)
+    assert (np.abs(found.numpy() - expected) <= 2 * np.spacing(np.abs(expected))).all()
+    assert run_traced(getattr(torch, name), angles, lanes=1).equal(found)

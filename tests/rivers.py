@@ -1,0 +1,41 @@
+"""Cases for the tests."""
+
+from pathlib import Path
+
+from cascades import case_text, random_plants
+from support import DATA, EXAMPLES
+
+from torchabc.hydro import load_case
+from torchabc.hydro.reading.case_file import BUNDLED
+
+TWO_BRANCHES = EXAMPLES / "two-branches.toml"
+INFEASIBLE = DATA / "three-gorges-2022-infeasible.toml"
+GORGES = (BUNDLED / "three-gorges-2020.toml").read_text()
+
+
+def with_line(line, text=GORGES):
+    """The case with this line in place of the first that sets its key, or in the first plant."""
+    key, lines = line.partition(" =")[0], text.splitlines()
+    places = [place for place, old in enumerate(lines) if old.startswith(f"{key} =")]
+    if places:
+        lines[places[0]] = line
+    else:
+        lines.insert(lines.index("[[plant]]") + (key not in ("price", "days")), line)
+    return "\n".join(lines)
+
+
+def case_from(text):
+    Path("case.toml").write_text(text, encoding="utf-8")
+    return load_case("case.toml")
+
+
+def short_cascade():
+    """Two rivers that join above a run-of-river plant, with every kind of limit."""
+    plants = random_plants(0, 3, 2)
+    plants[0] |= {"downstream": "P2", "drawdown_max": 1, "rise_max": 1, "outflow_max": 9e3}
+    plants[1] |= {"downstream": "P2", "power_max_curve": [[0, 0], [99, 500]]}
+    plants.append(plants[2] | {"name": "P3", "level_min": 1701, "level_max": 1701})
+    plants[3] |= {"level_start": 1701, "level_end": 1701}
+    plants[2] |= {"downstream": "P3", "backwater": "BACKWATER"}
+    text = case_text(plants, 2).replace("'BACKWATER'", "{ reference_level = 1700, factor = 1 }")
+    return case_from("price = 40\n" + text)

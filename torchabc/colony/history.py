@@ -1,0 +1,88 @@
+"""The best so far at a bounded number of steps, the marks, kept on the device."""
+
+import bisect
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.hive import TALLY_SIZE, Hive
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import reported
+from torchabc.colony.space import Space
+
+EVEN_MARKS = 200
+MOST_MARKS = 640  # with the largest budget there is
+# Diversity costs as much as a step, so it is taken from a sample.
+DIVERSITY_RUNS = 8
+
+
+class Trace(NamedTuple):
+    """A batch's course, in the user's sign."""
+
+    evals: list[int]
+    value: Tensor  # [runs, marks]
+    violation: Tensor  # [runs, marks]
+    activity: Tensor  # [marks, TALLY_SIZE + 1]: a mean run's tally, then its diversity
+
+    def cpu(self) -> "Trace":
+        return Trace(self.evals, self.value.cpu(), self.violation.cpu(), self.activity.cpu())
+
+
+def mark_evals(opening: int, cycle: int, budget: int) -> list[int]:
+    """Even marks, and closer ones at the start, for runs that stop long before their budget."""
+    stride = math.ceil((budget - opening) / cycle / EVEN_MARKS)
+    marks, cycles = [], 0
+    while opening + cycles * cycle < budget:
+        marks.append(opening + cycles * cycle)
+        cycles += min(stride, max(1, cycles // 8))
+    return [*marks, budget]
+
+
+class History(NamedTuple):
+    """A row for each mark. Those that the search has not reached yet mean nothing."""
+
+    marks: list[int]
+    with_activity: bool  # without it, the activity is NaN
+    value: Tensor  # [marks, runs, 1]
+    violation: Tensor  # [marks, runs, 1]
+    activity: Tensor  # [marks, TALLY_SIZE + 1]
+
+    def reached(self, evals: int) -> int:
+        """How many marks lie at or before `evals`."""
+        return bisect.bisect_right(self.marks, evals)
+
+    def record(self, evals: int, hive: Hive, space: Space) -> None:
+        """Write down the hive if `evals` is a mark."""
+        row = self.reached(evals) - 1
+        if row >= 0 and self.marks[row] == evals:
+            self._write(row, hive, space)
+
+    def trace(self, evals: int, hive: Hive, options: SearchOptions, up_to_now: bool) -> Trace:
+        """The marks so far and, if asked, the present hive between two marks."""
+        steps = self.marks[: self.reached(evals)]
+        if up_to_now and steps[-1:] != [evals]:
+            self._write(len(steps), hive, options.space)  # the next mark's row is still free
+            steps.append(evals)
+        value, violation = (rows[: len(steps), :, 0].T for rows in (self.value, self.violation))
+        value = options.sign * reported(value)
+        violation = violation.clone(memory_format=torch.contiguous_format)
+        return Trace(steps, value.contiguous(), violation, self.activity[: len(steps)].clone())
+
+    def _write(self, row: int, hive: Hive, space: Space) -> None:
+        self.value[row] = hive.best.scores.value
+        if hive.best.scores.violation is not None:
+            self.violation[row] = hive.best.scores.violation
+        if self.with_activity:
+            x = hive.x[:DIVERSITY_RUNS]
+            offsets = (x - x.mean(1, keepdim=True)) / space.widths()
+            self.activity[row, :-1] = hive.tally.mean(0)
+            self.activity[row, -1] = offsets.double().square().mean((1, 2)).sqrt().median()
+
+
+def new_history(options: SearchOptions, with_activity: bool) -> History:
+    marks = mark_evals(options.opening_evals, options.cycle_evals, options.max_evals)
+    value = options.space.low.new_zeros(len(marks), options.runs, 1)
+    activity = value.new_full((len(marks), TALLY_SIZE + 1), math.nan, dtype=torch.float64)
+    return History(marks, with_activity, value, torch.zeros_like(value), activity)

@@ -1,0 +1,96 @@
+"""What a batch of runs is asked to do, after the arguments have been checked."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.space import Space
+from torchabc.colony.variant import Needs, Variant
+
+
+class Position(NamedTuple):
+    """Where a search stands after its first population."""
+
+    cycle: int
+    employed: bool  # whether the employed bees are at work, or the onlookers
+    bee: int  # the next one of this phase
+    step: int  # how many steps all cycles have made so far
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """`optimize.arguments.check_options` makes these, and nothing below it checks them again."""
+
+    variant: Variant
+    needs: Needs
+    space: Space
+    seeds: tuple[int, ...]
+    sources: int
+    limit: int
+    max_evals: int
+    target: float | None
+    x0: Tensor | None  # [runs, points, D]
+    accept_ties: bool
+    sequential: bool
+    maximize: bool
+    compile: bool
+
+    @cached_property
+    def device(self) -> torch.device:
+        return self.space.low.device
+
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        return self.space.low.dtype
+
+    @cached_property
+    def dim(self) -> int:
+        return len(self.space.low)
+
+    @property
+    def runs(self) -> int:
+        return len(self.seeds)
+
+    @property
+    def update(self) -> str:
+        return "sequential" if self.sequential else "batched"
+
+    @property
+    def sign(self) -> int:
+        """The engine minimises this times the user's value."""
+        return -1 if self.maximize else 1
+
+    @cached_property
+    def bees(self) -> int:
+        """The bees of a step, which is one call of the objective."""
+        return 1 if self.sequential else self.sources
+
+    @cached_property
+    def opening_evals(self) -> int:
+        """What the first population costs."""
+        return self.needs.first_sets * self.sources
+
+    @cached_property
+    def cycle_evals(self) -> int:
+        return self.sources * (2 if self.variant.onlookers else 1)
+
+    @property
+    def cycle_steps(self) -> int:
+        return self.cycle_evals // self.bees
+
+    def position(self, evals: int) -> Position:
+        spent = evals - self.opening_evals
+        cycle, within = divmod(spent, self.cycle_evals)
+        return Position(cycle, within < self.sources, within % self.sources, spent // self.bees)
+
+    def bees_after(self, evals: int) -> int:
+        """The bees of the next step: the budget may cut the last one short."""
+        return min(self.bees, self.max_evals - evals)
+
+    def cycle_end_after(self, evals: int) -> int:
+        """The evaluations at the end of the present cycle, or of the budget if that is sooner."""
+        cycles = max(0, self.position(evals).cycle) + 1
+        return min(self.max_evals, self.opening_evals + cycles * self.cycle_evals)

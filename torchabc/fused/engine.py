@@ -1,0 +1,202 @@
+"""The engine for `compile=True` on a CPU."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.compiling import TorchCompiled, why_torch_cannot_compile
+from torchabc.colony.engine import Engine, Trial
+from torchabc.colony.objective import Objective, Terms
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores
+from torchabc.colony.state import State
+from torchabc.fused import loop
+from torchabc.fused.pace import Pace
+from torchabc.fused.scorer import Fusable, Layout, Scorer
+from torchabc.fused.workspace import Workspace
+
+log = logging.getLogger("torchabc")
+
+_FAULT = (
+    "the algorithm or the function used an index that is out of range, or divided a whole number"
+    " by zero; with compile=False, the traceback shows where"
+)
+
+
+class FusedEngine(Engine):
+    """Makes the first population as the torch engine does, and all cycles in machine code.
+
+    The objective and the constraints are each *inside* the loop, if they have a fused form, or else
+    *outside* it. With both inside, a call makes many cycles. Otherwise it makes one step, between
+    whose two halves Python calls what is outside.
+    """
+
+    def __init__(
+        self, options: SearchOptions, objective: Objective | None, constraints: Objective | None
+    ) -> None:
+        super().__init__(options, objective, constraints)
+        self._parts = objective, constraints
+        self._scorers = [_fuse(part, options) for part in self._parts]
+        self._workspace = Workspace(options, self._scorers, bool(objective and objective.noisy))
+        self._sum_sizes = self._scorers[0].sum_sizes if self._scorers[0] else ()
+        # What Python calls for each part when it makes a single step, in full and shorter steps.
+        self._outside = [
+            scorer.in_python if scorer else part
+            for part, scorer in zip(self._parts, self._scorers, strict=True)
+        ]
+        self._compiled_outside = [part and part.compiled(self._compile) for part in self._outside]
+        self._can_run_alone = all(
+            s or not p for p, s in zip(self._parts, self._scorers, strict=True)
+        )
+        self._advance = loop.advance_sequential if options.sequential else loop.advance_batched
+        self._pace = Pace()
+        self._has_raised = False
+        self._proposed_at: int | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A plain copy would keep the addresses of this engine's memory."""
+        return type(self), (self.options, self.objective, self.constraints)
+
+    def advance(self, state: State, until: int) -> None:
+        if self._opening(state):
+            super().advance(state, until)
+        elif not self._can_run_alone or self._prefers_python():
+            self._step_with_python(state)
+        else:
+            self._run_alone(state, until)
+
+    def ask(self, state: State) -> tuple[Tensor, Trial]:
+        if self._opening(state):
+            return super().ask(state)
+        points, stopped = self._propose(state), self.stopped(state)
+        return points if stopped is None else stopped.stand_in(points), Trial(None)
+
+    def tell(self, state: State, trial: Trial, scores: Scores) -> None:
+        if self._opening(state):
+            super().tell(state, trial, scores)
+            return
+        if self._proposed_at != state.evals:  # this is a copy of the engine that was asked
+            self._propose(state)
+        self._finish_step(state, *scores)
+
+    def terms_of(self, x: Tensor) -> Terms:
+        return ()  # `State.sums` takes their place
+
+    def _prefers_python(self) -> bool:
+        """Whether a user's jitted function is too slow for Ctrl-C to wait, or has raised."""
+        return any(self._outside) and (self._has_raised or self._pace.may_be_slow)
+
+    def _run_alone(self, state: State, until: int) -> None:
+        """The runs go ahead one after another, on a copy, so that the state is whole meanwhile."""
+        assert state.population is not None
+        options, workspace, frame = self.options, self._workspace, self._workspace.frame
+        steps = min(self._pace.steps(options.runs), -(-(until - state.evals) // options.bees))
+        until = min(until, state.evals + steps * options.bees)
+        sums, population = self._sums(state), state.population.copy()
+        state.sums = None  # too large to copy, and easy to make again
+        workspace.prepare(self._advance)
+        workspace.attach(population, sums, state.history)
+        workspace.score_inside(True, True)
+        frame["told_score"] = frame["told_excess"] = frame["proposed"] = 0
+        with self._recording(state, until):
+            for frame["first_run"], frame["stop_run"] in self._pace.calls(options.runs, steps):
+                if not workspace.call(self._advance):
+                    if not any(self._outside):
+                        raise IndexError(_FAULT)
+                    self._has_raised = True
+                    return
+        state.changing = True
+        state.population, state.sums, state.evals = population, sums, until
+        if options.target is not None and self.done(state):
+            state.evals = int(population.used.max())  # where the last run stopped
+        state.changing = False
+
+    def _step_with_python(self, state: State) -> None:
+        whole = self.options.bees_after(state.evals) == self.options.bees
+        objective, constraints = self._compiled_outside if whole else self._outside
+        points, stopped = self._propose(state), self.stopped(state)
+        started, score, excess = time.perf_counter(), None, None
+        if objective is not None:
+            score = objective.score_points(
+                points.clone() if constraints else points, (), stopped
+            ).value
+        if constraints is not None:
+            excess = constraints.score_points(points, (), stopped).value
+        if self._can_run_alone:
+            self._pace.note(time.perf_counter() - started, self.options.runs)
+        self._finish_step(state, score, excess)
+
+    def _propose(self, state: State) -> Tensor:
+        assert state.population is not None
+        options, workspace = self.options, self._workspace
+        workspace.attach(state.population, self._sums(state), state.history)
+        shape = options.runs, options.bees_after(state.evals), options.dim
+        points = torch.empty(shape, dtype=options.dtype, device=options.device)
+        workspace.frame["evals"], workspace.frame["points"] = state.evals, points.data_ptr()
+        if not workspace.call(loop.ask):
+            raise IndexError(_FAULT)
+        self._proposed_at = state.evals
+        return points
+
+    def _finish_step(self, state: State, score: Tensor | None, excess: Tensor | None) -> None:
+        """Accept the candidates of `_propose`. What Python has not scored is scored inside."""
+        workspace, frame = self._workspace, self._workspace.frame
+        until = state.evals + self.options.bees_after(state.evals)
+        workspace.prepare(self._advance)
+        workspace.score_inside(score is None, excess is None)
+        frame["told_score"] = 0 if score is None else score.data_ptr()
+        frame["told_excess"] = 0 if excess is None else excess.data_ptr()
+        frame["proposed"], frame["first_run"], frame["stop_run"] = 1, 0, self.options.runs
+        state.changing = True
+        with self._recording(state, until):
+            if not workspace.call(self._advance):
+                raise IndexError(_FAULT)
+        state.evals, state.changing = until, False
+
+    def _sums(self, state: State) -> tuple[Tensor, ...]:
+        if state.sums is None:
+            assert state.population is not None
+            options, workspace, frame = self.options, self._workspace, self._workspace.frame
+            x = state.hive.x
+            sums = tuple(x.new_empty(options.runs, options.sources, n) for n in self._sum_sizes)
+            if sums:
+                workspace.prepare(loop.renew)
+                workspace.attach(state.population, sums, state.history)
+                for frame["first_run"], frame["stop_run"] in Pace().calls(options.runs, 1):
+                    if not workspace.call(loop.renew):
+                        raise IndexError(_FAULT)
+            state.sums = sums
+        return state.sums
+
+    @contextlib.contextmanager
+    def _recording(self, state: State, until: int) -> Iterator[None]:
+        """Order the steps up to `until`, and complete the rows of the history that they reach."""
+        history = state.history
+        frame, marks = (
+            self._workspace.frame,
+            slice(history.reached(state.evals), history.reached(until)),
+        )
+        frame["evals"], frame["until"], frame["mark"] = state.evals, until, marks.start
+        if not history.with_activity or marks.start == marks.stop:
+            yield
+            return
+        history.activity[marks] = 0
+        yield
+        history.activity[marks] /= self.options.runs
+        history.activity[marks, -1] = self._workspace.diversity(marks).median(1).values
+
+    def _compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A user's whole function goes through `torch.compile` where there is a C++ compiler."""
+        if reason := why_torch_cannot_compile(self.options.device):
+            log.info("The function runs as it is, between compiled steps: %s.", reason)
+            return function
+        return TorchCompiled(function)
+
+
+def _fuse(part: Objective | None, options: SearchOptions) -> Scorer | None:
+    return part.fuse(Layout.of(options)) if isinstance(part, Fusable) else None

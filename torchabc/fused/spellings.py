@@ -1,0 +1,63 @@
+"""The many names under which torch offers one operation."""
+
+import functools
+from typing import Any
+
+from torchabc.fused.operations import ARITHMETIC
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# These say what a tensor is like, and nothing of its values.
+DESCRIPTIONS = _names(
+    "shape size dtype device ndim dim len numel stride is_cpu is_cuda is_floating_point is_complex"
+    " requires_grad"
+)
+CASTS = _names("to type_as as_tensor double float long int bool clone contiguous cpu")
+FILLS = _names("zeros ones full zeros_like ones_like full_like new_zeros new_ones new_full")
+REARRANGEMENTS = _names(
+    "getitem unsqueeze squeeze view reshape flatten expand expand_as narrow select unbind split"
+    " chunk flip roll detach"
+)
+
+# Other spellings, and Python's operators without their underscores.
+_ALIASES = {
+    "subtract": "sub",
+    "multiply": "mul",
+    "divide": "div",
+    "truediv": "div",
+    "true_divide": "div",
+    "floordiv": "floor_divide",
+    "mod": "remainder",
+    "negative": "neg",
+    "pos": "positive",
+    "absolute": "abs",
+    "clip": "clamp",
+    "and": "bitwise_and",
+    "or": "bitwise_or",
+    "xor": "bitwise_xor",
+    "invert": "bitwise_not",
+    "rshift": "bitwise_right_shift",
+    "lshift": "bitwise_left_shift",
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+}
+
+
+@functools.cache
+def parse_name(func: Any) -> tuple[str, bool, bool]:
+    """The plain name, whether it works in place, and whether its operands are swapped."""
+    name = getattr(func, "__name__", "")
+    if name == "__get__":
+        return func.__self__.__name__, False, False
+    if name in ("__bool__", "__int__", "__float__"):  # these read a value; `float()` does not
+        return name, False, False
+    if not name.startswith("__"):
+        plain = name.removesuffix("_").removeprefix("special_")
+        return _ALIASES.get(plain, plain), name.endswith("_"), False
+    plain = name.strip("_")
+    shorter = _ALIASES.get(plain[1:], plain[1:])
+    if plain[0] in "ir" and shorter in ARITHMETIC:
+        return shorter, plain[0] == "i", plain[0] == "r"
+    return _ALIASES.get(plain, plain), False, False

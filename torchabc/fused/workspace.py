@@ -1,0 +1,169 @@
+"""The frame of one search, with its pieces and working memory, and the calls into the loop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.colony.history import DIVERSITY_RUNS, History
+from torchabc.colony.nesting import named_leaves
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.state import Population
+from torchabc.colony.streams import stream_keys
+from torchabc.colony.variant import redirects
+from torchabc.fused import moves
+from torchabc.fused.entries import Entry, compiled
+from torchabc.fused.frame import FRAME
+from torchabc.fused.machine_code import Linker, vector_lanes
+from torchabc.fused.scorer import Layout, Scorer
+
+_NO_MORE_MARKS = 2**63 - 1
+
+
+class Workspace:
+    """Machine code has only the addresses of tensors, so this keeps every one of them alive."""
+
+    def __init__(
+        self, options: SearchOptions, scorers: Sequence[Scorer | None], noisy: bool
+    ) -> None:
+        self._options, self._layout = options, Layout.of(options)
+        self._real = np.float64 if options.dtype == torch.float64 else np.float32
+        self._zero = self._real(0)
+        self._frames = np.zeros(1, FRAME)
+        self.frame = self._frames[0]
+        self._linker = Linker()
+        self._tensors: dict[str, Tensor] = {}
+        self._population: Population | None = None
+        self._history: History | None = None
+        self._sums: tuple[Tensor, ...] | None = None
+        self._set_up(noisy)
+        self._link_pieces(scorers)
+        self._allocate(noisy)
+
+    def call(self, entry: Entry) -> bool:
+        """Whether the call went without a fault."""
+        return not compiled(entry, self._real)(self._frames, self._zero)
+
+    def prepare(self, entry: Entry) -> None:
+        """Compile now, so that the wait is not taken for the time of a step."""
+        compiled(entry, self._real)
+
+    def attach(self, population: Population, sums: tuple[Tensor, ...], history: History) -> None:
+        """Let the loop work on these tensors, in place."""
+        if population is self._population and sums is self._sums and history is self._history:
+            return
+        if history is not self._history:
+            self._attach_history(history)
+        named = named_leaves(population, "") | named_leaves(sums, ".sums")
+        self._share({name[1:]: tensor for name, tensor in named.items()})
+        self.frame["constrained"] = population.hive.scores.violation is not None
+        addresses = {name: tensor.data_ptr() for name, tensor in self._tensors.items()}
+        self._linker.point_at(addresses | {"frame": self._frames.ctypes.data})
+        self._population, self._sums, self._history = population, sums, history
+
+    def score_inside(self, objective: bool, constraints: bool) -> None:
+        self.frame["score_pieces"] = self._scoring[objective, constraints]
+
+    def diversity(self, marks: slice) -> Tensor:
+        """Of each of the first runs, at these marks."""
+        return self._tensors["diversity"][marks, : self._options.runs]
+
+    def _attach_history(self, history: History) -> None:
+        self.frame["with_activity"] = history.with_activity
+        self._share(
+            {
+                "marks": torch.tensor([*history.marks, _NO_MORE_MARKS], device="cpu"),
+                "history_value": history.value,
+                "history_violation": history.violation,
+                "activity": history.activity,
+                "diversity": history.activity.new_zeros(len(history.marks), DIVERSITY_RUNS),
+            }
+        )
+
+    def _set_up(self, noisy: bool) -> None:
+        options, frame = self._options, self.frame
+        for name in _COPIED_OPTIONS:
+            frame[name] = getattr(options, name)
+        frame["padded_bees"], frame["move_slots"] = self._layout.padded_bees, options.needs.draws
+        frame["scouts"], frame["noisy"] = bool(options.variant.scouts), noisy
+        frame["has_target"] = options.target is not None
+        frame["target"] = options.sign * (options.target or 0.0)
+
+    def _link_pieces(self, scorers: Sequence[Scorer | None]) -> None:
+        options, add, frame = self._options, self._linker.add, self.frame
+        frame["propose_employed"] = add([moves.proposing(options, redirect=False)])
+        frame["propose_onlooker"] = frame["propose_employed"]
+        if redirects(options.variant):
+            frame["propose_onlooker"] = add([moves.proposing(options, redirect=True)])
+        frame["draw"] = add([moves.drawing()])
+        frame["scout"] = add([moves.scouting(self._layout, options.space.whole is not None)])
+        objective, constraints = (scorer or Scorer([]) for scorer in scorers)
+        frame["keep"] = add([objective.keep] if objective.keep else [])
+        frame["renew"] = add([objective.renew] if objective.renew else [])
+        self._scoring = {
+            (first, second): add(objective.score * first + constraints.score * second)
+            for first in (False, True)
+            for second in (False, True)
+        }
+
+    def _allocate(self, noisy: bool) -> None:
+        options, bees, space = self._options, self._layout.padded_bees, self._options.space
+        runs, sources, real, whole = options.runs, options.sources, options.dtype, torch.int64
+
+        def zeros(dtype: torch.dtype, *shape: int) -> Tensor:
+            return torch.zeros(shape, dtype=dtype, device="cpu")
+
+        # Whole vectors are drawn and read, so both parts have room for one more.
+        spare = 2 * vector_lanes() + 2
+        room = max(options.needs.draws * (2 * sources + bees), options.dim) + spare
+        draws = zeros(torch.float64, room + bees + spare)
+        streams = {"move": "moves", "onlooker": "onlookers", "scout": "scouts"}
+        streams |= {"noise": "noise"} if noisy else {}
+        self._share(
+            {
+                **{
+                    f"{n}_keys": stream_keys(options.seeds, p, options.device)
+                    for n, p in streams.items()
+                },
+                **{name: zeros(whole, runs, bees) for name in ("source", "coordinate", "strategy")},
+                **{name: zeros(whole, sources + 1) for name in ("winners", "visits", "elected")},
+                "value": zeros(real, runs, bees),
+                "score": zeros(real, bees),
+                "excess": zeros(real, bees),
+                "shares": zeros(torch.float64, sources),
+                "draws": draws,
+                "noise": draws[room:],
+                "low": space.low.contiguous(),
+                "high": space.high.contiguous(),
+                "widths": space.widths(),
+                "whole": zeros(whole, options.dim) if space.whole is None else space.whole.long(),
+                "free": zeros(whole, 1) if space.free is None else space.free.contiguous(),
+                # A problem without constraints has no violations, for which zeros stand in.
+                "hive.scores.violation": zeros(real, runs, sources),
+                "hive.best.scores.violation": zeros(real, runs),
+            }
+        )
+
+    def _share(self, tensors: dict[str, Tensor]) -> None:
+        for name, tensor in tensors.items():
+            assert tensor.is_contiguous(), name
+            if (field := name.replace(".", "_")) in _FIELDS:
+                self.frame[field] = tensor.data_ptr()
+        self._tensors |= tensors
+
+
+_FIELDS = frozenset(FRAME.names or ())
+_COPIED_OPTIONS = [
+    "runs",
+    "sources",
+    "dim",
+    "bees",
+    "opening_evals",
+    "cycle_evals",
+    "max_evals",
+    "limit",
+    "sequential",
+    "accept_ties",
+    "sign",
+]

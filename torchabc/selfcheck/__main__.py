@@ -1,0 +1,5 @@
+import sys
+
+from torchabc.selfcheck.report import main
+
+sys.exit(main())

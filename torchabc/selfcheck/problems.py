@@ -1,0 +1,80 @@
+"""The small searches that every path must agree on."""
+
+from collections.abc import Callable
+from datetime import date
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc import benchmarks
+from torchabc.hydro.case import BASE_SCENARIO, Case, Plant, PlantData
+from torchabc.hydro.curve import Curve
+from torchabc.hydro.formulations import Scheduling
+from torchabc.periods import Calendar
+from torchabc.variants import VARIANTS
+
+_INFLOWS = [90.0, 160.0, 240.0, 120.0]
+
+
+class Check(NamedTuple):
+    name: str
+    make: Callable[[int], Any]  # the problem, for a number of runs
+    arguments: dict[str, Any]
+    essential: bool = False  # made even where each check takes long to compile
+
+
+def checks() -> list[Check]:
+    def function(name: str, **form: Any) -> Callable[[int], Any]:
+        return lambda runs: benchmarks.get(name, 7, **form)
+
+    def cascade(formulation: str) -> Callable[[int], Any]:
+        return lambda runs: Scheduling(_two_plants(), formulation, [0] * runs)
+
+    # MABC's chaotic start would magnify a last bit in which two devices' sines differ.
+    algorithms = [name.replace("mabc", "mabc:chaos_steps=0") for name in VARIANTS]
+    sphere = function("sphere")
+    return [
+        *(Check(a, sphere, {"algorithm": a}, a in ("msabc", "qabc")) for a in algorithms),
+        *(Check(name, function(name), {}, name == "rosenbrock") for name in benchmarks.NAMES),
+        Check("rotated", function("quartic", shift=True, rotate=True), {}),
+        Check("sequential", sphere, {"update": "sequential"}),
+        Check("whole numbers", sphere, {"integrality": [1, 0, 0, 1, 0, 0, 0]}),
+        Check("float32", function("schwefel221"), {"dtype": torch.float32}),
+        Check("corridor", cascade("corridor"), {"maximize": True}, essential=True),
+        Check("paper's cascade", cascade("paper"), {"maximize": True}),
+    ]
+
+
+def _two_plants() -> Case:
+    """A made-up river, written out here because reading a case file needs further libraries."""
+
+    def numbers(given: Any) -> Tensor:
+        return torch.tensor(given, dtype=torch.float64, device="cpu")
+
+    def series(given: float | list[float]) -> Tensor:
+        return numbers(given).expand(len(_INFLOWS)).reshape(-1, 1, 1)
+
+    def data(floor: float, inflow: float | list[float]) -> PlantData:
+        given: dict[str, Any] = {
+            "days": series(30.0),
+            "inflow": series(inflow),
+            "loss": series(1.0),
+            "level_min": series(floor),
+            "level_max": series(floor + 20),
+            "outflow_min": series(40.0),
+            "turbine_max": series(400.0),
+            "drawdown_max": series(0.4),
+            "level_start": numbers(floor + 15),
+            "coefficient": numbers(8.5),
+            "head_loss": numbers(1.0),
+            "storage_curve": Curve.through(
+                floor + numbers([0, 5, 12, 20]), numbers([50, 90, 180, 330])
+            ),
+            "tailwater_curve": Curve.through(numbers([0, 150, 900]), floor - numbers([40, 38, 33])),
+        }
+        return PlantData(**dict.fromkeys(PlantData._fields) | given)  # type: ignore[arg-type]
+
+    river = Plant("Upper", 1, (), data(300, _INFLOWS)), Plant("Lower", None, (0,), data(200, 10.0))
+    calendar = Calendar(date(2024, 1, 1), (30.0,) * len(_INFLOWS))
+    return Case("Two plants", calendar, (BASE_SCENARIO,), ("Upper", "Lower"), river)
