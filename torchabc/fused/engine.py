@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -136,7 +137,8 @@ class FusedEngine(Engine):
         options, workspace = self.options, self._workspace
         workspace.attach(state.population, self._sums(state), state.history)
         shape = options.runs, options.bees_after(state.evals), options.dim
-        points = torch.empty(shape, dtype=options.dtype, device=options.device)
+        # NumPy gets back the memory that the last step freed; torch's aligned blocks wander.
+        points = torch.from_numpy(np.empty(shape, workspace.real))
         workspace.frame["evals"], workspace.frame["points"] = state.evals, points.data_ptr()
         if not workspace.call(loop.ask):
             raise IndexError(_FAULT)

@@ -50,6 +50,32 @@ def pointer(typing: Any, address: Any, start: Any, like: Any) -> Any:
 
 
 @intrinsic
+def copy_elements(typing: Any, destination: Any, source: Any, count: Any) -> Any:
+    """C's `memcpy`, which beats a compiled loop on rows of a few dozen numbers."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte, size = ir.IntType(8).as_pointer(), arguments[2].type(source.dtype.bitwidth // 8)
+        memcpy = builder.module.declare_intrinsic("llvm.memcpy", [byte, byte, size.type])
+        ends = [builder.bitcast(end, byte) for end in arguments[:2]]
+        builder.call(memcpy, [*ends, builder.mul(arguments[2], size), ir.IntType(1)(0)])
+
+    return types.void(destination, source, types.int64), write
+
+
+@intrinsic
+def prefetch(typing: Any, element: Any) -> Any:
+    """Ask the processor to bring this element's line into its cache. Any address will do."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        builder.call(function, [builder.bitcast(arguments[0], byte), word(0), word(3), word(1)])
+
+    return types.void(element), write
+
+
+@intrinsic
 def call_address(typing: Any, address: Any, table: Any, a: Any, b: Any, c: Any) -> Any:
     """Call the machine code of a piece."""
 

@@ -81,7 +81,7 @@ def _wrapped(function: Any, is_constraint: bool, real: type) -> tuple[Any, Any]:
             np.empty(f.dim, real),
         )
         for bee in range(count):
-            write_point(f, run, bee, point, like)
+            write_point(f, run, bee, pointer(point.ctypes.data, 0, like), like)
             found = real(measure(point))
             scores[bee] = scores[bee] + found if is_constraint else found
 

@@ -17,7 +17,7 @@ from torchabc.colony.history import DIVERSITY_RUNS
 from torchabc.colony.hive import TALLY_SIZE, UNEVALUATED
 from torchabc.colony.onlookers import LARGEST_VALUE, LARGEST_VIOLATION
 from torchabc.colony.streams import GOLDEN_GAMMA, as_int64
-from torchabc.fused.frame import call_address, pointer
+from torchabc.fused.frame import call_address, copy_elements, pointer, prefetch
 
 _GAMMA = as_int64(GOLDEN_GAMMA)
 jitable = register_jitable(error_model="numpy")
@@ -83,6 +83,9 @@ def ask(frames: Any, real: Any) -> int:
         fault |= _propose(f, run, within < f.sources, within % f.sources, count)
         for bee in range(count):
             write_point(f, run, bee, pointer(f.points, (run * count + bee) * f.dim, real), real)
+            # The function has pushed the sources out of the cache, and a move reads them at random.
+            for j in range(0, f.dim, 8):
+                prefetch(pointer(f.hive_x, ((run + 1) * f.sources + bee) * f.dim + j, real))
     return fault
 
 
@@ -94,13 +97,11 @@ def renew(frames: Any, real: Any) -> int:
     return fault
 
 
-@jitable
+@inlined
 def write_point(f: Any, run: int, bee: int, point: Any, real: Any) -> None:
     place = run * f.padded_bees + bee
     source, dim = pointer(f.source, place, 0)[0], f.dim
-    x = pointer(f.hive_x, (run * f.sources + source) * dim, real)
-    for j in range(dim):
-        point[j] = x[j]
+    copy_elements(point, pointer(f.hive_x, (run * f.sources + source) * dim, real), dim)
     point[pointer(f.coordinate, place, 0)[0]] = pointer(f.value, place, real)[0]
 
 
@@ -250,9 +251,8 @@ def _replace(f: Any, run: int, won: int, real: Any) -> None:
     best_violation = pointer(f.hive_best_scores_violation, run, real)
     if _beats(value[leader], violation[leader], best_value[0], best_violation[0]):
         best_value[0], best_violation[0] = value[leader], violation[leader]
-        best_x = pointer(f.hive_best_x, run * dim, real)
-        for j in range(dim):
-            best_x[j] = x[leader * dim + j]
+        leading = pointer(f.hive_x, (start + leader) * dim, real)
+        copy_elements(pointer(f.hive_best_x, run * dim, real), leading, dim)
 
 
 @jitable

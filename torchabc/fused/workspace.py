@@ -28,8 +28,8 @@ class Workspace:
         self, options: SearchOptions, scorers: Sequence[Scorer | None], noisy: bool
     ) -> None:
         self._options, self._layout = options, Layout.of(options)
-        self._real = np.float64 if options.dtype == torch.float64 else np.float32
-        self._zero = self._real(0)
+        self.real = np.float64 if options.dtype == torch.float64 else np.float32
+        self._zero = self.real(0)
         self._frames = np.zeros(1, FRAME)
         self.frame = self._frames[0]
         self._linker = Linker()
@@ -43,11 +43,11 @@ class Workspace:
 
     def call(self, entry: Entry) -> bool:
         """Whether the call went without a fault."""
-        return not compiled(entry, self._real)(self._frames, self._zero)
+        return not compiled(entry, self.real)(self._frames, self._zero)
 
     def prepare(self, entry: Entry) -> None:
         """Compile now, so that the wait is not taken for the time of a step."""
-        compiled(entry, self._real)
+        compiled(entry, self.real)
 
     def attach(self, population: Population, sums: tuple[Tensor, ...], history: History) -> None:
         """Let the loop work on these tensors, in place."""
