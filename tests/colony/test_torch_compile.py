@@ -46,6 +46,7 @@ def test_a_compiled_curve_finds_its_segments(caplog):
 
 @needs_compiler
 def test_a_users_function_is_compiled_and_its_changes_are_noticed(caplog):
+    pytest.importorskip("numba")
     offset = 1.0
 
     def bowl(x):
@@ -65,6 +66,7 @@ def test_a_users_function_is_compiled_and_its_changes_are_noticed(caplog):
 
 @needs_compiler
 def test_a_function_that_cannot_be_compiled_runs_as_it_is_with_one_notice(monkeypatch, caplog):
+    pytest.importorskip("numba")
     compile_plainly = torch.compile
     monkeypatch.setattr(
         torch, "compile", lambda f, **_: compile_plainly(f, backend=lambda *_: 1 / 0)

@@ -142,7 +142,8 @@ class UsesEverything(torchabc.Variant):
         r1, r2, r3 = bees.partners(3)
         step = bees.uniform(-0.5, 1) * (bees.x(r1) - bees.x(bees.other_than(r2, r3, bees.best)))
         step *= 1 / (1 + bees.failures.clamp(0, 3))
-        far = bees.x(0) + (bees.mean() - bees.own) / (2 + bees.coordinate + bees.integer(3))
+        far = bees.x(0) * 0.5 + bees.x(bees.best.expand_as(r1)) * 0.5
+        far += (bees.mean() - bees.own) / (2 + bees.coordinate + bees.integer(3))
         strategy = (bees.last_strategy + bees.total_failures + bees.successes(1).long()) % 2
         return bees.choose(strategy, [bees.own + step, far])
 

@@ -15,6 +15,7 @@ import torchabc
 from torchabc.fused import machine_code, pace
 
 SMALL = {"runs": 3, "seed": 0, "sources": 9, "max_evals": 400}
+OWN_GENERATOR = np.random.default_rng(0)
 LARGEST = torchabc.benchmarks.get("schwefel221", 3)
 
 
@@ -40,10 +41,8 @@ def many_steps(x, j):
         (lambda x, j: torch.special.i0(x), "calls special_i0"),
         (lambda x, j: x.flip(0).flip(0), "rearranges runs or bees"),
         (lambda x, j: x.to(torch.float16).double(), "torch.float16"),
-        (
-            lambda x, j: x * x + 0 * random.random() * random.random() + np.random.rand() * 1e-300,
-            "same",
-        ),
+        (lambda x, j: x * x + 1e-300 * OWN_GENERATOR.random(), "the same at every call"),
+        (lambda x, j: x * x + (random.random() > 2), "the same at every call"),
     ],
 )
 def test_terms_that_cannot_be_traced_run_eagerly(terms, reason, caplog):
@@ -82,6 +81,7 @@ def changes_a_view(self, bees):
     [
         (lambda self, bees: bees.own.roll(1, -1), "rearranges runs or bees"),
         (lambda self, bees: bees.own - bees.own.amax(1, keepdim=True), "across runs or bees"),
+        (lambda self, b: b.own + b.distances().gather(2, b.best[..., None])[..., 0], "looks up"),
         (changes_a_view, "shared tensor in place"),
     ],
 )

@@ -148,3 +148,19 @@ def test_a_failed_save_leaves_the_last_good_one(saved, monkeypatch, tmp_path):
         torchabc.minimize(sphere, checkpoint=saved, **OPTIONS)
     assert saved.read_bytes() == before
     assert [file.name for file in tmp_path.iterdir()] == ["saved"]
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("hive.x", lambda x: x[:, :9]),
+        ("hive.leader", lambda i: i + 50),
+        ("onlookers", lambda i: ~i),
+    ],
+)
+def test_a_state_that_does_not_fit_its_settings_is_refused(saved, name, change):
+    header, tensors = tensor_file.read_tensor_file(saved, "checkpoint")
+    tensors[name] = change(tensors[name])
+    saved.write_bytes(tensor_file.TensorFile(header, tensors).to_bytes("checkpoint"))
+    with pytest.raises(ValueError, match=f"is damaged: no usable {name}"):
+        torchabc.Colony.load(saved)

@@ -21,7 +21,7 @@ def first_point_sets(options: SearchOptions) -> list[Tensor]:
 
 def admit(hive: Hive | None, points: Tensor, raw: Scores) -> Hive:
     """The hive of the best sources among `points` and the earlier sets."""
-    scores = comparable(raw)
+    scores = comparable(Scores(raw.value.contiguous(), raw.violation))
     if hive is None:
         return new_hive(points.clone(memory_format=torch.contiguous_format), scores)
     pairs = zip(hive.scores, scores, strict=True)

@@ -41,19 +41,14 @@ class FusedEngine(Engine):
         self, options: SearchOptions, objective: Objective | None, constraints: Objective | None
     ) -> None:
         super().__init__(options, objective, constraints)
-        self._parts = objective, constraints
-        self._scorers = [_fuse(part, options) for part in self._parts]
-        self._workspace = Workspace(options, self._scorers, bool(objective and objective.noisy))
-        self._sum_sizes = self._scorers[0].sum_sizes if self._scorers[0] else ()
-        # What Python calls for each part when it makes a single step, in full and shorter steps.
-        self._outside = [
-            scorer.in_python if scorer else part
-            for part, scorer in zip(self._parts, self._scorers, strict=True)
-        ]
+        parts = [(part, _fuse(part, options)) for part in (objective, constraints)]
+        scorers = [scorer for _, scorer in parts]
+        self._workspace = Workspace(options, scorers, bool(objective and objective.noisy))
+        self._sum_sizes = scorers[0].sum_sizes if scorers[0] else ()
+        self._can_run_alone = all(scorer for part, scorer in parts if part)
+        # What Python calls in a single step. The budget's last, shorter step is not compiled.
+        self._outside = [scorer.in_python if scorer else part for part, scorer in parts]
         self._compiled_outside = [part and part.compiled(self._compile) for part in self._outside]
-        self._can_run_alone = all(
-            s or not p for p, s in zip(self._parts, self._scorers, strict=True)
-        )
         self._advance = loop.advance_sequential if options.sequential else loop.advance_batched
         self._pace = Pace()
         self._has_raised = False
@@ -123,9 +118,8 @@ class FusedEngine(Engine):
         points, stopped = self._propose(state), self.stopped(state)
         started, score, excess = time.perf_counter(), None, None
         if objective is not None:
-            score = objective.score_points(
-                points.clone() if constraints else points, (), stopped
-            ).value
+            own = points if constraints is None else points.clone()  # it may change them
+            score = objective.score_points(own, (), stopped).value
         if constraints is not None:
             excess = constraints.score_points(points, (), stopped).value
         if self._can_run_alone:
@@ -151,6 +145,8 @@ class FusedEngine(Engine):
         until = state.evals + self.options.bees_after(state.evals)
         workspace.prepare(self._advance)
         workspace.score_inside(score is None, excess is None)
+        shape = self.options.runs, until - state.evals
+        score, excess = _readable(score, shape), _readable(excess, shape)
         frame["told_score"] = 0 if score is None else score.data_ptr()
         frame["told_excess"] = 0 if excess is None else excess.data_ptr()
         frame["proposed"], frame["first_run"], frame["stop_run"] = 1, 0, self.options.runs
@@ -179,10 +175,8 @@ class FusedEngine(Engine):
     def _recording(self, state: State, until: int) -> Iterator[None]:
         """Order the steps up to `until`, and complete the rows of the history that they reach."""
         history = state.history
-        frame, marks = (
-            self._workspace.frame,
-            slice(history.reached(state.evals), history.reached(until)),
-        )
+        frame = self._workspace.frame
+        marks = slice(history.reached(state.evals), history.reached(until))
         frame["evals"], frame["until"], frame["mark"] = state.evals, until, marks.start
         if not history.with_activity or marks.start == marks.stop:
             yield
@@ -198,6 +192,13 @@ class FusedEngine(Engine):
             log.info("The function runs as it is, between compiled steps: %s.", reason)
             return function
         return TorchCompiled(function)
+
+
+def _readable(values: Tensor | None, shape: tuple[int, int]) -> Tensor | None:
+    """Machine code reads the bare memory, and would not notice a wrong size."""
+    if values is not None and values.shape != shape:
+        raise ValueError(f"expected values {list(shape)}, but the function reshaped its points")
+    return None if values is None else values.resolve_neg().contiguous()
 
 
 def _fuse(part: Objective | None, options: SearchOptions) -> Scorer | None:

@@ -48,6 +48,11 @@ def _reciprocal(x: Value) -> Value:
     return x.like(1) / x
 
 
+def number_over(number: Value, x: Value) -> Value:
+    """As torch defines `number / tensor`."""
+    return _reciprocal(x) * number
+
+
 def _rounding(name: str) -> Callable[[Value], Value]:
     return lambda x: x.intrinsic(name) if x.dtype.is_floating_point else x
 

@@ -18,9 +18,10 @@ from torch import Tensor
 
 from torchabc.colony.formula import Formula, with_noise
 from torchabc.fused.code import Memory, Piece
+from torchabc.fused.purity import traced
 from torchabc.fused.rows import Reduction, Row
 from torchabc.fused.scorer import Layout, Scorer, Step
-from torchabc.fused.tracing import Tracer, traced
+from torchabc.fused.tracing import Tracer
 from torchabc.fused.values import Value
 
 # Between two sources' trees. Without it, their roots would compete for a few lines of the cache.

@@ -5,7 +5,6 @@ further axis stands for a row of values. Torch itself works out every shape and 
 that is not known here, or that would mix bees, is refused and never approximated.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -13,15 +12,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchabc.colony.compiling import first_line
 from torchabc.fused import rows, spellings
-from torchabc.fused.code import Code, Piece
-from torchabc.fused.operations import ARITHMETIC, TESTS
+from torchabc.fused.code import Code
+from torchabc.fused.operations import ARITHMETIC, TESTS, number_over
 from torchabc.fused.rows import Reduction, Row, row_of
 from torchabc.fused.values import Untraceable, Value, llvm_type
 
 Meaning = Value | Row
-Traced = TypeVar("Traced")
+Returned = TypeVar("Returned")
 
 
 _REDUCTIONS = {
@@ -34,37 +32,6 @@ _REDUCTIONS = {
 _ELEMENTWISE = ARITHMETIC | TESTS
 
 
-def traced(what: str, write: Callable[[], Traced], pure: bool) -> Traced:
-    """The pieces that `write` makes, or `Untraceable` with a message about `what`.
-
-    Users' code is traced twice: it must do the same both times, or one draw of a random number of
-    its own would be frozen into the piece.
-    """
-    try:
-        pieces = write()
-        if not pure and not _same(pieces, write()):
-            raise Untraceable("it does not do the same at every call")
-    except Exception as error:  # the eager path raises it again, if it is the code's own fault
-        if pure and not isinstance(error, Untraceable):
-            raise
-        raise Untraceable(f"{what} cannot be compiled, because {_reason(error)}") from None
-    return pieces
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, Untraceable):
-        return str(error)
-    return f"tracing it raised {type(error).__name__}: {first_line(error)}"
-
-
-def _same(one: Any, other: Any) -> bool:
-    if isinstance(one, Tensor):
-        return one.numpy().tobytes() == other.numpy().tobytes()
-    if isinstance(one, Piece | tuple | list):
-        return len(one) == len(other) and all(map(_same, one, other))
-    return bool(one == other)
-
-
 class Tracer(TorchFunctionMode):
     def __init__(self, code: Code, lanes: int, lead: tuple[int, ...] = (2, 3)) -> None:
         super().__init__()
@@ -75,7 +42,7 @@ class Tracer(TorchFunctionMode):
         self._meanings: dict[int, tuple[Tensor, Meaning | None]] = {}
         self._shared: set[int] = set()  # those that share their memory with another
 
-    def run(self, function: Callable[..., Traced], *arguments: Any, **keywords: Any) -> Traced:
+    def run(self, function: Callable[..., Returned], *arguments: Any, **keywords: Any) -> Returned:
         """Call torch code. Arguments that are values become example tensors."""
         given = [self.example(each) if isinstance(each, Value) else each for each in arguments]
         with self:
@@ -177,8 +144,8 @@ class Tracer(TorchFunctionMode):
             elif func is Tensor.where:
                 operands = [args[1], args[0], args[2]]
             operation, dtypes = Value.where, [torch.bool, result.dtype, result.dtype]
-        elif reflected and name == "div":  # as torch defines a number divided by a tensor
-            operation = lambda number, x: (x.like(1) / x) * number  # noqa: E731
+        elif reflected and name == "div":
+            operation = number_over
 
         def compute(*given: Any) -> Value:
             cast = list(map(self._as_value, given, dtypes))
@@ -236,7 +203,9 @@ class Tracer(TorchFunctionMode):
 
     def _look_up(self, name: str, func: Any, args: Any, place: int, index: Tensor) -> Tensor:
         table = args[0]
-        along_rows = args[1] in (-1, table.ndim - 1) if name == "gather" else table.ndim == 1
+        along_rows = table.ndim == 1
+        if name == "gather":  # with a smaller index, it would read the first bee's row for all
+            along_rows = args[1] in (-1, table.ndim - 1) and table.shape[:-1] == index.shape[:-1]
         if not along_rows or index.dtype == torch.bool or place != len(args) - 1:
             raise Untraceable("it looks up values other than along the last axis")
         row = self.row(table)
@@ -267,12 +236,13 @@ class Tracer(TorchFunctionMode):
         return results
 
     def _picked(self, row: Row, numbers: Tensor, found: Tensor) -> Meaning:
-        lead = numbers.shape[: len(self.lead)]
-        further = found.ndim - len(lead)
-        if found.shape[: len(lead)] != lead or further not in (0, 1) or not found.numel():
+        before, after = (each.shape[: len(self.lead)] for each in (numbers, found))
+        further = found.ndim - len(self.lead)
+        spread = all(size in (1, wider) for size, wider in zip(before, after, strict=False))
+        if further not in (0, 1) or not (spread and self._fits(found, further) and found.numel()):
             raise Untraceable("it rearranges runs or bees")
-        places = found.reshape(math.prod(lead), -1) - numbers.view(-1, row.length)[:, :1]
-        first = places[0]
+        places = found.reshape(*after, -1) - numbers.view(*before, -1)[..., :1]
+        first = places.flatten(0, -2)[0]
         if (places != first).any() or first.min() < 0 or first.max() >= row.length:
             raise Untraceable("it rearranges runs or bees")
         if not further:
@@ -333,8 +303,8 @@ class Tracer(TorchFunctionMode):
 
 
 def _common_dtype(operands: list[Any]) -> torch.dtype:
-    numbers = [each for each in operands if isinstance(each, Tensor | int | float)]
-    return numbers[0].dtype if len(numbers) == 1 else torch.result_type(*numbers[:2])  # type: ignore[union-attr,arg-type]
+    numbers: list[Any] = [each for each in operands if isinstance(each, Tensor | int | float)]
+    return numbers[0].dtype if len(numbers) == 1 else torch.result_type(*numbers[:2])
 
 
 def _tensors(nested: Any) -> Iterator[Tensor]:

@@ -49,25 +49,45 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
     """Put a new search into the saved state, or refuse if it was set up differently."""
     if difference := _first_difference(search, saved):
         raise ValueError(f"checkpoint {path} was saved with {difference}")
-    state, options = search.state, search.options
-    tensors = {name: tensor.to(options.device) for name, tensor in saved.tensors.items()}
-    if "hive.x" not in tensors:
-        return  # nothing had been evaluated yet
-    state.evals = saved.header["evals"]
-    scores = Scores(tensors["hive.scores.value"], tensors.get("hive.scores.violation"))
-    population = new_population(new_hive(tensors["hive.x"].clone(), scores))
-    if state.evals >= options.opening_evals:
-        population = population._replace(terms=search.engine.terms_of(population.hive.x))
+    state, options, evals = search.state, search.options, saved.header["evals"]
+    if not evals:
+        return
+    try:
+        population = _read_population(search, saved)
+    except (KeyError, ValueError) as error:
+        raise ValueError(f"checkpoint {path} is damaged: no usable {error.args[0]}") from None
+    state.evals, state.population = evals, population
+    for name in _HISTORY:
+        rows = saved.tensors[f"history.{name}"]
+        getattr(state.history, name)[: len(rows)] = rows
+    if len(rows) < state.history.reached(evals):
+        state.history.record(evals, state.hive, options.space)
+
+
+def _read_population(search: Search, saved: TensorFile) -> Population:
+    """The fused loop trusts every size and index in it, so they are checked here."""
+    options, evals, tensors = search.options, saved.header["evals"], saved.tensors
+    if not 0 < evals <= options.max_evals or (evals % options.bees and evals < options.max_evals):
+        raise ValueError("count of evaluations")
+
+    def fill(name: str, tensor: Tensor) -> Tensor:
+        if tensors[name].shape != tensor.shape:
+            raise ValueError(name)
+        return tensor.copy_(tensors[name])
+
+    x = fill("hive.x", options.space.low.new_empty(options.runs, options.sources, options.dim))
+    violation = x.new_zeros(x.shape[:2]) if "hive.scores.violation" in tensors else None
+    population = new_population(new_hive(x, Scores(x.new_zeros(x.shape[:2]), violation)))
+    if evals >= options.opening_evals:
+        population = population._replace(terms=search.engine.terms_of(x))
     for name, tensor in _named(population).items():
         # Only the torch engine saves terms, whose last bits may differ from those just computed.
         if name in tensors or not name.startswith("terms"):
-            tensor.copy_(tensors[name])
-    state.population = population
-    for name in _HISTORY:
-        rows = tensors[f"history.{name}"]
-        getattr(state.history, name)[: len(rows)] = rows
-    if len(rows) < state.history.reached(state.evals):
-        state.history.record(state.evals, state.hive, options.space)
+            fill(name, tensor)
+    for name in ("hive.leader", "onlookers"):
+        if not ((tensors[name] >= 0) & (tensors[name] < options.sources)).all():
+            raise ValueError(name)
+    return population
 
 
 def _named(population: Population | None) -> dict[str, Tensor]:
