@@ -1,4 +1,4 @@
-"""PlantData that contradict each other are refused; those that look wrong get a warning."""
+"""Figures that contradict each other are refused; those that look wrong get a warning."""
 
 from collections.abc import Iterator, Sequence
 
