@@ -23,7 +23,7 @@ class Cost(NamedTuple):
 
 def benchmark_cost(dim: int, rotated: bool) -> Cost:
     passes = dim * (2 * dim.bit_length() + 2 if rotated else 1)
-    fused = 4e-8 + 3e-10 * passes * rotated
+    fused = 6e-8 + 3e-10 * passes * rotated
     return Cost((9e-4, 2e-6), (2e-7 + 2e-9 * passes, fused), 0.1)
 
 
