@@ -36,6 +36,8 @@ def short_cascade():
     plants[1] |= {"downstream": "P2", "power_max_curve": [[0, 0], [99, 500]]}
     plants.append(plants[2] | {"name": "P3", "level_min": 1701, "level_max": 1701})
     plants[3] |= {"level_start": 1701, "level_end": 1701}
+    plants[0]["water_value"] = 9000
+    del plants[0]["level_end"], plants[1]["power_min"]
     plants[2] |= {"downstream": "P3", "backwater": "BACKWATER"}
     text = case_text(plants, 2).replace("'BACKWATER'", "{ reference_level = 1700, factor = 1 }")
-    return case_from("price = 40\n" + text)
+    return case_from("price = [40, -3]\n" + text)

@@ -65,10 +65,12 @@ def check_path(name: str, value: Any, folder: bool) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise TypeError(f"{name} must be a path, not {value!r}")
     path = Path(value)
+    if path.is_symlink() and not path.exists() and folder:
+        raise ValueError(f"{name} {path} is a link that leads nowhere")
     if path.exists() and path.is_dir() != folder:
         raise ValueError(f"{name} must be a {'folder' if folder else 'file'}, which {path} is not")
     start = path.absolute() if folder else path.absolute().parent
-    nearest = next(place for place in (start, *start.parents) if place.exists())
+    nearest = next(place for place in (start, *start.parents) if os.path.lexists(place))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise ValueError(f"{name} {path} cannot be written: {nearest} is not a writable folder")
     return path

@@ -1,5 +1,6 @@
 """Writing files so that a crash leaves either the old one or the new one."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -14,8 +15,19 @@ def write_atomically(path: Path, content: bytes | str, shared: bool = False) -> 
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        _sync_folder(path.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         if partial.is_file():
             partial.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Without this, a power cut may undo the renaming. Windows and some network disks refuse it."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

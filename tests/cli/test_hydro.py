@@ -117,3 +117,17 @@ def test_a_bad_case_is_one_message_and_writes_nothing():
         run = command(*arguments)
         assert run.exit_code == 2 and cause in run.stderr and run.stderr.count("\n") == 1
     assert not Path("runs").exists()
+
+
+def test_with_a_water_value_the_statistics_are_of_the_objective():
+    Path("case.toml").write_text(with_line("water_value = 0.3"))
+    assert (
+        command("hydro", "case.toml", "--runs", 2, "--max-evals", 200, "--out", "out").exit_code
+        == 0
+    )
+    rows, summary = read_csv("out/results.csv"), read_summary("out")
+    # From 174.5 m to 150.03 m, the reservoir loses 19,101.34 hm³.
+    worth = [float(row["objective"]) - float(row["energy_gwh"]) for row in rows]
+    assert worth == pytest.approx([-0.3 * 19101.34] * 2)
+    best = summary["statistics"]["problems"]["base"]["msabc"]["best"]
+    assert summary["objective"] == "objective" and best == max(float(r["objective"]) for r in rows)

@@ -12,6 +12,7 @@ import torchabc
 from torchabc import benchmarks
 from torchabc.colony import replay
 from torchabc.colony.engine import Engine
+from torchabc.colony.space import Space
 from torchabc.colony.state import new_state
 from torchabc.optimize.arguments import check_options
 from torchabc.optimize.functions import make_objectives
@@ -98,7 +99,9 @@ def like_cuda(monkeypatch):
 def cycles_off_the_cpu(problem, runs, **arguments):
     """The operations of two cycles on `meta`, where reading a value on the host is an error."""
     fun = PROBLEMS[problem](runs)
-    options = check_options(fun, runs=runs, seed=0, device="meta", target=-1, **arguments)
+    options = check_options(fun, runs=runs, seed=0, target=-1, **arguments)
+    box = Space(*(edge.to("meta") for edge in options.space[:2]))
+    options = dataclasses.replace(options, space=box)
     engine, state = Engine(options, *make_objectives(fun, None, True, options)), new_state(options)
     while state.evals < options.opening_evals + options.cycle_evals:
         engine.advance(state, options.max_evals)

@@ -41,7 +41,7 @@ def test_a_compiled_curve_finds_its_segments(caplog):
     curve = Curve.through(doubles([0, 1, 3, 7]), doubles([0, 10, 12, 13]))
     found = compiling.TorchCompiled(Curve.extended)(curve, doubles([-1, 0.5, 2, 5, 11]))
     assert found.tolist() == [-10, 5, 11, 12.5, 14]
-    assert not [record for record in caplog.records if record.name == "torchabc"]
+    assert "eagerly" not in caplog.text
 
 
 @needs_compiler
@@ -61,7 +61,7 @@ def test_a_users_function_is_compiled_and_its_changes_are_noticed(caplog):
     assert_same(torchabc.minimize(bowl, seeds=batch.seeds[1:2], **options), batch, slice(1, 2))
     offset = 5.0
     assert torchabc.minimize(bowl, runs=3, **options).fun.tolist() == pytest.approx([5] * 3, 1e-3)
-    assert not [record for record in caplog.records if record.name == "torchabc"]
+    assert "eagerly" not in caplog.text
 
 
 @needs_compiler

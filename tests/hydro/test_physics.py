@@ -93,6 +93,31 @@ def test_each_limit_is_met_when_equal_and_else_reported(key, met, missed, period
     assert broken.violation == pytest.approx(amount)
 
 
+@pytest.mark.parametrize(("firm", "power"), [(0, 0), (10, 10), (99, 40)])
+def test_at_a_negative_price_a_plant_gives_only_its_firm_power_and_spills_the_rest(firm, power):
+    text = with_line("price = [-5, 0]", with_line(f"power_min = {firm}", POND) if firm else POND)
+    schedule = hydro.simulate(case_from(text), [[100, 100]])
+    assert schedule.columns["power_mw"].tolist() == [pytest.approx([power, 40])]
+    assert schedule.columns["spill_m3s"].tolist() == [pytest.approx([100 - 2.5 * power, 0])]
+    assert schedule.revenue == pytest.approx(-5 * 240 * power)
+
+
+def test_the_water_that_is_left_counts_at_its_value():
+    schedule = pond("water_value = 0.5", (102, 101))  # one metre more, which holds 8.64 hm³
+    assert schedule.objective == pytest.approx(schedule.energy_gwh + 0.5 * 8.64)
+    assert not [warning for warning in schedule.case.warnings if "empty" in warning]
+
+
+@pytest.mark.parametrize(("value", "level"), [(0.01, 90), (1, 110)])
+def test_dear_water_is_kept_and_cheap_water_is_used(value, level, compile):
+    """One hm³ yields about 0.11 GWh here."""
+    case = case_from(with_line(f"water_value = {value}", POND))
+    plan = hydro.optimize(case, runs=1, max_evals=2000, reference=True, compile=compile)
+    for schedule in (plan.schedules["base"], plan.references["base"]):
+        assert schedule.levels[0, -1] == pytest.approx(level)
+    assert plan.result.fun.item() == pytest.approx(plan.schedules["base"].objective, rel=1e-12)
+
+
 def test_capacities_bind_but_are_never_broken():
     for key, limit in (("turbine_max", 100), ("power_max", 40)):
         schedule = pond(f"{key} = {limit}", (102, 101))

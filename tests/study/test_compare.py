@@ -1,3 +1,5 @@
+import functools
+import json
 from pathlib import Path
 
 import pytest
@@ -87,3 +89,53 @@ def test_bad_arguments_write_nothing(arguments, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         torchabc.compare(**{"problems": ["sphere"], "out": "out", **arguments})
     assert not Path("out").exists()
+
+
+def offset_sphere(x, offset=0.0):
+    return sphere(x - offset)
+
+
+class Offset:
+    def __init__(self, offset):
+        self.offset, self.calls = torch.tensor(offset), 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return sphere(x - self.offset)
+
+
+def linear(weight):
+    layer = torch.nn.Linear(3, 1, bias=False, dtype=torch.float64)
+    torch.nn.init.constant_(layer.weight, weight)
+    return lambda x: layer(x)[..., 0]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda offset: functools.partial(offset_sphere, offset=offset),
+        lambda offset: functools.partial(sphere if offset == 1 else offset_sphere),
+        lambda offset: lambda x: offset_sphere(x, offset),
+        lambda offset: lambda x, offset=offset: offset_sphere(x, offset),
+        Offset,
+        lambda offset: Offset(offset).__call__,
+        lambda offset: torchabc.Separable(lambda x, j: (x - offset) ** 2, BOX),
+        linear,
+    ],
+)
+def test_a_function_whose_arguments_changed_is_not_resumed(make):
+    def run(fun):
+        return torchabc.compare({"f": (fun, BOX)}, "abc", out="out", **SMALL).rows
+
+    used = make(1.0)
+    assert run(used) == run(used) == run(make(1.0))
+    with pytest.raises(ValueError, match="the problem changed"):
+        run(make(2.0))
+
+
+def test_a_folder_of_the_first_release_has_no_such_record_and_resumes():
+    rows = torchabc.compare({"f": (Offset(1.0), BOX)}, "abc", out="out", **SMALL).rows
+    record = json.loads(Path("out/job.json").read_text())
+    del record["argument_fingerprints"]
+    Path("out/job.json").write_text(json.dumps(record))
+    assert torchabc.compare({"f": (Offset(1.0), BOX)}, "abc", out="out", **SMALL).rows == rows

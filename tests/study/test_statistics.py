@@ -70,3 +70,10 @@ def test_names_stay_text_in_markdown_latex_and_the_terminal():
     assert r"| a\|b | c |" in table.markdown()
     assert r"{[}bold]x\_1 \& 5\%" in table.latex() and r"1 $\pm$ 2" in table.latex()
     assert "[bold]x_1" in table.text() and "\x1b" not in table.text()
+
+
+def test_a_few_runs_with_ties_get_an_exact_test():
+    # Only 2 of the 20 ways to share out these six values are as uneven. The approximation is 0.047.
+    found = analyse({"f": {"msabc": sample([0, 0, 0]), "abc": sample([1, 1, 1])}})
+    assert found["problems"]["f"]["abc"]["p"] == pytest.approx(0.1)
+    assert found["baseline_score"]["abc"]["tie"] == 1

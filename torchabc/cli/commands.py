@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from torchabc import __version__
-from torchabc.cli.console import INFEASIBLE, bad_input, present, running, set_up_streams
+from torchabc.cli.console import INFEASIBLE, bad_input, present, printing, running, set_up_streams
 
 app = typer.Typer(
     add_completion=False,
@@ -180,9 +180,11 @@ def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it
     from torchabc.cli.starter import write_starter
 
     with bad_input():
-        print(write_starter(folder))
+        advice = write_starter(folder)
+    print(advice)
 
 
 def main() -> None:
     set_up_streams()
-    app(prog_name="torchabc")
+    with printing():
+        app(prog_name="torchabc")

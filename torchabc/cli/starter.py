@@ -1,9 +1,11 @@
 """`torchabc init`."""
 
+import os
 import shlex
 from pathlib import Path
 
 from torchabc.checks import check_path
+from torchabc.files import write_atomically
 
 _FILES = Path(__file__).with_name("starter_case")
 
@@ -12,11 +14,16 @@ def write_starter(folder: Path) -> str:
     check_path("DIR", folder, folder=True)
     files = sorted(file for file in _FILES.iterdir() if file.suffix in (".toml", ".csv"))
     for file in files:
-        if (folder / file.name).exists():
+        if os.path.lexists(folder / file.name):
             raise ValueError(f"{folder / file.name} exists already; nothing was written")
     folder.mkdir(parents=True, exist_ok=True)
-    for file in files:
-        (folder / file.name).write_bytes(file.read_bytes())
+    try:
+        for file in files:
+            write_atomically(folder / file.name, file.read_bytes())
+    except OSError:  # half a case would make the next try refuse
+        for file in files:
+            (folder / file.name).unlink(missing_ok=True)
+        raise
     return (
         f"Wrote {', '.join(file.name for file in files)} to {folder}.\n"
         f"Run it with: torchabc hydro {shlex.quote(str(folder / 'case.toml'))} --reference"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.candidates import read_coordinate
-from torchabc.colony.hive import Hive, take_rows
+from torchabc.colony.hive import MAX_STRATEGIES, Hive, take_rows
 from torchabc.colony.ranking import Scores, best_index
 from torchabc.colony.reductions import ordered_sum
 
@@ -32,9 +32,10 @@ class Bees:
         self._hive = hive
         self._draws = draws
         self._own: Tensor | None = None
-        # For the engine: what `choose` was given, and the fewest sources that the draws need.
+        # For the engine: what `choose` was given, and what the move turned out to need.
         self.chosen_strategy: Tensor | None = None
         self.sources_needed = 1
+        self.most_moves, self.reads_strategies = 0, False
 
     def x(self, source: Tensor) -> Tensor:
         """Coordinate j of the given sources."""
@@ -81,7 +82,9 @@ class Bees:
 
     def choose(self, strategy: Tensor, moves: Sequence[Tensor]) -> Tensor:
         """`moves[strategy]` for each bee. The engine counts each strategy's uses and successes."""
-        self.chosen_strategy = strategy
+        self.most_moves = max(self.most_moves, len(moves))
+        # More moves than the tally has room for are counted as one.
+        self.chosen_strategy = strategy if len(moves) <= MAX_STRATEGIES else None
         chosen = moves[0]
         for number, move in enumerate(moves[1:], start=1):
             chosen = torch.where(strategy == number, move, chosen)
@@ -100,10 +103,14 @@ class Bees:
     @property
     def last_strategy(self) -> Tensor:
         """The strategy of the last employed bee at source i."""
+        self.reads_strategies = True
         return self._hive.last_strategy.gather(1, self.source)
 
     def successes(self, strategy: int) -> Tensor:
         """How many candidates of a strategy have improved their source so far, [runs, 1]."""
+        if not 0 <= strategy < MAX_STRATEGIES:
+            raise ValueError(f"successes takes 0 to {MAX_STRATEGIES - 1}, not {strategy}")
+        self.reads_strategies = True
         return self._hive.tally[:, 2 * strategy + 1, None]
 
     def distances(self) -> Tensor:

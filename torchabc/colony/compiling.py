@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ Owner = TypeVar("Owner")
 
 _OLDEST_GPU_FOR_TRITON = 7
 _MOST_VERSIONS = 4096
+_SECONDS_WITHOUT_A_WORD = 30.0
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,7 +83,7 @@ class TorchCompiled:
         if self._has_run and isinstance(arguments[0], Tensor) and arguments[0].is_cpu:
             return self._call(*arguments)  # on a CPU, raising the limit would cost a tenth more
         try:
-            with _many_versions_allowed():
+            with _many_versions_allowed(), _explaining_the_wait(not self._has_run):
                 result = self._call(*arguments)
         except Exception as error:
             if self._has_run or not _comes_from_the_compiler(error):
@@ -106,6 +108,18 @@ def _many_versions_allowed() -> Iterator[None]:
         yield
     finally:
         config.recompile_limit, config.accumulated_recompile_limit = before
+
+
+@contextlib.contextmanager
+def _explaining_the_wait(first_call: bool) -> Iterator[None]:
+    notice = "Waiting for torch.compile. It keeps its code on disk, so the next time is faster."
+    timer = threading.Timer(_SECONDS_WITHOUT_A_WORD, log.warning, [notice])
+    if first_call:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _comes_from_the_compiler(error: Exception) -> bool:

@@ -1,6 +1,7 @@
 """The base class of the algorithms."""
 
 import dataclasses
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -53,6 +54,13 @@ def _text(variant: Variant, fields: Iterable[dataclasses.Field[Any]]) -> str:
     return ":".join([type(variant).__name__.lower(), *parameters])
 
 
+def with_plain_numbers(setting: Any) -> Any:
+    """For comparing text forms, or lists of them: "gabc:c=2.0" is "gabc:c=2"."""
+    if isinstance(setting, list):
+        return list(map(with_plain_numbers, setting))
+    return re.sub(r"(=-?\d+)\.0(?=:|$)", r"\1", setting) if isinstance(setting, str) else setting
+
+
 def is_built_in(variant: Variant) -> bool:
     return type(variant).__module__.startswith("torchabc.")
 
@@ -86,4 +94,9 @@ def measure_needs(variant: Variant) -> Needs:
     moved = variant.move(bees)
     if not isinstance(moved, Tensor) or moved.shape != source.shape:
         raise ValueError(f"algorithm {variant}: move must return a tensor [runs, bees]")
+    if bees.most_moves > MAX_STRATEGIES and (variant.strategies or bees.reads_strategies):
+        raise ValueError(
+            f"algorithm {variant} gives {bees.most_moves} moves to choose, but strategies,"
+            f" successes and last_strategy can tell at most {MAX_STRATEGIES} apart"
+        )
     return Needs(drawn, bees.sources_needed, len(variant.first_points(x[:, :1])))

@@ -37,6 +37,7 @@ class PlantData(NamedTuple):
     level_end: Tensor | None
     coefficient: Tensor
     head_loss: Tensor
+    water_value: Tensor | None  # of one hm³ that is left at the end, in the objective's unit
     backwater: Tensor | None  # reference level and factor
     storage_curve: Curve
     tailwater_curve: Curve
@@ -84,6 +85,15 @@ class Case:
     def priced(self) -> bool:
         """Whether the objective is revenue and not energy."""
         return self.river[0].data.price is not None
+
+    @property
+    def values_water(self) -> bool:
+        return any(plant.data.water_value is not None for plant in self.river)
+
+    @property
+    def quantity(self) -> str:
+        """The name of what is maximised, as the output files spell it."""
+        return "objective" if self.values_water else "revenue" if self.priced else "energy_gwh"
 
     @property
     def file_order(self) -> list[int]:

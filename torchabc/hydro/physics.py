@@ -81,6 +81,9 @@ def generate(data: PlantData, water: Passage) -> Output:
         power = power.minimum(data.power_max)
     if data.power_max_curve is not None:
         power = power.minimum(data.power_max_curve.held(head))
+    if data.price is not None:  # at a loss, it generates only what it must
+        owed = power.clamp_max(0) if data.power_min is None else power.minimum(data.power_min)
+        power = torch.where(data.price < 0, owed, power)
     return Output(head, usable, uncapped, power, power * (24 * data.days / 1000))
 
 
@@ -94,6 +97,14 @@ def turbine_flow(output: Output) -> Tensor:
 def gain(data: PlantData, energy: Tensor) -> Tensor:
     """What is maximised: GWh, or revenue at a price for each MWh."""
     return energy if data.price is None else energy * (1000 * data.price)
+
+
+def water_worth(data: PlantData, water: Passage) -> Tensor:
+    """The value of what a period adds to the reservoir. All periods give that of the whole plan."""
+    if data.water_value is None:
+        return torch.zeros_like(water.level_end)
+    storage_at = data.storage_curve.extended
+    return data.water_value * (storage_at(water.level_end) - storage_at(water.level_start))
 
 
 def operating_excesses(data: PlantData, water: Passage, power: Tensor) -> dict[str, Tensor]:
@@ -133,7 +144,10 @@ def gain_and_violation(data: PlantData, water: Passage) -> tuple[Tensor, Tensor]
     """A solver's view of each period."""
     output = generate(data, water)
     excesses = operating_excesses(data, water, output.power)
-    return gain(data, output.energy), counted(excesses, SOLVER_TOLERANCE)
+    worth = gain(data, output.energy)
+    if data.water_value is not None:
+        worth = worth + water_worth(data, water)
+    return worth, counted(excesses, SOLVER_TOLERANCE)
 
 
 def rounded(violation: Tensor) -> Tensor:

@@ -38,6 +38,7 @@ class Schedule:
     """One scenario's operation.
 
     Attributes:
+        objective: The energy or revenue, plus the value of the water that it leaves.
         columns: The number columns of schedule.csv, each [plants, periods], in the file's order.
         violation: The sum of the breaches, in m³/s, MW and mm.
         breaches: Each limit that is missed.
@@ -49,6 +50,7 @@ class Schedule:
     scenario: str
     energy_gwh: float
     revenue: float | None
+    objective: float
     violation: float
     columns: dict[str, Tensor] = field(repr=False)
     breaches: list[Breach] = field(repr=False)
@@ -63,10 +65,6 @@ class Schedule:
     def levels(self) -> Tensor:
         """The end levels [plants, periods]."""
         return self.columns["level_end_m"]
-
-    @property
-    def objective(self) -> float:
-        return self.energy_gwh if self.revenue is None else self.revenue
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -97,6 +95,10 @@ class Simulation:
 
         self.energy = _total([columns["energy_gwh"] for columns in self._columns])
         self.revenue = _total([c["revenue"] for c in self._columns]) if case.priced else None
+        self.objective = self.energy if self.revenue is None else self.revenue
+        if case.values_water:
+            plants = (plant.data for plant in river)
+            self.objective = self.objective + _total(list(map(physics.water_worth, plants, waters)))
         self.violation = physics.rounded(
             _total([physics.counted(each, physics.TOLERANCE) for each in self._excesses])
         )
@@ -155,6 +157,7 @@ class Simulation:
             scenario=self._case.scenarios[self._scenarios[row]],
             energy_gwh=float(self.energy[row]),
             revenue=None if self.revenue is None else float(self.revenue[row]),
+            objective=float(self.objective[row]),
             violation=float(self.violation[row]),
             columns={
                 name: torch.stack([self._columns[place][name][:, row, 0] for place in order])

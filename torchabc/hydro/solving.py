@@ -46,6 +46,7 @@ class Runs(NamedTuple):
     revenue: Tensor | None
     violation: Tensor
     best: Schedule
+    objective: Tensor
 
     @property
     def feasible(self) -> Tensor:
@@ -55,9 +56,10 @@ class Runs(NamedTuple):
 def assess(case: Case, formulation: str, scenario: int, x: Tensor) -> Runs:
     rows = [scenario] * len(x)
     simulation = Simulation(case, rows, Scheduling(case, formulation, rows).levels(x.cpu()))
-    objective = simulation.energy if simulation.revenue is None else simulation.revenue
-    best = simulation.schedule(int(best_index(Scores(-objective, simulation.violation))))
-    return Runs(simulation.energy, simulation.revenue, simulation.violation, best)
+    best = simulation.schedule(int(best_index(Scores(-simulation.objective, simulation.violation))))
+    return Runs(
+        simulation.energy, simulation.revenue, simulation.violation, best, simulation.objective
+    )
 
 
 def reference_schedules(case: Case, found: Sequence[Schedule] = ()) -> dict[str, Schedule]:
@@ -100,7 +102,8 @@ class Plan:
 
     Attributes:
         result: The search itself; its rows are the first scenario's runs, then the second's.
-        runs: For each scenario, `energy_gwh`, `revenue`, `violation` and `feasible`, all [runs].
+        runs: For each scenario, `energy_gwh`, `revenue`, `objective`, `violation` and `feasible`,
+            all [runs].
         schedules: Each scenario's best schedule, or its least violating one.
         references: With `reference=True`, each scenario's dynamic-programming schedule.
     """

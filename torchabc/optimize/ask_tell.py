@@ -1,8 +1,9 @@
 """A colony whose points are evaluated elsewhere."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,9 +14,16 @@ from torchabc.colony.ranking import Scores
 from torchabc.colony.variant import Variant
 from torchabc.optimize.arguments import DTYPES, check_options
 from torchabc.optimize.checkpoint import read_checkpoint, restore, save_checkpoint
-from torchabc.optimize.functions import read_values, read_violation
 from torchabc.optimize.result import Result
+from torchabc.optimize.returned import ValueReader, ViolationReader
 from torchabc.optimize.search import Search
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _with_plain_tensors(method: Method) -> Method:
+    """A tensor that is made in inference mode could not be changed outside it later."""
+    return torch.inference_mode(False)(torch.no_grad()(method))
 
 
 class Colony:
@@ -26,16 +34,21 @@ class Colony:
     and `compile`; and `maximize=True`.
     """
 
+    @_with_plain_tensors
     def __init__(self, bounds: Any, **arguments: Any) -> None:
         self._search = Search(check_options(None, bounds, **arguments))
         self._asked: tuple[Tensor, Trial] | None = None
+        self._read_values, self._read_violation = (
+            ValueReader("tell"),
+            ViolationReader("constraints"),
+        )
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or every run has reached the target."""
         return self._search.engine.done(self._search.state)
 
-    @torch.no_grad()
+    @_with_plain_tensors
     def ask(self) -> Tensor:
         """The next points [runs, points, D]; the same ones until `tell` has been called."""
         if self.done:
@@ -43,7 +56,7 @@ class Colony:
         self._asked = self._asked or self._search.engine.ask(self._search.state)
         return self._asked[0].clone()
 
-    @torch.no_grad()
+    @_with_plain_tensors
     def tell(self, values: Any, constraints: Any = None) -> None:
         """Give the values [runs, points] of the last `ask`, and constraints [runs, points, C]."""
         if self._asked is None:
@@ -51,8 +64,8 @@ class Colony:
         state, (points, trial) = self._search.state, self._asked
         if state.evals and (state.hive.scores.violation is None) != (constraints is None):
             raise ValueError("constraints must be given to every tell, or to none")
-        violation = None if constraints is None else read_violation(constraints, points)
-        scores = Scores(read_values(values, points, "values"), violation)
+        violation = None if constraints is None else self._read_violation(constraints, points)
+        scores = Scores(self._read_values(values, points), violation)
         self._search.engine.tell(state, trial, scores)
         self._asked = None
 
@@ -66,6 +79,7 @@ class Colony:
         save_checkpoint(file, self._search, asked=self._asked is not None)
 
     @classmethod
+    @_with_plain_tensors
     def load(
         cls,
         path: str | os.PathLike[str],

@@ -15,12 +15,21 @@ def as_numbers(name: str, given: Any) -> Tensor:
     if isinstance(given, Tensor) and not given.is_complex():
         return given.detach().to("cpu", torch.float64, copy=True)
     try:
-        array = np.asarray(given)
+        array = np.asarray(unmasked(given))
         if array.dtype.kind in "biuf":
             return torch.from_numpy(array.astype(np.float64))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RecursionError):
         pass
     raise TypeError(f"{name} must be real numbers in rows of equal length, not {given!r:.80}")
+
+
+def unmasked(given: Any) -> Any:
+    """With NaN for what NumPy has masked, where a plain conversion would show the hidden number."""
+    if isinstance(given, np.ma.MaskedArray) and given.dtype.kind in "biuf":
+        return given.astype(np.float64).filled(math.nan)
+    if isinstance(given, list | tuple) and not all(type(item) is float for item in given):
+        return [unmasked(item) for item in given]
+    return given
 
 
 def read_bounds(bounds: Any) -> Tensor:
@@ -50,6 +59,8 @@ def build_space(
         _refuse(low > high, bounds, "hold no whole number, which integrality asks for")
     inner_low, inner_high = _round_inward(low, high, dtype)
     _refuse(~(inner_high - inner_low).isfinite(), bounds, f"are too far apart for {dtype}")
+    outside = (inner_low < bounds[:, 0]) | (inner_high > bounds[:, 1])
+    _refuse(outside & (bounds[:, 0] < bounds[:, 1]), bounds, f"hold no number of {dtype}")
     free = (inner_low < inner_high).nonzero().flatten()
     return Space(
         inner_low.to(device),
@@ -60,7 +71,7 @@ def build_space(
 
 
 def _round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """In float32 the nearest number may lie outside; it stands only where none lies inside."""
+    """In float32 the nearest number may lie outside; it is kept where none lies inside."""
     near_low, near_high = low.to(dtype, copy=True), high.to(dtype, copy=True)
     up = torch.full_like(near_low, math.inf)
     inner_low = torch.where(near_low < low, near_low.nextafter(up), near_low)

@@ -1,5 +1,6 @@
 """Saving a search, and resuming it to the same bits."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,35 @@ from torchabc.colony.nesting import named_leaves
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, new_population
-from torchabc.colony.variant import full_text, is_built_in
+from torchabc.colony.variant import full_text, is_built_in, with_plain_numbers
 from torchabc.files import write_atomically
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 
+log = logging.getLogger("torchabc")
+
 _KIND = "checkpoint"
+_HEADER = ("settings", "built_in_algorithm", "problem", "constraints", "compile", "evals", "asked")
+# Under the names of `Colony`'s arguments.
+_PLAIN_SETTINGS = ("sources", "limit", "max_evals", "target", "accept_ties", "update", "maximize")
+_SETTINGS = ("algorithm", "seeds", *_PLAIN_SETTINGS, "dtype")
 _HISTORY = ("value", "violation", "activity")
 
 
 def read_checkpoint(path: Path) -> TensorFile:
-    return read_tensor_file(path, _KIND)
+    saved = read_tensor_file(path, _KIND)
+    header = saved.header if isinstance(saved.header, dict) else {}
+    settings = header.get("settings")
+    lacking = [name for name in _HEADER if name not in header]
+    lacking += [
+        name for name in _SETTINGS if not isinstance(settings, dict) or name not in settings
+    ]
+    lacking += [
+        n for n in ("bounds", *(f"history.{n}" for n in _HISTORY)) if n not in saved.tensors
+    ]
+    if lacking:
+        raise ValueError(f"checkpoint {path} is damaged: no usable {lacking[0]}")
+    return saved
 
 
 def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
@@ -56,6 +75,12 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
         population = _read_population(search, saved)
     except (KeyError, ValueError) as error:
         raise ValueError(f"checkpoint {path} is damaged: no usable {error.args[0]}") from None
+    if saved.header["compile"] != options.compile and evals < options.max_evals:
+        log.warning(
+            "checkpoint %s was saved with compile=%s. It goes on with compile=%s, so its result may"
+            " differ from that of an unbroken search.",
+            *(path, saved.header["compile"], options.compile),
+        )
     state.evals, state.population = evals, population
     for name in _HISTORY:
         rows = saved.tensors[f"history.{name}"]
@@ -95,17 +120,10 @@ def _named(population: Population | None) -> dict[str, Tensor]:
 
 
 def _describe(options: SearchOptions) -> dict[str, Any]:
-    """The settings, under the names of `Colony`'s arguments."""
     return {
         "algorithm": full_text(options.variant),
         "seeds": list(options.seeds),
-        "sources": options.sources,
-        "limit": options.limit,
-        "max_evals": options.max_evals,
-        "target": options.target,
-        "accept_ties": options.accept_ties,
-        "update": options.update,
-        "maximize": options.maximize,
+        **{name: getattr(options, name) for name in _PLAIN_SETTINGS},
         "dtype": str(options.dtype).removeprefix("torch."),
     }
 
@@ -133,7 +151,7 @@ def _first_difference(search: Search, saved: TensorFile) -> str | None:
         if old is not new and (old is None or new is None or not old.equal(new.cpu())):
             return f"other {name}"
     for name, value in now.items():
-        if stored[name] != value:
+        if with_plain_numbers(stored[name]) != with_plain_numbers(value):
             return "other seeds" if name == "seeds" else f"{name}={stored[name]}, not {value}"
     if engine.objective is None:
         return None

@@ -1,28 +1,25 @@
 """Choosing a device, and what fits on it."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchabc.colony.history import MOST_MARKS
 from torchabc.colony.variant import Variant, redirects
+from torchabc.machine import free_memory
 from torchabc.optimize.problem import Problem
-
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def resolve_device(device: Any) -> torch.device:
     if device is None:
-        return torch.get_default_device()
+        device = torch.get_default_device()
     if device == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
         chosen = None
-    if chosen is None or chosen.type not in ("cpu", "cuda", "meta"):
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
         raise ValueError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}")
     if chosen.type == "cuda":
         if not torch.cuda.is_available():
@@ -37,19 +34,7 @@ def free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free = _free_main_memory()
-    try:
-        return min(free, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):  # no container, or "max"
-        return free
-
-
-def _free_main_memory() -> int:
-    try:
-        import psutil
-    except ImportError:  # the self-check runs where only torch and NumPy are installed
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return int(psutil.virtual_memory().available)
+    return free_memory()
 
 
 def bytes_per_run(fun: Any, variant: Variant, sources: int, dim: int, dtype: torch.dtype) -> int:

@@ -65,7 +65,7 @@ def _loop(
         engine.advance(state, until)
         guard.raise_deferred()
         done = engine.done(state)
-        if callback and (state.evals == until or done) and callback(search.result()):
+        if callback and (state.evals == until or done) and _stops(callback, search.result()):
             return
         now = time.monotonic()
         if now - watched_at >= WATCH_SECONDS and state.history.reached(state.evals):
@@ -75,6 +75,13 @@ def _loop(
         if checkpoint and now - saved_at >= CHECKPOINT_SECONDS:
             save_checkpoint(checkpoint, search)
             saved_at = time.monotonic()
+
+
+def _stops(callback: Callable[[Result], Any], result: Result) -> bool:
+    try:
+        return bool(callback(result))
+    except StopIteration:  # as SciPy's callbacks may
+        return True
 
 
 class _SignalGuard:

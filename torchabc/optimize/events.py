@@ -63,11 +63,19 @@ def activity_curves(label: str, trace: Trace, strategies: Sequence[str]) -> Curv
     return curves
 
 
+def remove_events(folder: Path) -> None:
+    """Only ours: the folder may also hold the curves of another program."""
+    for file in folder.glob("events.out.tfevents.*.torchabc.*"):
+        file.unlink(missing_ok=True)
+
+
 class EventWriter:
     """One TensorBoard run. It replaces what the folder showed, so curves never double back."""
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
+        # TensorBoard's own way to start anew keeps the curves that are not written again.
+        remove_events(folder)
         name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchabc.{os.getpid()}"
         self._records = RecordWriter((folder / name).open("wb"))
         self._last_steps: dict[str, int] = {}

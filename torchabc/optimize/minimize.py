@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import inspect
 import os
-import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
@@ -19,7 +18,7 @@ from torchabc.optimize.driver import drive
 from torchabc.optimize.functions import make_objectives
 from torchabc.optimize.result import Result
 from torchabc.optimize.search import Search
-from torchabc.optimize.watchers import logging_to, showing_progress
+from torchabc.optimize.watchers import logging_to, on_terminal, showing_progress
 
 Arguments = ParamSpec("Arguments")
 
@@ -86,8 +85,7 @@ def _optimize(
     objectives = make_objectives(fun, constraints, vectorized, options)
     if callback is not None:
         check_callable("callback", callback)
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    progress = on_terminal if progress is None else check_flag("progress", progress)
+    progress = on_terminal() if progress is None else check_flag("progress", progress)
     log_folder = None if log_dir is None else check_path("log_dir", log_dir, folder=True)
     file = None if checkpoint is None else check_path("checkpoint", checkpoint, folder=False)
 

@@ -1,6 +1,7 @@
 """The progress bar and the TensorBoard log of a single search."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +11,10 @@ from torchabc.optimize.search import Search
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+
+def on_terminal() -> bool:
+    return sys.stderr is not None and not sys.stderr.closed and sys.stderr.isatty()
 
 
 def make_progress_bar(disable: bool = False) -> "Progress":

@@ -8,7 +8,8 @@ from typing import Any
 
 from torchabc.optimize.engines import can_compile, missing_compiler
 from torchabc.study import planning
-from torchabc.study.folder import Refusal, claimed, write_record
+from torchabc.study.folder import Refusal, claimed, with_same_arguments, write_record
+from torchabc.study.identity import argument_fingerprint
 from torchabc.study.job import Job, Shard
 from torchabc.study.planning import Cell, Execution
 from torchabc.study.ranks import Ranks
@@ -48,7 +49,11 @@ def agreed_plan(
             if rank == ranks.rank and record is None:
                 write_record(out, settings, compile=compiled, compile_asked=asked, shards=shards)
             ranks.share(None)
-        yield job, shards, workers
+        if ranks.rank or not job.has_users_code:
+            yield job, shards, workers
+            return
+        with with_same_arguments(out, lambda: argument_fingerprint(job)):
+            yield job, shards, workers
 
 
 @contextlib.contextmanager

@@ -1,12 +1,12 @@
 """Checks the arguments that all studies share."""
 
-import sys
 from typing import Any
 
 from torchabc.checks import check_flag, check_path, check_whole
 from torchabc.colony.streams import derive_seeds
 from torchabc.optimize.arguments import check_seed
 from torchabc.optimize.devices import resolve_device
+from torchabc.optimize.watchers import on_terminal
 from torchabc.study.job import Job, StudyProblem, label_algorithms
 from torchabc.study.planning import Execution
 from torchabc.study.ranks import Ranks
@@ -29,5 +29,5 @@ def make_execution(out: Any, workers: Any, compile: Any, progress: Any) -> Execu
         None if out is None else check_path("out", out, folder=True),
         None if workers is None else check_whole("workers", workers, 1, _MOST_WORKERS),
         None if compile is None else check_flag("compile", compile),
-        sys.stderr.isatty() if progress is None else check_flag("progress", progress),
+        on_terminal() if progress is None else check_flag("progress", progress),
     )

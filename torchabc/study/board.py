@@ -13,6 +13,7 @@ from torchabc.optimize.events import (
     Curves,
     EventWriter,
     activity_curves,
+    remove_events,
     spread_names,
     value_curves,
 )
@@ -42,8 +43,8 @@ def _folder_names(labels: Sequence[str]) -> list[str]:
 class Board:
     def __init__(self, folder: Path, job: Job, shards: Sequence[Shard]) -> None:
         # A resumed job writes its curves anew, from the histories in its checkpoints.
-        for stale in folder.glob("*/events.out.tfevents.*.torchabc.*"):
-            stale.unlink()
+        for earlier in folder.glob("*/"):
+            remove_events(earlier)
         self._job = job
         self._writers = [EventWriter(folder / name) for name in _folder_names(list(job.algorithms))]
         self._writers[0].write_bands(

@@ -43,7 +43,7 @@ def cascade_problem(case: Case, formulation: str, options: Mapping[str, Any]) ->
         make=partial(Scheduling, case, formulation),
         arguments=with_defaults(scheduling, {**options, "maximize": True}),
         cost=cascade_cost(len(case.river), case.periods),
-        quantity="revenue" if case.priced else "energy_gwh",
+        quantity=case.quantity,
         readable=scheduling.readable,
     )
 
@@ -66,7 +66,7 @@ def run_cascade(
             }
             for number, label in enumerate(job.algorithms)
         }
-        columns = _COLUMNS + ("revenue",) * case.priced
+        columns = _COLUMNS + ("revenue",) * case.priced + ("objective",) * case.values_water
         rows = _rows(job, assessed, cells[0].options.max_evals)
         write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
         bests = [(label, runs.best) for label, row in assessed.items() for runs in row.values()]
@@ -102,7 +102,10 @@ def _rows(job: Job, assessed: Assessed, evals: int) -> Iterator[dict[str, Any]]:
                 energy, violation = float(runs.energy_gwh[run]), float(runs.violation[run])
                 cells = label, scenario, run, seed, energy, violation == 0, violation, evals
                 revenue = None if runs.revenue is None else float(runs.revenue[run])
-                yield dict(zip(_COLUMNS, cells, strict=True)) | {"revenue": revenue}
+                yield dict(zip(_COLUMNS, cells, strict=True)) | {
+                    "revenue": revenue,
+                    "objective": float(runs.objective[run]),
+                }
 
 
 def _statistics(
@@ -112,14 +115,13 @@ def _statistics(
     references: Mapping[str, Schedule],
 ) -> dict[str, Any]:
     def sample(runs: Runs) -> Sample:
-        objective = runs.energy_gwh if runs.revenue is None else runs.revenue
-        return Sample(objective.numpy(), runs.violation.numpy(), maximize=True)
+        return Sample(runs.objective.numpy(), runs.violation.numpy(), maximize=True)
 
     statistics = analyse(
         {name: {a: sample(row[name]) for a, row in assessed.items()} for name in case.scenarios}
     )
     found: dict[str, Any] = {
-        "objective": "revenue" if case.priced else "energy_gwh",
+        "objective": case.quantity,
         "statistics": statistics,
         "energy_over_scenarios": {label: _spread(row) for label, row in assessed.items()},
         "infeasible": {

@@ -1,19 +1,27 @@
 """An output folder: it belongs to one job, and only one process at a time writes to it."""
 
 import contextlib
+import errno
 import itertools
 import json
+import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from torchabc.checks import check_path
+from torchabc.colony.variant import with_plain_numbers
 from torchabc.files import write_atomically
 
+log = logging.getLogger("torchabc")
+
 FORMAT_VERSION = 1
+_LOCKS_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _RECORD = "job.json"
+_ARGUMENTS = "argument_fingerprints"
 _OUTPUTS = (
     "results.csv",
     "schedule.csv",
@@ -34,10 +42,14 @@ class Refusal(ValueError):
 
 def new_folder(command: str) -> Path:
     stamp = time.strftime("%Y%m%d-%H%M%S")
+    try:
+        check_path("the folder", "runs", folder=True).mkdir(exist_ok=True)
+    except ValueError as error:
+        raise Refusal(f"{error}; choose another with --out") from None
     for attempt in itertools.count(1):
         path = Path("runs", f"{command}-{stamp}" + f"-{attempt}" * (attempt > 1))
         with contextlib.suppress(FileExistsError):
-            path.mkdir(parents=True)
+            path.mkdir()
             break
     return path
 
@@ -55,6 +67,10 @@ def claimed(path: Path, settings: dict[str, Any], rank: int = 0) -> Iterator[dic
         raise Refusal(
             f"{path} is in use by another job; wait for it, or choose another --out"
         ) from None
+    except (NotImplementedError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in _LOCKS_UNSUPPORTED:
+            raise
+        log.warning("%s cannot be locked on this file system; start no second job in it.", path)
     try:
         yield _stored_record(path, settings, strict=rank == 0)
     finally:
@@ -63,6 +79,32 @@ def claimed(path: Path, settings: dict[str, Any], rank: int = 0) -> Iterator[dic
 
 def write_record(path: Path, settings: dict[str, Any], **more: Any) -> None:
     write_json(path / _RECORD, {"format_version": FORMAT_VERSION, "settings": settings, **more})
+
+
+@contextlib.contextmanager
+def with_same_arguments(path: Path, fingerprint: Callable[[], str]) -> Iterator[None]:
+    """Refuse a folder whose functions were given other arguments. The first release recorded none.
+
+    A function may change what it holds by running, as one that counts its calls does. So the folder
+    accepts the arguments as a job found them, and as it left them.
+    """
+
+    def accept(record: dict[str, Any], found: str) -> None:
+        if found not in record.get(_ARGUMENTS, []):
+            write_json(path / _RECORD, record | {_ARGUMENTS: [*record.get(_ARGUMENTS, []), found]})
+
+    record, found = json.loads((path / _RECORD).read_bytes()), fingerprint()
+    if found not in record.get(_ARGUMENTS, [found]):
+        raise Refusal(
+            f"{path} holds a job with other settings: the problem changed, in the code or the"
+            f" arguments of a function; choose another --out. If the change cannot affect a result,"
+            f" delete {_ARGUMENTS} from {_RECORD}"
+        )
+    accept(record, found)
+    try:
+        yield
+    finally:
+        accept(json.loads((path / _RECORD).read_bytes()), fingerprint())
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -84,7 +126,7 @@ def _stored_record(path: Path, settings: dict[str, Any], strict: bool) -> dict[s
     if version != FORMAT_VERSION:
         raise Refusal(f"{path} has format version {version}; upgrade torchabc to open it")
     for name, value in json.loads(json.dumps(settings)).items():
-        if stored.get(name) != value:
+        if with_plain_numbers(stored.get(name)) != with_plain_numbers(value):
             difference = f"{name} was {stored.get(name)}, and is now {value}"
             if name.endswith("fingerprint"):
                 difference = f"the {name.removesuffix('_fingerprint')} changed"

@@ -1,8 +1,17 @@
 """The settings that a resumed job must find unchanged."""
 
+import functools
 import hashlib
 import inspect
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Number
+from pathlib import PurePath
 from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from torchabc.colony.nesting import named_leaves
 from torchabc.colony.streams import RUNS_PER_SEED
@@ -12,6 +21,8 @@ from torchabc.optimize.separable import Separable
 from torchabc.optimize.tensor_file import fingerprint
 from torchabc.study.job import Job
 from torchabc.study.planning import Cell
+
+_DEEPEST = 16  # levels of objects within objects
 
 
 def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
@@ -29,7 +40,7 @@ def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
 
 
 def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
-    """Covers the source of users' functions and variants, but not the data that they read."""
+    """Covers the source of users' plain functions and variants, as format version 1 requires."""
     parts = [
         _source_of(type(variant)) for variant in job.algorithms.values() if not is_built_in(variant)
     ]
@@ -48,6 +59,71 @@ def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
         parts += [fun.identity() if isinstance(fun, Problem) else "", fingerprint(given)]
         parts.append(f"{options.maximize} {options.accept_ties}")
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+
+def argument_fingerprint(job: Job) -> str:
+    """Covers what users' callables carry with them, but not the globals or files that they read."""
+    given = [(problem.make([0]), problem.constraints) for problem in job.problems]
+    digest = hashlib.sha256()
+    for part in _contents([given, list(job.algorithms.values())], _DEEPEST, {}):
+        digest.update(hashlib.sha256(part if isinstance(part, bytes) else part.encode()).digest())
+    return digest.hexdigest()
+
+
+def _contents(thing: Any, depth: int, seen: dict[int, Any]) -> Iterator[str | bytes]:
+    """The same for equal things in any process. Of what it cannot look into, it gives the type."""
+    if thing is None or isinstance(thing, Number | str | bytes | PurePath):
+        yield repr(thing)
+    elif isinstance(thing, Tensor):
+        yield fingerprint({"": thing.detach().to_dense()})
+    elif isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
+        yield from (f"{thing.dtype} {thing.shape}", thing.tobytes())
+    elif depth and id(thing) not in seen:
+        seen[id(thing)] = thing  # kept, so that nothing else gets its id
+        yield type(thing).__qualname__
+        for part in _parts(thing):
+            yield from _contents(part, depth - 1, seen)
+
+
+def _parts(thing: Any) -> Iterable[Any]:
+    if isinstance(thing, Mapping):
+        return [part for pair in thing.items() for part in pair]
+    if isinstance(thing, list | tuple | np.ndarray):
+        return list(thing)
+    if isinstance(thing, set | frozenset):
+        return sorted(repr(each) for each in thing if isinstance(each, Number | str))
+    if isinstance(thing, functools.partial):
+        return thing.func, thing.args, dict(sorted(thing.keywords.items()))
+    if inspect.ismethod(thing):
+        return thing.__func__, thing.__self__
+    if inspect.isfunction(function := getattr(thing, "py_func", thing)):  # Numba's are wrapped
+        if not _is_users(function):
+            return function.__qualname__, getattr(function, "__wrapped__", None)
+        closure = inspect.getclosurevars(function).nonlocals
+        return _source_of(function), function.__defaults__, function.__kwdefaults__, closure
+    if inspect.isroutine(thing) or inspect.isclass(thing) or inspect.ismodule(thing):
+        return [getattr(thing, "__name__", "")]
+    if isinstance(thing, Separable):
+        return thing.formula
+    if isinstance(thing, torch.nn.Module) and not _is_users(type(thing)):
+        return repr(thing), thing.state_dict()
+    if not _is_users(type(thing)):  # the insides of a library's object may change with its version
+        return [thing.to_numpy()] if hasattr(thing, "to_numpy") else []
+    own = [_source_of(kind) for kind in type(thing).__mro__ if _is_users(kind)]
+    slots = [getattr(thing, name, None) for name in getattr(thing, "__slots__", ())]
+    return own, slots, getattr(thing, "__dict__", {})
+
+
+def _is_users(code: Any) -> bool:
+    package = str(code.__module__).partition(".")[0]
+    return package not in {
+        "torchabc",
+        "torch",
+        "numpy",
+        "scipy",
+        "pandas",
+        *sys.stdlib_module_names,
+    }
 
 
 def _source_of(code: Any) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchabc.colony.history import Trace
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.variant import Variant
+from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import write_atomically
 from torchabc.optimize.arguments import check_options
 from torchabc.optimize.checkpoint import read_checkpoint, restore
@@ -19,6 +19,7 @@ from torchabc.optimize.functions import make_objectives
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.costs import Cost
+from torchabc.study.folder import Refusal
 from torchabc.variants import resolve
 
 SHARD_KIND = "shard"
@@ -85,6 +86,11 @@ class Job:
     device: torch.device
     compile: bool = False
 
+    @property
+    def has_users_code(self) -> bool:
+        ours = all(problem.cost for problem in self.problems)
+        return not (ours and all(map(is_built_in, self.algorithms.values())))
+
     def rows(self, problem: int) -> int:
         return len(self.problems[problem].groups) * len(self.seeds)
 
@@ -108,7 +114,10 @@ class Job:
         objectives = make_objectives(fun, problem.constraints, problem.vectorized, options)
         search = Search(options, *objectives, with_activity=True)
         if checkpoint.exists():
-            restore(search, read_checkpoint(checkpoint), checkpoint)
+            try:
+                restore(search, read_checkpoint(checkpoint), checkpoint)
+            except ValueError as error:
+                raise Refusal(f"{error}; delete it to have its runs made again") from None
 
         def watch(search: Search, last: bool) -> None:
             if not last:

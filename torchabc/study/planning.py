@@ -1,13 +1,13 @@
 """Whether to compile, how many processes to use, and which runs share a batch."""
 
 import math
-import os
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.variant import is_built_in
+from torchabc.machine import usable_cores
 from torchabc.optimize.devices import bytes_per_run, free_bytes
 from torchabc.optimize.functions import make_objectives
 from torchabc.study.costs import compile_wait
@@ -74,9 +74,8 @@ def paying_workers(job: Job, cells: list[Cell]) -> int:
     total = seconds(job, cells, job.compile)
     if job.device.type != "cpu" or total is None:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     fitting = free_bytes(job.device) // (_WORKER_BYTES + 4 * max(c.bytes_per_run for c in cells))
-    return max(1, min(cores or 1, fitting, int(total / _WORKER_START_SECONDS)))
+    return max(1, min(usable_cores(), fitting, int(total / _WORKER_START_SECONDS)))
 
 
 def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:

@@ -108,6 +108,7 @@ class _Worker:
             [sys.executable, "-P", "-m", "torchabc.study.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL if sys.__stderr__ is None else None,  # it was closed
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"},
         )
         threading.Thread(target=self._forward, args=[messages], daemon=True).start()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from torchabc.colony.history import Trace
-from torchabc.optimize.watchers import make_progress_bar
+from torchabc.optimize.watchers import make_progress_bar, on_terminal
 from torchabc.study.job import Shard
 from torchabc.study.planning import Cell
 
@@ -16,7 +16,7 @@ class Progress:
         budgets = {cell.whole[:2]: cell.options.max_evals for cell in cells}
         self._total = sum((shard.stop - shard.start) * budgets[shard[:2]] for shard in shards)
         self._spent = dict.fromkeys(shards, 0)
-        self._lines = shown and not sys.stderr.isatty()
+        self._lines = shown and not on_terminal()
         self._bar = make_progress_bar(disable=self._lines or not shown or not shards)
         self._task = self._bar.add_task("Searching", total=self._total)
         self._started, self._tenths = time.monotonic(), 0

@@ -53,6 +53,7 @@ def describe_schedules(schedules: Labelled) -> list[dict[str, Any]]:
             "feasible": schedule.feasible,
             "energy_gwh": schedule.energy_gwh,
             **({} if schedule.revenue is None else {"revenue": schedule.revenue}),
+            "objective": schedule.objective,
             "violation": schedule.violation,
             "breaches": [breach._asdict() for breach in schedule.breaches],
         }

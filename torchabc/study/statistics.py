@@ -1,5 +1,6 @@
 """Statistics over runs. A run that is infeasible, or has no finite value, is never averaged in."""
 
+import math
 import statistics
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 ALPHA = 0.05
+_MOST_PERMUTATIONS = 200_000  # all of them, for up to ten runs of each algorithm
 
 
 class Sample(NamedTuple):
@@ -57,7 +59,13 @@ def rank_sum(first: Sample, second: Sample) -> tuple[float, bool]:
     ours, theirs = np.split(ranks, [len(first.value)])
     if np.ptp(ranks) == 0:
         return 1.0, False
-    return float(stats.mannwhitneyu(ours, theirs).pvalue), bool(ours.mean() < theirs.mean())
+    method: Any = "auto"
+    # With ties SciPy turns to its normal approximation, which is poor for a few runs.
+    if len(set(ranks)) < len(ranks) and math.comb(len(ranks), len(ours)) <= _MOST_PERMUTATIONS:
+        method = stats.PermutationMethod(n_resamples=_MOST_PERMUTATIONS, batch=10_000)
+    return float(stats.mannwhitneyu(ours, theirs, method=method).pvalue), bool(
+        ours.mean() < theirs.mean()
+    )
 
 
 def holm(p_values: Mapping[str, float]) -> dict[str, float]:

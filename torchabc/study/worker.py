@@ -34,6 +34,8 @@ def main() -> None:
 
     import torch  # only now, so that a parent that dies meanwhile is noticed
 
+    from torchabc.study.folder import Refusal
+
     try:
         torch.set_num_threads(1)
         job, folder = pickle.loads(orders.get())
@@ -42,7 +44,7 @@ def main() -> None:
             shard = orders.get()
             job.run(shard, folder, lambda shard, trace: reply("progress", shard, trace))
             reply("finished", shard)
-    except (OSError, torch.OutOfMemoryError) as error:
+    except (OSError, Refusal, torch.OutOfMemoryError) as error:
         reply("failed", error)
     except Exception:
         reply("failed", f"raised an error:\n{traceback.format_exc()}")

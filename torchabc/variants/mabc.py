@@ -29,7 +29,7 @@ class MABC(Variant):
         check_whole("chaos_steps", self.chaos_steps, least=0)
 
     def first_points(self, uniform: Tensor) -> list[Tensor]:
-        for _ in range(self.chaos_steps):
+        for _ in range(int(self.chaos_steps)):
             uniform = (math.pi * uniform).sin_()
         return [uniform, 1 - uniform]
 

@@ -187,7 +187,7 @@ def _plant_data(
         with reading.at(key):
             given = getattr(plant, key)
             data[key] = None if given is None else read_curve(given, key, storage_factor, reading)
-    for key in ("level_start", "level_end", "coefficient", "head_loss"):
+    for key in ("level_start", "level_end", "coefficient", "head_loss", "water_value"):
         data[key] = None if getattr(plant, key) is None else _tensor(getattr(plant, key))
     backwater = None
     if plant.backwater is not None:

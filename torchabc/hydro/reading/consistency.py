@@ -101,8 +101,12 @@ def _level_doubts(data: PlantData) -> Iterator[str]:
     start, lowest = data.level_start, data.level_min[-1].min()
     if not data.level_min[0].min() <= start <= data.level_max[0].max():
         yield f"level_start ({start:g} m) lies outside the first period's level limits"
-    if data.level_end is None and (data.level_min[-1] < data.level_max[-1]).any():
+    if (
+        data.level_end is None
+        and data.water_value is None
+        and (data.level_min[-1] < data.level_max[-1]).any()
+    ):
         yield (
-            f"there is no level_end, so the plan may empty the reservoir to {lowest:g} m in the"
-            " last period and leave nothing for later"
+            "there is no level_end or water_value, so the plan may empty the reservoir to"
+            f" {lowest:g} m in the last period and leave nothing for later"
         )

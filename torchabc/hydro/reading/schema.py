@@ -61,6 +61,7 @@ class PlantKeys(Keys):
     level_start: Number
     level_end: Number | None = None
     head_loss: Annotated[Number, Field(ge=0)] = 0.0
+    water_value: Number | None = None
     level_min: Any
     level_max: Any
     inflow: Any = 0

@@ -75,13 +75,15 @@ def breach_table(schedule: Schedule, title: str) -> Table:
 
 
 def overview_table(schedules: Sequence[tuple[str, Schedule]]) -> Table:
-    priced = schedules[0][1].case.priced
+    priced, valued = schedules[0][1].case.priced, schedules[0][1].case.values_water
     rows = [
         [label, s.scenario, "yes" if s.feasible else "NO", fixed(s.energy_gwh)]
         + [fixed(s.revenue, 0)] * priced
+        + [fixed(s.objective, 0 if priced else 3)] * valued
         for label, s in schedules
     ]
     headers = ["Schedule", "Scenario", "Feasible", "Energy, GWh"] + ["Revenue"] * priced
+    headers += ["With the water's value"] * valued
     return Table("Schedules", headers, rows, 3)
 
 

@@ -66,6 +66,13 @@ def _headline(findings: Findings) -> str:
     label, schedule = findings.winners[0]
     text = f"The best schedule meets every limit and yields {fixed(schedule.energy_gwh, 1)} GWh"
     text += "." if schedule.revenue is None else f", for a revenue of {fixed(schedule.revenue, 0)}."
+    if findings.case.values_water:
+        total = (
+            fixed(schedule.objective, 0)
+            if findings.case.priced
+            else f"{fixed(schedule.objective, 1)} GWh"
+        )
+        text += f" With the value of the change in stored water, that comes to {total}."
     if _references(findings):
         gap = findings.summary["statistics"]["problems"][schedule.scenario][label][
             "gap_best_percent"
@@ -89,6 +96,7 @@ def _search_tables(findings: Findings) -> list[Table]:
             "Median gap, %": gap("gap_median_percent"),
         }
     title = f"{findings.case.name}: {'revenue' if findings.case.priced else 'energy in GWh'}"
+    title += ", plus the value of the water that is left" * findings.case.values_water
     table = detail_table(title, "Scenario", statistics, lambda value: fixed(value, digits), extra)
     if references:
         table = table._replace(note=f"{table.note} {schedule_tables.NOT_A_PROOF}".strip())

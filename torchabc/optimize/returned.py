@@ -1,0 +1,98 @@
+"""Reads what users' functions return, and what is told to a `Colony`."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.colony.reductions import ordered_sum
+from torchabc.optimize.bounds import as_numbers, unmasked
+
+log = logging.getLogger("torchabc")
+
+
+class ValueReader:
+    """Turns what `name` gave for some points into a tensor [runs, points]."""
+
+    def __init__(self, name: str, hint: str = "") -> None:
+        self.name, self._hint = name, hint
+
+    def __call__(self, returned: Any, points: Tensor) -> Tensor:
+        values = self._as_tensor(returned)
+        if values.shape != points.shape[:2]:
+            raise ValueError(
+                f"{self.name} must give a value for each point: expected shape"
+                f" {list(points.shape[:2])}, [runs, points], but got {list(values.shape)}."
+                f" {self._hint}".rstrip()
+            )
+        if values.dtype != points.dtype or values.device != points.device:
+            values = values.to(points.device, points.dtype)
+        return values.contiguous()
+
+    def of_one_point(self, returned: Any) -> np.ndarray:
+        answer = self._flat(returned)
+        if answer.size != 1:
+            shape = list(np.shape(returned))
+            raise ValueError(
+                f"with vectorized=False, fun must return one number, not shape {shape}"
+            )
+        return answer
+
+    def _flat(self, returned: Any) -> np.ndarray:
+        given = returned.detach().cpu() if isinstance(returned, Tensor) else returned
+        answer = np.asarray(unmasked(given))
+        if answer.dtype.kind not in "biuf":
+            raise TypeError(f"{self.name} must return real numbers, not {returned!r:.80}")
+        return answer.reshape(-1)
+
+    def _as_tensor(self, returned: Any) -> Tensor:
+        if isinstance(returned, Tensor) and not returned.is_complex():
+            return returned.detach() if returned.requires_grad else returned
+        return as_numbers(f"the values from {self.name}", returned)
+
+
+class ViolationReader(ValueReader):
+    """The same for constraints: the sum of each point's positive ones."""
+
+    _has_warned = False
+
+    def __call__(self, returned: Any, points: Tensor) -> Tensor:
+        self._warn_of_booleans(returned)
+        limits = self._as_tensor(returned)
+        if limits.shape[:2] != points.shape[:2] or limits.ndim > 3:
+            runs, count = points.shape[:2]
+            raise ValueError(
+                f"constraints must give shape [{runs}, {count}, C] or [{runs}, {count}], that is"
+                f" [runs, points, C], but got {list(limits.shape)}. {self._hint}".rstrip()
+            )
+        if limits.ndim == 3 and not limits.shape[2]:
+            return points.new_zeros(points.shape[:2])
+        excess = limits.to(points.device, torch.float64).clamp_min(0).contiguous()
+        total = ordered_sum(excess) if excess.ndim == 3 else excess
+        if points.dtype == total.dtype:
+            return total
+        # Rounding to float32 must not turn a tiny violation into none.
+        tiny = torch.finfo(points.dtype).tiny
+        return torch.where(total > 0, total.clamp_min(tiny), total).to(points)
+
+    def of_one_point(self, returned: Any) -> np.ndarray:
+        self._warn_of_booleans(returned)
+        return self._flat(returned)
+
+    def _warn_of_booleans(self, returned: Any) -> None:
+        if not self._has_warned and _holds_booleans(returned):
+            self._has_warned = True
+            log.warning(
+                "constraints returned true or false, and true is read as BROKEN, because a point is"
+                " feasible where every value is at most 0. Return a number instead: for"
+                " x[..., 0] >= 2, write 2 - x[..., 0]."
+            )
+
+
+def _holds_booleans(returned: Any) -> bool:
+    if isinstance(returned, list | tuple):
+        return any(map(_holds_booleans, returned))
+    dtype = getattr(returned, "dtype", None)
+    return isinstance(returned, bool) or dtype is torch.bool or getattr(dtype, "kind", "") == "b"
