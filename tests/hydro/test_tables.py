@@ -1,7 +1,6 @@
 """Tables as people save them: each gives the clean file's numbers, or a message with the cause."""
 
 from datetime import date, datetime
-from decimal import Decimal
 from pathlib import Path
 
 import openpyxl
@@ -11,6 +10,7 @@ from torchabc.hydro.reading.curves import read_curve
 from torchabc.hydro.reading.series import read_series
 from torchabc.hydro.reading.sources import Reading
 from torchabc.periods import make_calendar
+from torchabc.tables.units import parse_unit
 
 MONTHS = make_calendar(date(2020, 11, 1), "month", 4, None)
 THIRDS = make_calendar(date(2020, 12, 11), "ten-day", 4, None)
@@ -31,7 +31,7 @@ def series(content, calendar=MONTHS, kind="flow", reading=None, **keys):
 
 def curve(content, key="storage_curve", **keys):
     Path("t").write_text(content, encoding="utf-8")
-    found = read_curve({"file": "t", **keys}, key, Decimal(1), Reading(Path()))
+    found = read_curve({"file": "t", **keys}, key, parse_unit("hm3"), Reading(Path())).curve
     return found.x.tolist(), found.y.tolist()
 
 
@@ -221,7 +221,7 @@ def test_day_and_month_that_could_be_either_are_refused():
     ],
 )
 def test_scenarios_as_columns_or_rows(content):
-    assert series(content, scenarios=True) == (
+    assert series(content, scenarios=True)[:2] == (
         [[0.5, 1.5, 2.5, 3.5], [4.5, 5.5, 6.5, 7.5]],
         ["1990", "1991"],
     )

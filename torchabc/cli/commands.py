@@ -7,7 +7,15 @@ import typer
 from typer import Argument, Option
 
 from torchabc import __version__
-from torchabc.cli.console import INFEASIBLE, bad_input, present, printing, running, set_up_streams
+from torchabc.cli.console import (
+    INFEASIBLE,
+    bad_input,
+    present,
+    present_check,
+    printing,
+    running,
+    set_up_streams,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -145,6 +153,17 @@ def hydro(
     if verdict:
         present(verdict.blocks, verdict.warnings, verdict.folder)
         raise typer.Exit(0 if verdict.feasible else INFEASIBLE)
+
+
+@app.command()
+def check(case: Annotated[str, Argument(help=_CASE)]) -> None:
+    """Show what is read from a case and its files, with all faults. It solves nothing."""
+    with bad_input():
+        from torchabc.hydro.reading.case_file import check_case
+        from torchabc.reports.cascade.input_tables import input_tables
+
+        checked = check_case(case)
+    present_check(checked, input_tables(checked.inputs))
 
 
 @app.command()

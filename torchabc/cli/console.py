@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import shlex
+import shutil
 import sys
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 import typer
 
 if TYPE_CHECKING:
+    from torchabc.hydro.reading.case_file import Checked
     from torchabc.reports.tables import Table
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
@@ -65,7 +67,7 @@ def set_up_streams() -> None:
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # closed by the caller
             setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
-    sys.stderr = _Forgiving(sys.stderr)  # type: ignore[assignment]
+    sys.stderr = _Forgiving(sys.stderr)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a narrow encoding must not lose a result
     handler = logging.StreamHandler()
@@ -86,7 +88,7 @@ def bad_input() -> Iterator[None]:
         yield
     except (ValueError, TypeError, OSError) as error:
         full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-        _stop(FAILED if full else BAD_INPUT, f"error: {error}")
+        _stop(FAILED if full else BAD_INPUT, "error: " + str(error).replace("\n", "\nerror: "))
     except KeyboardInterrupt:
         _stop(INTERRUPTED, "Interrupted.")
 
@@ -108,6 +110,31 @@ def running() -> Iterator[None]:
         _stop(FAILED, f"error: {error}\n{_RESUME}")
     except KeyboardInterrupt:
         _stop(INTERRUPTED, f"Interrupted. {_RESUME}")
+
+
+def present_check(checked: "Checked", tables: Sequence["Table"]) -> None:
+    for table in tables:
+        on_screen = sys.stdout.isatty()
+        print(table.text(shutil.get_terminal_size().columns) if on_screen else table.text())
+    sys.stdout.flush()  # so that the faults stand last
+    for warning in checked.warnings:
+        log.warning("%s", warning)
+    if checked.case is None:
+        _stop(BAD_INPUT, "\n".join(f"error: {fault}" for fault in checked.faults))
+    case, edges = checked.case, checked.case.calendar.edges
+    sizes = {
+        "plant": len(case.river),
+        "period": case.periods,
+        "scenario": len(case.scenarios),
+        "warning": len(checked.warnings),
+    }
+    plants, periods, scenarios, warnings = (
+        f"{n} {noun}{'s' * (n != 1)}" for noun, n in sizes.items()
+    )
+    print(
+        f"No faults, and {warnings}: {plants}, {periods} from {edges[0]} to {edges[-1]},"
+        f" {scenarios}."
+    )
 
 
 def present(blocks: Sequence["str | Table"], warnings: Sequence[str], folder: Path) -> None:

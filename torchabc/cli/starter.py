@@ -24,7 +24,9 @@ def write_starter(folder: Path) -> str:
         for file in files:
             (folder / file.name).unlink(missing_ok=True)
         raise
+    case = shlex.quote(str(folder / "case.toml"))
     return (
         f"Wrote {', '.join(file.name for file in files)} to {folder}.\n"
-        f"Run it with: torchabc hydro {shlex.quote(str(folder / 'case.toml'))} --reference"
+        f"See what is read from them: torchabc check {case}\n"
+        f"Run it with: torchabc hydro {case} --reference"
     )

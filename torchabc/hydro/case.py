@@ -10,6 +10,7 @@ from torch import Tensor
 from torchabc.checks import check_choice
 from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
 from torchabc.hydro.curve import Curve
+from torchabc.hydro.inputs import Inputs
 from torchabc.optimize.tensor_file import fingerprint
 from torchabc.periods import Calendar
 
@@ -76,6 +77,7 @@ class Case:
     # Upstream first, in an order that does not depend on the file's.
     river: tuple[Plant, ...] = field(repr=False)
     warnings: tuple[str, ...] = field(default=(), repr=False)
+    inputs: Inputs = field(default=Inputs(), repr=False)
 
     @property
     def periods(self) -> int:

@@ -26,7 +26,7 @@ def as_numbers(name: str, given: Any) -> Tensor:
 def unmasked(given: Any) -> Any:
     """With NaN for what NumPy has masked, where a plain conversion would show the hidden number."""
     if isinstance(given, np.ma.MaskedArray) and given.dtype.kind in "biuf":
-        return given.astype(np.float64).filled(math.nan)
+        return np.ma.filled(given.astype(np.float64), math.nan)
     if isinstance(given, list | tuple) and not all(type(item) is float for item in given):
         return [unmasked(item) for item in given]
     return given

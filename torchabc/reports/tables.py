@@ -42,19 +42,22 @@ class Table(NamedTuple):
         lines += [line(self.headers), r"\hline", *map(line, self.rows), r"\hline", r"\end{tabular}"]
         return "\n".join(lines) + "\n"
 
-    def text(self) -> str:
+    def text(self, width: int = 10_000) -> str:
+        """By default it is wider than any table. In less, cells fold and nothing is cut."""
         table = rich.table.Table(
             box=rich.box.SIMPLE_HEAD, padding=(0, 0, 0, 1), show_edge=False, pad_edge=False
         )
         for place, header in enumerate(self.headers):
-            table.add_column(_text(header), justify="left" if place < self.labels else "right")
+            if place < self.labels:
+                table.add_column(_text(header), overflow="fold")
+            else:
+                table.add_column(_text(header), justify="right", overflow="fold")
         for row in self.rows:
             table.add_row(*map(_text, row))
         drawn = io.StringIO()
-        # Wider than any table, so that a number is never cut short.
-        rich.console.Console(
-            file=drawn, width=10_000, color_system=None, force_jupyter=False
-        ).print(table)
+        rich.console.Console(file=drawn, width=width, color_system=None, force_jupyter=False).print(
+            table
+        )
         lines = [printable(self.title), *drawn.getvalue().splitlines()]
         return "".join(
             f"{line.rstrip()}\n" for line in lines + textwrap.wrap(printable(self.note), 100)

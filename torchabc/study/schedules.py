@@ -9,6 +9,7 @@ from torchabc.hydro.case import Case
 from torchabc.hydro.reading.levels import Operation
 from torchabc.hydro.schedule import Schedule, Simulation
 from torchabc.optimize.tensor_file import fingerprint
+from torchabc.reports.cascade.input_tables import TITLE, input_tables
 from torchabc.reports.cascade.schedule_page import schedule_sections
 from torchabc.reports.cascade.schedule_tables import breach_table, overview_table, plant_table
 from torchabc.reports.page import Alert, Section, write_page
@@ -96,6 +97,7 @@ def run_simulation(case: Case, operations: list[Operation], out: Path | None) ->
             Section("Summary", [overview, *(breaches if len(schedules) > 1 else [])]),
             Section("Warnings", list(map(Alert, case.warnings))),
             *schedule_sections(schedules),
+            Section(TITLE, input_tables(case.inputs)),
             Section("Settings", [settings_table(summary)]),
         ]
         write_page(folder, case.name, sections)

@@ -1,7 +1,7 @@
 """Labels of periods as people spell them. A label may have several readings."""
 
 import re
-from datetime import date
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,18 +9,19 @@ from torchabc.periods import TEN_DAY_STARTS
 from torchabc.tables.cells import Cell, plain
 
 _MONTH_NAMES = (
-    "jan january januar jänner janvier janv enero ene 一月",
-    "feb february februar février févr febrero 二月",
-    "mar march märz mär mrz mars marzo 三月",
-    "apr april avril avr abril abr 四月",
-    "may mai mayo 五月",
-    "jun june juni juin junio 六月",
-    "jul july juli juillet juil julio 七月",
-    "aug august août agosto ago 八月",
-    "sep sept september septembre septiembre 九月",
-    "oct october okt oktober octobre octubre 十月",
-    "nov november novembre noviembre 十一月",
-    "dec december dez dezember décembre déc diciembre dic 十二月",
+    "jan january januar jänner janvier janv enero ene janeiro gennaio gen januari январь янв 一月",
+    "feb february februar février févr fév febrero fevereiro fev febbraio februari февраль"
+    " фев 二月",
+    "mar march märz mär mrz mars marzo março maart mrt март мар 三月",
+    "apr april avril avr abril abr aprile апрель апр 四月",
+    "may mai mayo maio maggio mag mei maj май 五月",
+    "jun june juni juin junio junho giugno giu июнь июн 六月",
+    "jul july juli juillet juil julio julho luglio lug июль июл 七月",
+    "aug august août agosto ago augustus augusti август авг 八月",
+    "sep sept september septembre septiembre setembro settembre set сентябрь сен 九月",
+    "oct october okt oktober octobre octubre outubro out ottobre ott октябрь окт 十月",
+    "nov november novembre noviembre novembro ноябрь ноя 十一月",
+    "dec december dez dezember décembre déc diciembre dic dezembro dicembre декабрь дек 十二月",
 )
 _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
 _THIRDS = {
@@ -32,10 +33,12 @@ _THIRDS = {
     )
     for name in names.split()
 }
-_NOISE = re.compile(
-    r"[t ]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?$"  # a time of day
-    r"|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b"
+_TIME = re.compile(
+    r"[t ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?\(?(z|utc|gmt|ces?t|[a-z]{2}t)?"
+    r"(?:([-+])(\d\d?)(?::?(\d\d))?)?\)?$"
 )
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2}
+_NOISE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b")
 _TOKEN = re.compile(r"\d+|[一二三四五六七八九十]+月|[上中下]旬?|[年月日号]|[^\W\d_]+")
 
 
@@ -43,24 +46,44 @@ class Stamp(NamedTuple):
     year: int | None
     month: int
     day: int | None  # None for a whole month
+    seconds: int = 0  # since midnight
+    offset: timedelta | None = None  # from UTC
 
-    def __str__(self) -> str:
-        parts = (f"{part:02}" for part in self if part is not None)
-        return (
-            "-".join(parts)
-            if self.year
-            else f"month {self.month}" + f", day {self.day}" * bool(self.day)
-        )
+    def moment(self, offset: timedelta | None) -> datetime:
+        """The time on a clock with this offset from UTC, or as it was written."""
+        written = datetime(self.year or 1, self.month, self.day or 1) + timedelta(0, self.seconds)
+        return written if offset is None or self.offset is None else written - self.offset + offset
 
 
 @lru_cache(maxsize=4096)
 def stamps(cell: Cell) -> dict[str, Stamp]:
     """The label's meaning under each order of its parts, such as "dmy", that gives a date."""
     if isinstance(cell, date):
-        return {"ymd": Stamp(cell.year, cell.month, cell.day)}
-    text = re.split(r" (?:to|-|bis) |[~至]", plain(cell).casefold().removeprefix("'"))[0]
+        seconds = (
+            (cell.hour * 60 + cell.minute) * 60 + cell.second if isinstance(cell, datetime) else 0
+        )
+        return {"ymd": Stamp(cell.year, cell.month, cell.day, seconds)}
+    text = re.split(r" (?:to|-|bis) |[~至]", plain(cell)[:200].casefold().removeprefix("'"))[
+        0
+    ].strip()
+    if not (clock := _TIME.search(text)):
+        return _days(text)
+    hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
+    hour = hour % 12 + 12 * (clock[4] == "pm") if clock[4] else hour
+    offset = timedelta(hours=_ZONE_HOURS[clock[5]]) if clock[5] in _ZONE_HOURS else None
+    if clock[6]:
+        offset = timedelta(hours=int(clock[7]), minutes=int(clock[8] or 0)) * int(f"{clock[6]}1")
+    seconds = (hour * 60 + minute) * 60 + second
+    if minute > 59 or seconds > 86400:
+        return {}
+    found = _days(text[: clock.start()])
+    return {order: day._replace(seconds=seconds, offset=offset) for order, day in found.items()}
+
+
+@lru_cache(maxsize=64)  # a record by the hour repeats each day
+def _days(text: str) -> dict[str, Stamp]:
     text = _NOISE.sub("", text).strip()
-    if week := re.fullmatch(r"(\d{4})-?w(\d\d?)", text):
+    if week := re.fullmatch(r"([0-9]{4})-?w([0-9][0-9]?)", text):
         try:
             return stamps(date.fromisocalendar(int(week[1]), int(week[2]), 1))
         except ValueError:
@@ -101,7 +124,8 @@ def _read(parts: dict[str, str]) -> Stamp | None:
 
 def is_season(cell: Cell) -> bool:
     """A year such as 2020, or a water year such as 2020-21 or 2020/2021."""
-    found = re.fullmatch(r"\D{0,4}((?:1[89]|2[01])\d\d)(?:[-/](\d\d|\d{4}))?年?", plain(cell))
+    year = r"\D{0,4}((?:1[89]|2[01])\d\d)(?:[-/](\d\d|\d{4})|[.,]0)?[年*]?"
+    found = re.fullmatch(year, plain(cell))
     if found is None or (not plain(cell)[0].isdigit() and stamps(cell)):
         return False
     return found[2] is None or int(found[2]) % 100 == (int(found[1]) + 1) % 100

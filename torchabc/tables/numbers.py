@@ -1,16 +1,19 @@
-"""Numbers as people write them. The decimal mark is decided from a whole column."""
+"""Numbers as people write them. One cell may have two readings, such as 1.234."""
 
+import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from decimal import Decimal
 from functools import lru_cache
 
 from torchabc.tables.cells import Cell, plain
 
+FOOTNOTE_MARKS = "*†‡"
 _GROUPS = {".": r"[, '’]", ",": r"[. '’]"}
 _PATTERNS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}({group})\d{{3}}(?:\1\d{{3}})*"
+        rf"|[1-9]\d?({group})\d\d(?:\2\d\d)*\2\d{{3}})"
         rf"(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d{{1,3}})?",
         re.ASCII,
     )
@@ -22,10 +25,12 @@ _PATTERNS = {
 def readings(cell: Cell) -> dict[str, Decimal]:
     """The cell's value under each decimal mark that can read it."""
     if isinstance(cell, float):
-        return dict.fromkeys(".,", Decimal(repr(cell)))
-    if not isinstance(cell, str):
+        return dict.fromkeys(".,", Decimal(repr(cell))) if math.isfinite(cell) else {}
+    if not isinstance(cell, str) or len(cell) > 80:
         return {}
-    text = plain(cell).removeprefix("'")
+    text = plain(cell).removeprefix("'").rstrip(FOOTNOTE_MARKS + " ")
+    if text.endswith("-") and text[0].isdigit():  # as accounting programs write it
+        text = "-" + text[:-1]
     return {
         mark: Decimal(re.sub(_GROUPS[mark], "", text).replace(",", "."))
         for mark, pattern in _PATTERNS.items()
@@ -40,31 +45,6 @@ def whole_number(cell: Cell) -> int | None:
     return int(value)
 
 
-def _proven_marks(cells: Iterable[Cell]) -> list[str]:
+def proven_marks(cells: Iterable[Cell]) -> list[str]:
+    """For each cell that only one decimal mark can read, that mark."""
     return [next(iter(found)) for found in map(readings, cells) if len(found) == 1]
-
-
-def decimal_mark(
-    column: Sequence[Cell], others: Iterable[Cell], delimiter: str | None
-) -> tuple[str | None, bool]:
-    """The column's decimal mark, or None if it is ambiguous; and whether it is only presumed."""
-    if proven := _proven_marks(column):
-        return max(".,", key=proven.count), False
-    doubtful = [plain(cell) for cell in column if len(set(readings(cell).values())) > 1]
-    if not doubtful:
-        return ".", False
-    # What is left looks like 1,234 or 1.234.
-    separators = {mark for text in doubtful for mark in ".," if mark in text}
-    if len(separators) > 1:
-        return None, False
-    separator = separators.pop()
-    as_thousands = "," if separator == "." else "."
-    if len(elsewhere := set(_proven_marks(others))) == 1:
-        return elsewhere.pop(), False
-    if delimiter == "," and separator == ".":
-        return ".", False
-    # Beside 850, the 1,200 is twelve hundred: a column with decimals would show 850,000.
-    has_hundreds = any(100 <= (whole_number(cell) or 0) < 1000 for cell in column)
-    if has_hundreds and all(abs(readings(text)[separator]) < 100 for text in doubtful):
-        return as_thousands, False
-    return (as_thousands, True) if delimiter == "," else (None, False)

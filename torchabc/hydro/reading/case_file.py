@@ -2,36 +2,36 @@
 
 import logging
 import os
-import tomllib
 from dataclasses import replace
-from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchabc.checks import unknown
-from torchabc.hydro.case import BASE_SCENARIO, Case, Plant, PlantData
-from torchabc.hydro.reading.consistency import check_plant, doubts
-from torchabc.hydro.reading.curves import read_curve
-from torchabc.hydro.reading.schema import (
-    MOST_PLANT_PERIODS,
-    Backwater,
-    CaseKeys,
-    PlantKeys,
-    check_keys,
-)
+from torchabc.hydro.case import Case, Plant, PlantData
+from torchabc.hydro.curve import Curve
+from torchabc.hydro.inputs import Inputs
+from torchabc.hydro.reading.consistency import check_plant
+from torchabc.hydro.reading.course import upstream_first
+from torchabc.hydro.reading.curves import CURVES, read_curve
+from torchabc.hydro.reading.document import read_toml, sound_keys
+from torchabc.hydro.reading.plausibility import doubts
+from torchabc.hydro.reading.scenarios import by_scenario
+from torchabc.hydro.reading.schema import MOST_PLANT_PERIODS, Backwater, CaseKeys, PlantKeys
 from torchabc.hydro.reading.series import Series, read_series
 from torchabc.hydro.reading.sources import Reading
 from torchabc.periods import Calendar, make_calendar
-from torchabc.tables.cells import decode, name_key, read_bytes
-from torchabc.tables.units import parse_unit
+from torchabc.tables.keys import check_keys
+from torchabc.tables.units import Unit, parse_unit
 
 log = logging.getLogger("torchabc")
 
 BUNDLED = Path(__file__).parent.parent / "cases"
 DEFAULT_CASE = "three-gorges-2020"
+# Without these, a plant's other figures cannot be checked against each other.
+_ESSENTIAL = ("level_min", "level_max", "level_start", "storage_curve")
 # Each series' kind of unit, and whether it may be negative.
 _SERIES = {
     "inflow": ("flow", True),
@@ -48,22 +48,34 @@ _SERIES = {
 }
 
 
+class Checked(NamedTuple):
+    """All that reading a case has found. With a fault there is no case."""
+
+    case: Case | None
+    faults: list[str]
+    warnings: list[str]
+    inputs: Inputs
+
+
 def load_case(case: str | os.PathLike[str] = DEFAULT_CASE) -> Case:
-    """Read a case file, or a bundled case by its name. A fault raises ValueError."""
-    path = _locate(case)
-    reading = Reading(path.parent)
-    with reading.at(os.fspath(case)):
-        try:
-            document = tomllib.loads(
-                decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
-            )
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise ValueError(f"this is not valid TOML: {error}") from None
-        loaded = _build(check_keys(CaseKeys, document), path.stem, reading)
-    warnings = (*reading.warnings, *doubts(loaded))
-    for warning in warnings:
+    """Read a case file, or a bundled case by its name. Any faults raise one ValueError."""
+    checked = check_case(case)
+    if checked.case is None:
+        raise ValueError("\n".join(checked.faults))
+    for warning in checked.warnings:
         log.warning("%s", warning)
-    return replace(loaded, warnings=warnings)
+    return checked.case
+
+
+def check_case(case: str | os.PathLike[str]) -> Checked:
+    path, loaded = _locate(case), None
+    reading = Reading(path.parent)
+    with reading.going_on(os.fspath(case)):
+        loaded = _build(read_toml(path, reading), path.stem, reading)
+    if loaded is None or reading.faults:
+        return Checked(None, reading.faults, reading.warnings, reading.inputs)
+    warnings, inputs = [*reading.warnings, *doubts(loaded)], reading.inputs
+    return Checked(replace(loaded, warnings=tuple(warnings), inputs=inputs), [], warnings, inputs)
 
 
 def _locate(case: str | os.PathLike[str]) -> Path:
@@ -79,39 +91,84 @@ def _locate(case: str | os.PathLike[str]) -> Path:
     raise ValueError(f"{case}: there is no such file, and {unknown('case', str(case), bundled)}")
 
 
-def _build(keys: CaseKeys, stem: str, reading: Reading) -> Case:
-    calendar = make_calendar(keys.start, keys.step, keys.periods, keys.days)
-    unit = parse_unit(keys.storage_unit)
-    if unit is None or unit.kind != "volume":
-        known = ["m3", "1e4 m3", "hm3", "1e8 m3"]
-        raise ValueError(unknown("storage_unit", keys.storage_unit, known))
+def _build(document: dict[str, Any], stem: str, reading: Reading) -> Case | None:
+    """It goes on past a fault wherever the rest can still be read, and then gives None."""
+    keys = sound_keys(CaseKeys, document, reading)
     plants = []
-    for number, given in enumerate(keys.plant, start=1):
-        with reading.at(f"plant {given.get('name', number)!r:.80}"):
-            plants.append(check_keys(PlantKeys, given))
-    ordered, downstream = _upstream_first(plants)
+    for number, given in enumerate(
+        document["plant"] if "plant" in keys.model_fields_set else [], 1
+    ):
+        with reading.going_on(f"plant {given.get('name', number)!r:.80}"):
+            plants.append(sound_keys(PlantKeys, given, reading, name=str(number)))
+    calendar = unit = course = None
+    sound = keys.model_fields_set
+    if "start" in sound and not (document.keys() & {"step", "periods", "days"}) - sound:
+        with reading.going_on():
+            calendar = make_calendar(keys.start, keys.step, keys.periods, keys.days)
+    if "storage_unit" in sound:
+        with reading.going_on():
+            unit = _storage_unit(keys.storage_unit)
+    with reading.going_on():
+        course = upstream_first(plants)
+    reading.shelf.encoding = keys.encoding
 
-    series: dict[tuple[str, str], Series] = {}
-    if keys.price is not None:
-        with reading.at("price"):
-            series["", "price"] = read_series(keys.price, "price", True, calendar, reading)
+    series, curves = _read_figures(keys, plants, calendar, unit, reading)
+    if calendar is None:
+        return None
+    scenarios, tensors = by_scenario(series, reading)
+    data = {}
     for plant in plants:
-        for key, (kind, signed) in _SERIES.items():
-            if (given := getattr(plant, key)) is not None:
-                with reading.at(f"plant {plant.name!r}"), reading.at(key):
-                    series[plant.name, key] = read_series(given, kind, signed, calendar, reading)
-                _check_size(len(plants), calendar, len(series[plant.name, key].rows))
-    scenarios, tensors = _by_scenario(series)
-
+        with reading.going_on(f"plant {plant.name!r}"):
+            if found := _plant_data(plant, tensors, curves, calendar):
+                check_plant(found, plant.downstream is not None, calendar, scenarios)
+                data[plant.name] = found
+    if course is None or reading.faults:
+        return None
+    ordered, downstream = course
     river = []
     for place, plant in enumerate(ordered):
-        with reading.at(f"plant {plant.name!r}"):
-            data = _plant_data(plant, tensors, calendar, unit.factor, reading)
-            upstream = tuple(above for above, below in enumerate(downstream) if below == place)
-            river.append(Plant(plant.name, downstream[place], upstream, data))
-            check_plant(river[-1], calendar, scenarios)
+        upstream = tuple(above for above, below in enumerate(downstream) if below == place)
+        river.append(Plant(plant.name, downstream[place], upstream, data[plant.name]))
     names = tuple(plant.name for plant in plants)
     return Case(keys.name or stem, calendar, scenarios, names, tuple(river))
+
+
+def _storage_unit(text: str) -> Unit:
+    unit = parse_unit(text)
+    if unit is None or unit.kind != "volume":
+        raise ValueError(unknown("storage_unit", text, ["m3", "1e4 m3", "hm3", "1e8 m3"]))
+    return unit
+
+
+def _read_figures(
+    keys: CaseKeys,
+    plants: list[PlantKeys],
+    calendar: Calendar | None,
+    unit: Unit | None,
+    reading: Reading,
+) -> tuple[dict[tuple[str, str], Series], dict[tuple[str, str], Curve]]:
+    """The series and the curves that can be read, by plant and key."""
+    series, curves = {}, {}
+    owners: list[tuple[Any, str, dict[str, tuple[str, bool]]]] = [
+        (keys, "", {"price": ("price", True)})
+    ]
+    for owner, name, kinds in owners + [(plant, plant.name, _SERIES) for plant in plants]:
+        place = [f"plant {name!r}"] * bool(name)
+        for key, (kind, signed) in kinds.items():
+            if calendar is not None and (given := getattr(owner, key, None)) is not None:
+                with reading.going_on(*place, key):
+                    found = read_series(given, kind, signed, calendar, reading)
+                    _check_size(len(plants), calendar, len(found.rows))
+                    series[name, key] = found
+                    if key in owner.model_fields_set:
+                        reading.record(found.described(name, key))
+        for key in CURVES:
+            if unit is not None and (given := getattr(owner, key, None)) is not None:
+                with reading.going_on(*place, key):
+                    read = read_curve(given, key, unit, reading)
+                    curves[name, key] = read.curve
+                    reading.record(read.described(name, key))
+    return series, curves
 
 
 def _check_size(plants: int, calendar: Calendar, scenarios: int) -> None:
@@ -122,55 +179,6 @@ def _check_size(plants: int, calendar: Calendar, scenarios: int) -> None:
         )
 
 
-def _upstream_first(plants: list[PlantKeys]) -> tuple[list[PlantKeys], list[int | None]]:
-    """The plants in an order that does not depend on the file's, and each one's downstream."""
-    named: dict[str, PlantKeys] = {}
-    for plant in plants:
-        if named.setdefault(name_key(plant.name), plant) is not plant:
-            raise ValueError(f"two plants are named {plant.name!r}")
-
-    def below(plant: PlantKeys) -> PlantKeys | None:
-        if plant.downstream is not None and name_key(plant.downstream) not in named:
-            hint = unknown("plant", plant.downstream, [other.name for other in plants])
-            raise ValueError(f"plant {plant.name!r}: downstream: {hint}")
-        return None if plant.downstream is None else named[name_key(plant.downstream)]
-
-    def depth(plant: PlantKeys) -> int:
-        course = [plant.name]
-        while following := below(plant):
-            if following.name in course:
-                circle = " -> ".join([*course, following.name])
-                raise ValueError(f"downstream: the plants form a cycle: {circle}")
-            course.append((plant := following).name)
-        return len(course)
-
-    ordered = sorted(plants, key=lambda plant: (-depth(plant), plant.name))
-    return ordered, [ordered.index(next_) if (next_ := below(p)) else None for p in ordered]
-
-
-def _by_scenario(
-    series: dict[tuple[str, str], Series],
-) -> tuple[tuple[str, ...], dict[tuple[str, str], Tensor]]:
-    """The scenarios, which all series must agree on, and each series [periods, scenarios, 1]."""
-    names = next((each.scenarios for each in series.values() if each.scenarios), [BASE_SCENARIO])
-    keys, tensors = [name_key(name) for name in names], {}
-    for (plant, key), (rows, own) in series.items():
-        if own is not None:
-            by_name = dict(zip(map(name_key, own), rows, strict=True))
-            if odd := [
-                name
-                for name in names + own
-                if (name_key(name) in by_name) != (name_key(name) in keys)
-            ]:
-                raise ValueError(
-                    f"plant {plant!r}: {key}: every series with scenarios must have the same ones,"
-                    f" but {odd[0]!r} is not in all of them"
-                )
-            rows = [by_name[name] for name in keys]
-        tensors[plant, key] = _tensor(rows).T.expand(-1, len(names)).unsqueeze(2)
-    return tuple(names), tensors
-
-
 def _tensor(values: Any) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
@@ -178,21 +186,23 @@ def _tensor(values: Any) -> Tensor:
 def _plant_data(
     plant: PlantKeys,
     series: dict[tuple[str, str], Tensor],
+    curves: dict[tuple[str, str], Curve],
     calendar: Calendar,
-    storage_factor: Decimal,
-    reading: Reading,
-) -> PlantData:
+) -> PlantData | None:
+    """None if a fault, which has been noted, has left it without something that it needs."""
     data: dict[str, Any] = {key: series.get((plant.name, key)) for key in _SERIES}
-    for key in ("storage_curve", "tailwater_curve", "power_max_curve"):
-        with reading.at(key):
-            given = getattr(plant, key)
-            data[key] = None if given is None else read_curve(given, key, storage_factor, reading)
+    data |= {key: curves.get((plant.name, key)) for key in CURVES}
     for key in ("level_start", "level_end", "coefficient", "head_loss", "water_value"):
-        data[key] = None if getattr(plant, key) is None else _tensor(getattr(plant, key))
-    backwater = None
+        number = getattr(plant, key, None)
+        data[key] = None if number is None else _tensor(number)
+    data["backwater"] = None
     if plant.backwater is not None:
-        with reading.at("backwater"):
+        try:
             keys = check_keys(Backwater, plant.backwater)
-            backwater = _tensor([keys.reference_level, keys.factor])
-    days = _tensor(calendar.days).view(-1, 1, 1).expand_as(data["inflow"])
-    return PlantData(days=days, price=series.get(("", "price")), backwater=backwater, **data)
+        except ValueError as error:
+            raise ValueError(f"backwater: {error}") from None
+        data["backwater"] = _tensor([keys.reference_level, keys.factor])
+    if any(data[key] is None for key in _ESSENTIAL):
+        return None
+    days = _tensor(calendar.days).view(-1, 1, 1).expand_as(data["level_min"])
+    return PlantData(days=days, price=series.get(("", "price")), **data)

@@ -1,7 +1,6 @@
 """End levels to simulate: a schedule.csv, or a table with a column for each plant."""
 
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,16 +9,22 @@ from torch import Tensor
 
 from torchabc.checks import unknown
 from torchabc.hydro.case import Case, Plant
-from torchabc.hydro.reading.matching import match_rows
-from torchabc.hydro.reading.series import in_period_order, split_columns
-from torchabc.hydro.reading.sources import Reading, to_float
+from torchabc.hydro.reading.sources import Reading, quantity_of, to_float
 from torchabc.spreadsheet import as_text
-from torchabc.tables.cells import Cell, name_key, plain, read_grid
+from torchabc.tables.cells import Cell, name_key, plain
+from torchabc.tables.column_units import unit_of
+from torchabc.tables.evidence import Evidence
+from torchabc.tables.keys import SeriesFile
+from torchabc.tables.matching import match_rows
 from torchabc.tables.numbers import readings
-from torchabc.tables.table import Column, Table, find_table
+from torchabc.tables.reshaping import split_columns
+from torchabc.tables.series import in_periods
+from torchabc.tables.shelf import Shelf
+from torchabc.tables.table import Column, Table
 from torchabc.tables.units import without_unit
 
 GIVEN = "given"
+_LEVEL = quantity_of("length")
 
 
 class Operation(NamedTuple):
@@ -29,11 +34,11 @@ class Operation(NamedTuple):
 
 
 def read_levels(case: Case, path: Path, reading: Reading) -> list[Operation]:
-    with reading.at(str(path)):
-        table = find_table(read_grid(path, None))
+    with reading.in_file(str(path)) as evidence:
+        table = Shelf(Path()).table(SeriesFile(file=str(path)), evidence)
         named = {name_key(column.header): column for column in table.columns}
         if {"plant", "levelendm"} <= named.keys():
-            return _from_schedule(case, table, named, reading)
+            return _from_schedule(case, table, named, reading, evidence)
         labels, values = split_columns(table)
         columns: dict[str, tuple[Column, list[Column]]] = {}
         for column in values:
@@ -45,7 +50,7 @@ def read_levels(case: Case, path: Path, reading: Reading) -> list[Operation]:
             )
             if columns.setdefault(name, (column, labels))[0] is not column:
                 raise ValueError(f"there are two columns for plant {name!r}")
-        levels = _levels(case, table, columns, reading)
+        levels = _levels(case, table, columns, reading, evidence)
         return [Operation(GIVEN, scenario, levels) for scenario in range(len(case.scenarios))]
 
 
@@ -58,14 +63,10 @@ def _match(cell: Cell, names: tuple[str, ...], kind: str) -> str:
 
 
 def _from_schedule(
-    case: Case, table: Table, named: dict[str, Column], reading: Reading
+    case: Case, table: Table, named: dict[str, Column], reading: Reading, evidence: Evidence
 ) -> list[Operation]:
     def cell(name: str, row: int) -> str:
         return plain(named[name].cells[row]) if name in named else ""
-
-    def part(column: Column, rows: list[int]) -> Column:
-        cells, places = ([whole[row] for row in rows] for whole in (column.cells, column.places))
-        return replace(column, cells=cells, places=places)  # type: ignore[arg-type]
 
     blocks: dict[tuple[str, str], dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     for row, place in enumerate(named["plant"].places):
@@ -76,10 +77,10 @@ def _from_schedule(
     operations = []
     for (algorithm, scenario), plants in blocks.items():
         columns = {
-            plant: (part(named["levelendm"], rows), [part(label, rows) for label in labels])
+            plant: (named["levelendm"].part(rows), [label.part(rows) for label in labels])
             for plant, rows in plants.items()
         }
-        levels = _levels(case, table, columns, reading)
+        levels = _levels(case, table, columns, reading, evidence)
         # A plan made for one inflow may be tried on all of a case's scenarios.
         chosen = list(range(len(case.scenarios)))
         if (scenario and len({name for _, name in blocks}) > 1) or scenario in case.scenarios:
@@ -89,7 +90,11 @@ def _from_schedule(
 
 
 def _levels(
-    case: Case, table: Table, columns: dict[str, tuple[Column, list[Column]]], reading: Reading
+    case: Case,
+    table: Table,
+    columns: dict[str, tuple[Column, list[Column]]],
+    reading: Reading,
+    evidence: Evidence,
 ) -> Tensor:
     levels = []
     for plant in case.river:
@@ -98,16 +103,19 @@ def _levels(
                 levels.append(fixed_levels(plant))
                 continue
             column, labels = columns[plant.name]
-            rows, _ = match_rows(labels, len(column.cells), case.calendar, reading.warn, True)
-            column = in_period_order(column, rows, case.calendar)
-            unit = table.unit(column, ["length"])
-            numbers = table.numbers(column, _mark_of_levels(column, plant), reading.warn)
-            metres = [
-                to_float(number * (unit.factor if unit else 1), place)
-                for number, place in zip(numbers, column.places, strict=True)
+            keys, count = SeriesFile(file="levels"), len(column.cells)
+            plan = match_rows(labels, count, case.calendar, keys, evidence, end_levels=True).plans[
+                ""
             ]
+            unit = unit_of(table, column, _LEVEL, None, evidence)
+            mark = _mark_of_levels(column, plant)
+            (numbers,) = in_periods(
+                table, column, [plan], unit, _LEVEL, mark, evidence, case.calendar
+            )
+            places = [column.places[shares[-1].row] for shares in plan]
+            metres = list(map(to_float, numbers, places))
             levels.append(torch.tensor(metres, dtype=torch.float64, device="cpu"))
-            check_near_curve(plant, levels[-1], column.places)
+            check_near_curve(plant, levels[-1], places)
     return torch.stack(levels)
 
 

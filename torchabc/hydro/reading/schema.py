@@ -1,16 +1,15 @@
 """The keys of a case file."""
 
 import contextlib
-from datetime import date, datetime, time
-from typing import Annotated, Any, Literal, TypeVar
+from datetime import date, datetime
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BeforeValidator, Field
 
-from torchabc.checks import unknown
+from torchabc.tables.keys import FileKeys, Keys
 
 MOST_PLANTS = 100
 MOST_PERIODS = 4000
-MOST_SCENARIOS = 1000
 MOST_CURVE_POINTS = 20_000
 MOST_PLANT_PERIODS = 2_000_000  # over all scenarios
 LARGEST = 1e15
@@ -20,26 +19,10 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 def _as_date(given: Any) -> Any:
-    """A date in quotes, or with a time of midnight, is the same date."""
+    """A date in quotes is the same date."""
     with contextlib.suppress(TypeError, ValueError):
         given = datetime.fromisoformat(given)
-    return given.date() if isinstance(given, datetime) and given.time() == time() else given
-
-
-class Keys(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-class FileKeys(Keys):
-    file: Annotated[str, Field(min_length=1)]
-    sheet: str | int | None = None
-    decimal: Literal[".", ","] | None = None
-
-
-class SeriesFile(FileKeys):
-    column: str | int | None = None
-    scenarios: bool | list[str | int] = False
-    unit: str | None = None
+    return given
 
 
 class CurveFile(FileKeys):
@@ -81,8 +64,8 @@ class PlantKeys(Keys):
 
 class CaseKeys(Keys):
     name: Name | None = None
-    start: Annotated[date, BeforeValidator(_as_date)]
-    step: Literal["day", "week", "ten-day", "month"] | None = None
+    start: Annotated[date | datetime, BeforeValidator(_as_date)]
+    step: Literal["hour", "day", "week", "ten-day", "month"] | None = None
     periods: Annotated[int, Field(ge=1, le=MOST_PERIODS)] | None = None
     days: (
         Annotated[
@@ -91,27 +74,6 @@ class CaseKeys(Keys):
         | None
     ) = None
     storage_unit: str
+    encoding: str | None = None
     price: Any = None
     plant: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=MOST_PLANTS)]
-
-
-Model = TypeVar("Model", bound=Keys)
-
-
-def check_keys(model: type[Model], given: Any) -> Model:
-    if not isinstance(given, dict):
-        raise ValueError(f"expected a table with the keys {', '.join(model.model_fields)}")
-    try:
-        return model.model_validate(given)
-    except ValidationError as failure:
-        # A misspelt key also shows as a missing one; the misspelling is the cause.
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    key = str(error["loc"][0])
-    if error["type"] == "extra_forbidden":
-        raise ValueError(unknown("key", key, model.model_fields))
-    if error["type"] == "missing":
-        raise ValueError(f"the key {key} is required")
-    expectation = error["msg"].replace("Input should", "it must").replace(" after validation", "")
-    if error["type"] in ("too_long", "too_short"):
-        raise ValueError(f"{key}: {expectation.lower()}")
-    raise ValueError(f"{key}: {expectation}, not {error['input']!r:.60}")

@@ -1,57 +1,160 @@
-"""What series and curves share: where they come from, and how their faults are told."""
+"""The reading of one case: where it stands, and all that it has found, doubted and refused."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from torchabc.hydro.reading.schema import LARGEST, FileKeys
-from torchabc.tables.cells import Grid, read_grid
-from torchabc.tables.table import Column, Table
-from torchabc.tables.units import Unit, parse_unit
+from torchabc.hydro.inputs import Input, Inputs
+from torchabc.hydro.reading.schema import LARGEST
+from torchabc.tables.column_units import Quantity
+from torchabc.tables.evidence import Evidence, some
+from torchabc.tables.keys import Faults
+from torchabc.tables.shelf import Shelf
+from torchabc.tables.units import Unit
+
+BASE_UNITS = {
+    "flow": "m³/s",
+    "volume": "hm³",
+    "length": "m",
+    "power": "MW",
+    "rate": "m a day",
+    "price": "for a MWh",
+}
+# What headers and titles call each kind of quantity.
+_WORDS = {
+    "length": "level|stage|elev|head|height|tailwater|pegel|höhe|wasserstand|stauziel|cot[ae]"
+    "|niv[ea]|nível|livello|quota|уровень|отметка|水位|高程|水头",
+    "volume": "stor|vol|capacity|inhalt|content|объ[её]м|库容|蓄水",
+    "flow": "flow|discharge|release|runoff|flu(ss|ß)|d[ée]bit|caudal|vaz[ãa]o|portata|расход"
+    "|сток|流量|来水|径流|^q$",
+    "power": "power|output|capacity|leistung|puissance|pot[eê]ncia|мощность|出力",
+    "price": "pri[cxs]|preis|pre[cç]|tarif|цена|价",
+    "rate": "drawdown|rise",
+}
+
+Place = tuple[str, ...]
 
 
-@dataclass
+def quantity_of(kind: str, neighbours: tuple[str, ...] = ()) -> Quantity:
+    """A series of flows may also be given as the volume of each period."""
+    kinds = ("flow", "volume") if kind == "flow" and not neighbours else (kind,)
+    return Quantity(kinds, _WORDS[kind], neighbours)
+
+
 class Reading:
-    """Knows the place being read, and puts it before every error and warning."""
+    """Knows the place being read, and puts it before every fault and warning."""
 
-    folder: Path
-    warnings: list[str] = field(default_factory=list)
-    _places: list[str] = field(default_factory=list)
-    _grids: dict[tuple[Path, str | int | None], Grid] = field(default_factory=dict)
+    def __init__(self, folder: Path) -> None:
+        self.shelf = Shelf(folder)
+        self._place: Place = ()
+        self._warnings: dict[tuple[str, str], list[Place]] = {}
+        self._faults: dict[tuple[str, str], list[Place]] = {}
+        self._read: list[Input] = []
+        self._evidence: dict[str, Evidence] = {}  # by file
+
+    @property
+    def warnings(self) -> list[str]:
+        return _merged(self._warnings)
+
+    @property
+    def faults(self) -> list[str]:
+        return _merged(self._faults)
+
+    @property
+    def inputs(self) -> Inputs:
+        conclusions = []
+        for file, evidence in self._evidence.items():
+            if unused := [repr(name) for name, used in evidence.columns.items() if not used]:
+                evidence.leave_out(
+                    f"column{'s' * (len(unused) > 1)} {some(unused, 40)}",
+                    "nothing in the case uses it",
+                )
+            conclusions += [(file, conclusion) for conclusion in evidence.conclusions]
+        return Inputs(tuple(self._read), tuple(conclusions))
 
     @contextlib.contextmanager
     def at(self, place: str) -> Iterator[None]:
-        self._places.append(place)
+        """A fault goes on upward, with this place before it."""
+        outer, self._place = self._place, (*self._place, place)
         try:
             yield
         except ValueError as error:
-            raise ValueError(f"{place}: {error}") from None
+            raise Faults([f"{place}: {message}" for message in _messages(error)]) from None
         finally:
-            self._places.pop()
+            self._place = outer
+
+    @contextlib.contextmanager
+    def going_on(self, *places: str) -> Iterator[None]:
+        """A fault is noted and the reading goes on, so that all faults can be told at once."""
+        outer, self._place = self._place, (*self._place, *places)
+        try:
+            yield
+        except ValueError as error:
+            for message in _messages(error):
+                self._note(self._faults, message)
+        finally:
+            self._place = outer
+
+    @contextlib.contextmanager
+    def in_file(self, file: str, sheet: str | int | None = None) -> Iterator[Evidence]:
+        evidence = Evidence()
+        try:
+            with self.at(file):
+                yield evidence
+        finally:
+            label = file if sheet is None else f"{file}, sheet {sheet}"
+            self._evidence.setdefault(label, Evidence()).include(evidence)
+            for doubt in evidence.doubts:
+                self.warn(f"{file}: {doubt}")
 
     def warn(self, message: str) -> None:
-        warning = ": ".join([*self._places, message])
-        if warning not in self.warnings:
-            self.warnings.append(warning)
+        self._note(self._warnings, message)
 
-    def grid(self, keys: FileKeys) -> Grid:
-        # Cases written on Windows have backslashes.
-        source = self.folder / keys.file.replace("\\", "/"), keys.sheet
-        if source not in self._grids:
-            self._grids[source] = read_grid(*source)
-        return self._grids[source]
+    def record(self, read: Input) -> None:
+        self._read.append(read)
+
+    def _note(self, notes: dict[tuple[str, str], list[Place]], message: str) -> None:
+        head, rest = self._place[:1], self._place[1:]
+        places = notes.setdefault(("".join(head), message), [])
+        if rest not in places:
+            places.append(rest)
 
 
-def unit_of(table: Table, column: Column, stated: str | None, kinds: Sequence[str]) -> Unit | None:
-    if stated is None:
-        return table.unit(column, kinds)
-    unit = parse_unit(stated)
-    if unit is None or unit.kind not in kinds:
-        raise ValueError(f"unit: {stated!r} is not a known unit of {kinds[0]}")
-    return unit
+def _messages(error: ValueError) -> list[str]:
+    return error.messages if isinstance(error, Faults) else [str(error)]
+
+
+def _merged(notes: dict[tuple[str, str], list[Place]]) -> list[str]:
+    """What holds in several places is said once, and names them all."""
+    merged = []
+    for (head, message), places in notes.items():
+        tails = {place[1:] for place in places}
+        if len(tails) == 1 and all(place and place[0].startswith("plant ") for place in places):
+            plants = ", ".join(place[0].removeprefix("plant ") for place in places)
+            where = ": ".join([f"plant{'s' * (len(places) > 1)} {plants}", *tails.pop()])
+        else:
+            where = "; ".join(": ".join(place) for place in places)
+        merged.append(": ".join(filter(None, [head, where, message])))
+    return merged
+
+
+def conversion(units: Sequence[Unit | None], kind: str, default: str | None = None) -> str:
+    """In words, such as "cfs × 0.0283168 = m³/s"."""
+
+    def spelt(unit: Unit | None) -> str:
+        if unit is None:
+            return f"{default or BASE_UNITS[kind]} (none is named)"
+        if unit.kind != kind:
+            return f"{unit.text} in each period, as {BASE_UNITS[kind]}"
+        return (
+            unit.text
+            if unit.factor == 1
+            else f"{unit.text} × {float(unit.factor):g} = {BASE_UNITS[kind]}"
+        )
+
+    return "; ".join(dict.fromkeys(map(spelt, units)))
 
 
 def inline_number(value: Any, place: str) -> Decimal:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torchabc.hydro.case import Case
 from torchabc.hydro.schedule import Schedule
 from torchabc.reports.cascade import schedule_tables
+from torchabc.reports.cascade.input_tables import TITLE, input_tables
 from torchabc.reports.cascade.schedule_figures import fan
 from torchabc.reports.cascade.schedule_page import schedule_sections, telling_ones
 from torchabc.reports.comparison_figures import Panel, convergence
@@ -53,6 +54,7 @@ def write_cascade_page(folder: Path, findings: Findings, panels: Sequence[Panel]
         Section("Warnings", list(map(Alert, case.warnings))),
         *schedule_sections(winners),
         Section("The search", [*_search_tables(findings), convergence([panels[n] for n in drawn])]),
+        Section(TITLE, input_tables(case.inputs)),
         Section("Settings", [settings_table(summary)]),
     ]
     write_page(folder, case.name, sections)

@@ -1,0 +1,115 @@
+"""Figures that are possible, but unlikely for their plant. Most come from a wrong unit."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchabc.hydro import physics
+from torchabc.hydro.case import HM3_PER_M3S_DAY, Case, PlantData
+
+# Water's weight gives 9.81 kW for 1 m³/s and 1 m.
+_USUAL_COEFFICIENTS = 5.0, 9.81
+# The surfaces of real reservoirs, in km².
+_USUAL_SURFACES = 1e-3, 7e4
+_HIGHEST_HEAD = 2000.0  # m
+_LARGEST_FLOOD = 200  # times the turbines' capacity, or the median flow
+
+
+class _Doubt(NamedTuple):
+    finding: str  # the same for every plant
+    figures: str  # this plant's own
+
+
+def doubts(case: Case) -> list[str]:
+    """One warning for each kind of doubt, which names all the plants that it concerns."""
+    natural = physics.route(case.river, [plant.data.loss * 0 for plant in case.river])
+    plants: dict[str, list[str]] = {}
+    for place in case.file_order:
+        plant = case.river[place]
+        for finding, figures in (
+            *_unit_doubts(plant.data, natural[place]),
+            *_level_doubts(plant.data),
+        ):
+            plants.setdefault(finding, []).append(f"{plant.name!r} ({figures})")
+    warnings = [
+        f"plant{'s' * (len(names) > 1)} {', '.join(names)}: {finding}"
+        for finding, names in plants.items()
+    ]
+    if min(case.calendar.days) <= 1 and any(plant.upstream for plant in case.river):
+        warnings.append(
+            "the step is a day or less, but the water's travel time between plants is ignored"
+        )
+    return warnings
+
+
+def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
+    if not _USUAL_COEFFICIENTS[0] <= data.coefficient <= _USUAL_COEFFICIENTS[1]:
+        yield _Doubt(
+            "coefficient is unusual; check its unit: in kW for 1 m³/s and 1 m it is usually 7 to"
+            " 9, and never above 9.81",
+            f"{data.coefficient:g}",
+        )
+    if (data.inflow < 0).any():
+        yield _Doubt("inflow is negative in places", f"down to {data.inflow.min():g} m³/s")
+    mean_flow = float(flow.mean())
+    if mean_flow <= 0:
+        yield _Doubt(
+            "on average no water arrives; check inflow, loss and the downstream keys",
+            f"{mean_flow:g} m³/s",
+        )
+        return
+    capacity = float(flow.median() if data.turbine_max is None else data.turbine_max.max())
+    if flow.max() > _LARGEST_FLOOD * capacity > 0:
+        measure = "its median" if data.turbine_max is None else "turbine_max"
+        yield _Doubt(
+            f"the inflow reaches hundreds of times {measure}; check its unit, and look for codes"
+            " of missing values",
+            f"{flow.max():g} m³/s, against {capacity:g}",
+        )
+    head = float(data.level_max.max() - data.tailwater_curve.held(flow).mean())
+    if not 0 < head <= _HIGHEST_HEAD:
+        fault = (
+            "lies above level_max, so there is no head"
+            if head <= 0
+            else "gives more head than any plant has"
+        )
+        yield _Doubt(f"tailwater_curve {fault}; check its columns and units", f"{head:g} m")
+        return
+    curve = data.storage_curve
+    surface = float((curve.y[-1] - curve.y[0]) / (curve.x[-1] - curve.x[0]))
+    active = float(curve.extended(data.level_max).max() - curve.extended(data.level_min).min())
+    days_held = active / (mean_flow * HM3_PER_M3S_DAY)
+    usual_surface = _USUAL_SURFACES[0] <= surface <= _USUAL_SURFACES[1]
+    if not usual_surface or (active > 0 and not 0.01 <= days_held <= 3650):
+        yield _Doubt(
+            "the reservoir's size is unusual; check storage_unit and the unit of inflow",
+            f"it would cover {surface:.3g} km², and hold {days_held:.3g} days of inflow",
+        )
+    mean_power = float(data.coefficient) * mean_flow * head / 1000
+    for key, natural, unit, least, most in (
+        ("power_max", mean_power, "MW", 0.05, 50),
+        ("power_min", mean_power, "MW", 0, 10),
+        ("turbine_max", mean_flow, "m³/s", 0.05, 50),
+        ("outflow_min", mean_flow, "m³/s", 0, 10),
+        ("outflow_max", mean_flow, "m³/s", 0.05, float("inf")),
+    ):
+        limit = getattr(data, key)
+        if limit is not None and not least * natural <= limit.max() <= most * natural:
+            yield _Doubt(
+                f"{key} is far from what the mean inflow gives; check the units",
+                f"{limit.max():g} {unit}, against about {natural:.3g}",
+            )
+
+
+def _level_doubts(data: PlantData) -> Iterator[_Doubt]:
+    start, lowest = data.level_start, data.level_min[-1].min()
+    if not data.level_min[0].min() <= start <= data.level_max[0].max():
+        yield _Doubt("level_start lies outside the first period's level limits", f"{start:g} m")
+    unvalued = data.level_end is None and data.water_value is None
+    if unvalued and (data.level_min[-1] < data.level_max[-1]).any():
+        yield _Doubt(
+            "there is no level_end or water_value, so the plan may empty the reservoir in the"
+            " last period and leave nothing for later",
+            f"to {lowest:g} m",
+        )

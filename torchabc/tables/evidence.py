@@ -1,0 +1,51 @@
+"""What the reader concluded about a file, and why. No stage guesses without saying so here."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+LEFT_OUT = "left out"
+
+
+class Conclusion(NamedTuple):
+    topic: str  # such as "decimal mark", or `LEFT_OUT`
+    verdict: str
+    reason: str
+
+
+@dataclass
+class Evidence:
+    conclusions: dict[Conclusion, None] = field(default_factory=dict)  # an ordered set
+    doubts: dict[str, None] = field(default_factory=dict)
+    columns: dict[str, bool] = field(default_factory=dict)  # by name: whether it was used
+
+    def conclude(self, topic: str, verdict: str, reason: str) -> None:
+        self.conclusions[Conclusion(topic, verdict, reason)] = None
+
+    def leave_out(self, what: str, reason: str) -> None:
+        self.conclude(LEFT_OUT, what, reason)
+
+    def doubt(self, message: str, key: str | None = None) -> None:
+        """For a file that is read on, though a faulty one could look the same."""
+        self.doubts[message if key is None else f"{message}; settle it with {key}"] = None
+
+    def note_columns(self, names: Iterable[str], used: bool) -> None:
+        for name in names:
+            self.columns[name] = used or self.columns.get(name, False)
+
+    def include(self, other: "Evidence") -> None:
+        self.conclusions |= other.conclusions
+        self.doubts |= other.doubts
+        for name, used in other.columns.items():
+            self.note_columns([name], used)
+
+
+def ambiguous(subject: str, one: str, other: str, key: str) -> ValueError:
+    """For two readings that are both plausible, and that give different figures."""
+    return ValueError(f"{subject} is ambiguous: it may be {one} or {other}; settle it with {key}")
+
+
+def some(names: Iterable[object], most: int = 12) -> str:
+    """A list for a message, cut short if it is long."""
+    texts = list(map(str, names))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)

@@ -1,0 +1,217 @@
+"""Gives each period of a calendar the rows of a dated record that fall into it."""
+
+import bisect
+from collections import Counter
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+from torchabc.periods import TEN_DAY_STARTS, Calendar, next_start
+from torchabc.tables.dates import Stamp
+from torchabc.tables.timeline import Timeline
+
+DAY = timedelta(1)
+_HOUR = timedelta(hours=1)
+# A record may change its step, as from hours to quarters. Fewer equal steps in a row are gaps.
+_ROWS_OF_A_NEW_STEP = 12
+_DAYLIGHT_SAVING = (
+    "; if that is daylight saving, write the times with their UTC offsets, and give start one too"
+)
+
+
+class Share(NamedTuple):
+    row: int
+    seconds: Decimal  # of the row's stretch that lie in the period
+    whole: Decimal  # of its whole stretch
+
+
+Plan = list[list[Share]]  # for each period
+
+
+class Mismatch(ValueError):
+    def __init__(self, message: str, progress: int = 0, gap: bool = False) -> None:
+        super().__init__(message)
+        self.progress = progress  # of several failed readings, the one that got furthest is told
+        self.gap = gap  # nothing is wrong but that rows are missing
+
+
+def one_row_each(rows: list[int], calendar: Calendar) -> Plan:
+    return [[Share(row, s, s)] for row, s in zip(rows, calendar.seconds, strict=True)]
+
+
+def moment(day: date) -> datetime:
+    return day if isinstance(day, datetime) else datetime.combine(day, time())
+
+
+class Record:
+    """Rows in the order of their times. A row may stand in it for several years."""
+
+    def __init__(
+        self, timeline: Timeline, dated: list[tuple[Stamp, int]], offset: timedelta | None
+    ) -> None:
+        self._timeline = timeline
+        self.monthly = all(stamp.day is None for stamp, _ in dated)
+        self._has_offsets = any(stamp.offset is not None for stamp, _ in dated)
+        entries = sorted((stamp.moment(offset), row) for stamp, row in dated)
+        self.times, self._rows = [t for t, _ in entries], [row for _, row in entries]
+        steps = sorted(b - a for a, b in pairwise(self.times) if b > a)
+        self.step = steps[len(steps) // 2] if steps else None
+        if timeline.at_ends and self.step and self.step < DAY:
+            self.times = [each - self.step for each in self.times]
+
+    @property
+    def regular(self) -> bool:
+        """Whether its steps are all about as long as each other."""
+        steps = [b - a for a, b in pairwise(self.times)]
+        return not steps or max(steps) <= 1.5 * min(steps)
+
+    def covers(self, calendar: Calendar) -> bool:
+        """Roughly: whether the calendar lies between the record's first and last row."""
+        first, *_, last = map(moment, calendar.edges)
+        slack = self.step or DAY
+        reach = 1.15 * slack + DAY * (slack > DAY)
+        return self.times[0] - first < slack and last - self.times[-1] <= reach
+
+    def plan(self, calendar: Calendar, end_levels: bool = False) -> Plan:
+        edges = list(map(moment, calendar.edges))
+        low, high = (bisect.bisect_left(self.times, edge) for edge in (edges[0], edges[-1]))
+        shortest = timedelta(min(calendar.days))
+        finer = self.step is not None and 2 * self.step <= shortest
+        if self.monthly and calendar.step != "month" and not finer:
+            raise Mismatch("the table has a row a month, but the case's step is not a month")
+        self._check_no_repeats(low, high)
+        if calendar.step == "hour" or finer or high - low > 1.3 * len(calendar) + 1:
+            return self._gathered(calendar, edges, max(0, low - 1), high)
+        return self._one_each(calendar, low, high, end_levels)
+
+    def _check_no_repeats(self, low: int, high: int) -> None:
+        timeline, hourly = self._timeline, self.step is not None and self.step < DAY
+        for place in range(low + 1, high):
+            if self.times[place] == self.times[place - 1]:
+                earlier, row = self._rows[place - 1 : place + 1]
+                few = len(set(self.times[low:high])) > 0.9 * (high - low) or self.times[
+                    place
+                ].hour in (1, 2, 3)
+                advice = _DAYLIGHT_SAVING if hourly and few and not self._has_offsets else ""
+                raise Mismatch(
+                    f"{timeline.shown(row)} repeats the date of {timeline.column.places[earlier]}"
+                    + (
+                        advice or "; if the file holds several records, choose one with where = ..."
+                    ),
+                    progress=high - low,
+                )
+
+    def _one_each(self, calendar: Calendar, low: int, high: int, end_levels: bool) -> Plan:
+        """A row is dated by its period's first day or its last; an end level also by the next."""
+        days = range(low, min(len(self.times), high + end_levels))
+        row_of = {self.times[place].date(): self._rows[place] for place in reversed(days)}
+        faults = []
+        for wanted in anchor_days(calendar, end_levels):
+            rows, needed = [row_of[day] for day in wanted if day in row_of], set(wanted)
+            strays = (
+                self._rows[place]
+                for place in range(low, high)
+                if (day := self.times[place].date()) not in needed
+                or row_of[day] != self._rows[place]
+            )
+            if (stray := next(strays, None)) is not None:
+                text = (
+                    f"{self._timeline.shown(stray)} is not the first day of a period of the case's"
+                    " calendar"
+                )
+                faults.append(Mismatch(text, len(rows)))
+            elif len(rows) < len(wanted):
+                period = next(n for n, day in enumerate(wanted) if day not in row_of)
+                faults.append(
+                    Mismatch(
+                        f"there is no row for {calendar.name(period)}; {self._span()}",
+                        len(rows),
+                        gap=True,
+                    )
+                )
+            elif len(needed) == len(wanted):
+                return one_row_each(rows, calendar)
+            else:
+                faults.append(
+                    Mismatch("periods shorter than a day need a row each, in their order")
+                )
+        raise max(faults, key=lambda fault: fault.progress)
+
+    def _gathered(self, calendar: Calendar, edges: list[datetime], low: int, high: int) -> Plan:
+        stretches = self._stretches(calendar, low, high)
+        plan: Plan = []
+        place = 0
+        for period, (start, end) in enumerate(pairwise(edges)):
+            shares, reached = [], start
+            while reached < end:
+                while place < len(stretches) and stretches[place][1] <= reached:
+                    place += 1
+                if place == len(stretches) or stretches[place][0] > reached:
+                    raise self._gap(calendar, period, reached)
+                first, last, row = stretches[place]
+                if last - first < DAY and (first < start or last > end):
+                    raise Mismatch(
+                        f"{self._timeline.shown(row)} lies across the edge of"
+                        f" {calendar.name(period)}",
+                        period,
+                    )
+                inside, reached = min(last, end) - reached, min(last, end)
+                shares.append(Share(row, _seconds(inside), _seconds(last - first)))
+            plan.append(shares)
+        return plan
+
+    def _stretches(
+        self, calendar: Calendar, low: int, high: int
+    ) -> list[tuple[datetime, datetime, int]]:
+        """The time that each of these rows stands for."""
+        times, rows, step = self.times[low:high], self._rows[low:high], self.step or _HOUR
+        if calendar.step == "hour":
+            step = min(step, _HOUR)
+        if step >= DAY:  # the hour of a daily reading says nothing more
+            times = [datetime.combine(each.date(), time()) for each in times]
+        uneven = "month" if step >= 28 * DAY else "ten-day" if step >= 8 * DAY else None
+        if uneven and all(each.day in TEN_DAY_STARTS for each in times):
+            return [
+                (t, moment(next_start(t.date(), uneven)), r)
+                for t, r in zip(times, rows, strict=True)
+            ]
+        if uneven == "ten-day" and all((each + DAY).day in TEN_DAY_STARTS for each in times):
+            firsts = [
+                t.replace(day=max(day for day in TEN_DAY_STARTS if day < t.day)) for t in times
+            ]
+            return [(first, t + DAY, r) for first, t, r in zip(firsts, times, rows, strict=True)]
+        steps = [b - a for a, b in pairwise(times)]
+        usual = Counter(steps).most_common(1)[0][0] if len(steps) > 2 else step
+        longest, lengths = timedelta(min(calendar.days)), list[timedelta]()
+        usual = min(usual, step) if len(steps) < _ROWS_OF_A_NEW_STEP or usual > longest else usual
+        for length, run in groupby(steps):
+            count = len(list(run))
+            is_step = count >= _ROWS_OF_A_NEW_STEP and length <= min(longest, _HOUR)
+            lengths += [length if is_step else min(length, usual)] * count
+        lengths.append(lengths[-1] if len(lengths) >= _ROWS_OF_A_NEW_STEP else usual)
+        return [(t, t + length, row) for t, length, row in zip(times, lengths, rows, strict=False)]
+
+    def _gap(self, calendar: Calendar, period: int, missing: datetime) -> Mismatch:
+        hourly = calendar.step == "hour" or (self.step is not None and self.step < DAY)
+        within = self.times[0] < missing < self.times[-1]
+        when = f"{missing:%Y-%m-%d %H:%M}" if hourly else str(missing.date())
+        advice = _DAYLIGHT_SAVING if hourly and within and not self._has_offsets else ""
+        message = f"there is no row for {when}, in {calendar.name(period)}; {self._span()}{advice}"
+        return Mismatch(message, period, gap=True)
+
+    def _span(self) -> str:
+        return f"the dates run from {self._timeline.text(0)} to {self._timeline.text(-1)}"
+
+
+def anchor_days(calendar: Calendar, end_levels: bool) -> list[list[date]]:
+    """The days by which a file may name the periods, with the usual ones first."""
+    edges = [moment(edge).date() for edge in calendar.edges]
+    anchors = [edges[:-1]]
+    if calendar.step in ("ten-day", "month") or end_levels:
+        anchors.append([edge - DAY for edge in edges[1:]])
+    return anchors + [edges[1:]] * end_levels
+
+
+def _seconds(stretch: timedelta) -> Decimal:
+    return Decimal(round(stretch.total_seconds()))

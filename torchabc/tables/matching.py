@@ -1,0 +1,354 @@
+"""Decides how a table's labels are read, by trying each reading on the calendar."""
+
+from calendar import isleap
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import NamedTuple
+
+from torchabc.periods import Calendar
+from torchabc.tables import words
+from torchabc.tables.cells import name_key, plain
+from torchabc.tables.dates import Stamp
+from torchabc.tables.evidence import Evidence, ambiguous, some
+from torchabc.tables.gathering import DAY, Mismatch, Plan, Record, anchor_days, moment, one_row_each
+from torchabc.tables.keys import SeriesFile
+from torchabc.tables.table import Column
+from torchabc.tables.timeline import (
+    DATE_ORDER_KEY,
+    YEAR_KEY,
+    Timeline,
+    date_column,
+    timelines,
+    water_years,
+)
+
+_PERIODS_A_YEAR = {"month": 12, "ten-day": 36}
+_NUMBERING_KEY = 'numbering = "months" if 1 is January, or "periods" if it is the first period'
+
+
+class Match(NamedTuple):
+    plans: dict[str, Plan]  # by year for `scenarios = "years"`, and else one under ""
+    yearless: bool = False
+    gaps: tuple[str, ...] = ()  # the years within the record that lack some rows
+
+
+class _Reading(NamedTuple):
+    timeline: Timeline
+    record: Record | None  # None if the labels are the calendar's own, one by one
+    match: Match
+
+
+def match_rows(
+    labels: Sequence[Column],
+    count: int,
+    calendar: Calendar,
+    keys: SeriesFile,
+    evidence: Evidence,
+    end_levels: bool = False,
+) -> Match:
+    """For `count` rows with these labels."""
+    dates = None if keys.numbering == "periods" else date_column(labels)
+    if dates is None and keys.numbering == "months":
+        dates = _month_numbers(labels, count)
+    if dates is None:
+        return Match({"": _undated(labels, count, calendar, keys, evidence)})
+    used = (
+        column.name for column in labels if column.time_part or column.position == dates.position
+    )
+    evidence.note_columns(used, used=True)
+    readings, faults = [], []
+    candidates = timelines(labels, dates, keys)
+    for timeline in candidates:
+        try:
+            readings.append(_in_true_years(timeline, labels, calendar, keys, evidence, end_levels))
+        except Mismatch as fault:
+            faults.append(fault)
+    if not readings:
+        raise ValueError(str(max(faults, key=lambda fault: fault.progress)))
+    chosen = _choose(readings, candidates, calendar, evidence)
+    _account_for_rows(chosen, count, calendar, keys, evidence, end_levels)
+    return chosen.match
+
+
+def _month_numbers(labels: Sequence[Column], count: int) -> Column:
+    numbers = next((column for column in labels if column.numeric), None)
+    if numbers is None and count != 12:
+        raise ValueError(f'numbering = "months" needs a column of months or 12 rows, not {count}')
+    months = numbers.cells if numbers else list(map(float, range(1, 13)))
+    places = numbers.places if numbers else [f"value {n}" for n in range(1, 13)]
+    found = date_column([Column("month", list(months), places, 0)])
+    assert found is not None
+    return found
+
+
+def _undated(
+    labels: Sequence[Column], count: int, calendar: Calendar, keys: SeriesFile, evidence: Evidence
+) -> Plan:
+    if keys.scenarios == "years":
+        raise ValueError('scenarios = "years" needs dates with years, but none were found')
+    counter = next((column for column in labels if column.counter), None)
+    rows = sorted(
+        range(count), key=counter.counter.__getitem__ if counter and counter.counter else None
+    )
+    unread = [
+        c
+        for c in labels
+        if not (words.names_an_identifier(c.header) or words.names_units(c.header))
+    ]
+    from_january = (calendar.start.month, calendar.start.day) == (1, 1)
+    if counter:
+        evidence.note_columns([counter.name], used=True)
+        evidence.conclude(
+            "periods", "in the order of their numbers", f"{counter.name!r} counts the rows"
+        )
+        named = name_key(counter.header) in ("period", "step", "时段") or keys.numbering
+        if count == 12 and calendar.step == "month" and not (from_january or named):
+            evidence.doubt(
+                f"{counter.name!r} is taken to count periods from start, not months", _NUMBERING_KEY
+            )
+    else:
+        evidence.conclude("periods", "in the order of the rows", "no column holds dates")
+        if unread and not keys.numbering:
+            evidence.doubt(
+                f"{plain(unread[0].cells[0])[:60]!r} is not read as a date; rows keep their order",
+                'numbering = "periods"',
+            )
+    if keys.repeat:
+        if count != _PERIODS_A_YEAR.get(calendar.step or ""):
+            raise ValueError(
+                "repeat needs dates, or else a row for each month or ten-day period of a year"
+            )
+        if not (from_january or keys.numbering):
+            raise ambiguous(
+                "the first row of the pattern", "January", "the first period", _NUMBERING_KEY
+            )
+        rows = [rows[period % count] for period in range(len(calendar))]
+    elif count != len(calendar):
+        raise ValueError(f"expected {len(calendar)} values, one for each period, but found {count}")
+    return one_row_each(rows, calendar)
+
+
+def _in_true_years(
+    timeline: Timeline,
+    labels: Sequence[Column],
+    calendar: Calendar,
+    keys: SeriesFile,
+    evidence: Evidence,
+    end_levels: bool,
+) -> _Reading:
+    """A water year, which runs from autumn to autumn, may be named after either calendar year."""
+
+    def read(each: Timeline) -> _Reading:
+        return _read(each, calendar, keys, end_levels)
+
+    namings = {} if keys.repeat else water_years(timeline, labels)
+    if not namings:
+        parts = {column.time_part for column in labels}
+        if "water year" in parts and not parts & {"year", "date"} and not keys.year_named:
+            evidence.doubt(
+                "its water years are taken for calendar years, as no row says when they begin"
+            )
+        return read(timeline)
+    if keys.year_named or len(namings) == 1:
+        naming = keys.year_named if len(namings) > 1 else "start"
+        evidence.conclude(
+            "years", f"named after their {naming}", "January follows December within one"
+        )
+        return read(namings[naming or "start"])
+    # On one side of the new year, the labels as they stand agree with one of the namings.
+    as_written = _read_or_none(timeline, calendar, keys)
+    for side, moved in namings.items():
+        other = _read_or_none(moved, calendar, keys)
+        if as_written and other and other.match == as_written.match and keys.scenarios != "years":
+            evidence.doubt(
+                f"its years cross the new year, and are taken to be named after their {side}",
+                YEAR_KEY,
+            )
+            return other
+    year = timeline.stamps[0].year or 0
+    raise ambiguous(
+        f"the year {year}, in which January follows December,",
+        f"{year - 1}-{year}",
+        f"{year}-{year + 1}",
+        YEAR_KEY,
+    )
+
+
+def _read_or_none(timeline: Timeline, calendar: Calendar, keys: SeriesFile) -> _Reading | None:
+    try:
+        return _read(timeline, calendar, keys, end_levels=False)
+    except Mismatch:
+        return None
+
+
+def _read(timeline: Timeline, calendar: Calendar, keys: SeriesFile, end_levels: bool) -> _Reading:
+    labels = timeline.stamps
+    yearless = labels[0].year is None
+    if any((label.year is None) != yearless for label in labels):
+        raise Mismatch("some of the dates have a year, and some have none")
+    if keys.scenarios == "years":
+        if yearless:
+            raise Mismatch('scenarios = "years" needs dates with years')
+        record = _record(timeline, calendar, as_pattern=False)
+        return _Reading(timeline, record, _each_year(record, calendar))
+    rows = list(range(len(labels)))
+    for order in (rows, rows[::-1]):
+        if _are_the_calendars_own([labels[row] for row in order], calendar, end_levels):
+            return _Reading(timeline, None, Match({"": one_row_each(order, calendar)}, yearless))
+    if yearless and not keys.repeat and sum(calendar.days) > 366:
+        raise Mismatch(
+            "the dates need years, because the calendar is longer than one; for a yearly pattern,"
+            " add repeat = true"
+        )
+    record = _record(timeline, calendar, as_pattern=yearless or keys.repeat)
+    return _Reading(timeline, record, Match({"": record.plan(calendar, end_levels)}, yearless))
+
+
+def _are_the_calendars_own(labels: list[Stamp], calendar: Calendar, end_levels: bool) -> bool:
+    """The rows' order settles what labels alone do not, such as 1 February for January's end."""
+    has_year, has_day = labels[0].year is not None, labels[0].day is not None
+    if (
+        calendar.step == "hour"
+        or len(labels) != len(calendar)
+        or not (has_day or calendar.step == "month")
+    ):
+        return False
+    if calendar.utc_offset is not None and any(label.offset is not None for label in labels):
+        return False
+    anchors = anchor_days(calendar, end_levels and has_day)
+    days = [label[:3] for label in labels]
+    return any(
+        days
+        == [(d.year if has_year else None, d.month, d.day if has_day else None) for d in wanted]
+        for wanted in anchors
+    )
+
+
+def _record(timeline: Timeline, calendar: Calendar, as_pattern: bool) -> Record:
+    dated = [(stamp, row) for row, stamp in enumerate(timeline.stamps)]
+    if as_pattern:
+        days = {stamp[1:3] for stamp, _ in dated}
+        if {(2, 27), (2, 28), (3, 1)} <= days and (2, 29) not in days:
+            dated += [
+                (stamp._replace(day=29), row) for stamp, row in dated if stamp[1:3] == (2, 28)
+            ]
+        years = range(calendar.start.year, calendar.edges[-1].year + 1)
+        if len(years) * len(dated) > 5_000_000:
+            raise Mismatch("the pattern is too long to be repeated over so many years")
+        dated = [
+            (stamp._replace(year=year), row)
+            for year in years
+            for stamp, row in dated
+            if stamp[1:3] != (2, 29) or isleap(year)
+        ]
+    try:
+        if dated:
+            return Record(timeline, dated, calendar.utc_offset)
+    except (ValueError, OverflowError):
+        pass
+    raise Mismatch("some of the dates do not exist in their years")
+
+
+def _each_year(record: Record, calendar: Calendar) -> Match:
+    plans, gaps, last_fault = {}, [], None
+    for year in range(record.times[0].year, record.times[-1].year + 1):
+        shifted = calendar.in_year(year)
+        if shifted is None or not record.covers(shifted):
+            continue
+        try:
+            plans[str(year)] = record.plan(shifted)
+        except Mismatch as fault:
+            if not fault.gap:
+                raise
+            gaps.append(str(year))
+            last_fault = fault
+    if not plans:
+        raise last_fault or Mismatch(
+            "the record does not cover all periods of the calendar in any year"
+        )
+    return Match(plans, gaps=tuple(gaps))
+
+
+def _choose(
+    readings: list[_Reading], candidates: list[Timeline], calendar: Calendar, evidence: Evidence
+) -> _Reading:
+    chosen = readings[0]
+    example = f"the order in dates such as {chosen.timeline.text(-1)!r}"
+    for other in readings[1:]:
+        if other.match.plans != chosen.match.plans:
+            raise ambiguous(example, chosen.timeline.order, other.timeline.order, DATE_ORDER_KEY)
+    # Twelve days, a gap of a year and twelve more days are rather the months of two years.
+    if chosen.record and not chosen.record.regular and not chosen.match.yearless:
+        fitting = {reading.timeline.order for reading in readings}
+        for timeline in candidates:
+            if timeline.order not in fitting and _is_regular(timeline, calendar):
+                raise ambiguous(
+                    example, f"{chosen.timeline.order}, with gaps,", timeline.order, DATE_ORDER_KEY
+                )
+    reason = (
+        "only that fits the calendar"
+        if len(candidates) > len(readings)
+        else "no other reading gives other figures"
+    )
+    verdict = ", ".join(
+        filter(None, [f"column {chosen.timeline.column.name!r}", chosen.timeline.order])
+    )
+    evidence.conclude("dates", verdict, reason)
+    return chosen
+
+
+def _is_regular(timeline: Timeline, calendar: Calendar) -> bool:
+    try:
+        return (
+            all(s.year for s in timeline.stamps)
+            and _record(timeline, calendar, as_pattern=False).regular
+        )
+    except Mismatch:
+        return False
+
+
+def _account_for_rows(
+    reading: _Reading,
+    count: int,
+    calendar: Calendar,
+    keys: SeriesFile,
+    evidence: Evidence,
+    end_levels: bool,
+) -> None:
+    timeline, record, match = reading
+    periods = [shares for plan in match.plans.values() for shares in plan]
+    unused = count - len({share.row for shares in periods for share in shares})
+    gathered = any(len(shares) > 1 for shares in periods)
+    if gathered:
+        side = "end" if timeline.at_ends else "start"
+        evidence.conclude(
+            "periods", "gathered from finer rows", f"each row's date is the {side} of its stretch"
+        )
+    if unused and end_levels and not gathered and calendar.step != "hour":
+        raise ValueError(f"expected {len(calendar)} values, one for each period, but found {count}")
+    if unused:
+        evidence.leave_out(f"{unused} of {count} dated rows", "they lie outside the calendar")
+    if unused and keys.scenarios != "years" and not keys.repeat:
+        evidence.doubt(f"{unused} of its {count} dates lie outside the calendar, unused")
+    if match.gaps:
+        evidence.doubt(f"these years lack rows, and are no scenarios: {some(match.gaps)}")
+    if (
+        record
+        and record.step
+        and record.regular
+        and record.step > 1.5 * timedelta(max(calendar.days))
+    ):
+        evidence.doubt(
+            "its rows are further apart than the periods, so each may stand for more than one"
+        )
+    offsets = {stamp.offset for stamp in timeline.stamps} - {None}
+    if (
+        offsets
+        and calendar.utc_offset is None
+        and (calendar.step == "hour" or (gathered and record and record.step and record.step < DAY))
+    ):
+        example = f"{moment(calendar.start):%Y-%m-%dT%H:%M:%S}+01:00"
+        evidence.doubt(
+            "its times have a UTC offset and start has none, so they are taken as written",
+            f"an offset, as in start = {example}",
+        )

@@ -1,0 +1,322 @@
+"""A figure for each period of a calendar, from one or more columns of a table."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+from typing import NamedTuple
+
+from torchabc.periods import Calendar
+from torchabc.tables.cells import name_key, plain
+from torchabc.tables.column_units import Quantity, unit_of, without_broken
+from torchabc.tables.dates import is_season
+from torchabc.tables.evidence import Evidence, some
+from torchabc.tables.figures import is_missing, read_figures, with_brackets_as_minus
+from torchabc.tables.gathering import Plan, Share
+from torchabc.tables.keys import SeriesFile
+from torchabc.tables.matching import Match, match_rows
+from torchabc.tables.numbers import whole_number
+from torchabc.tables.reshaping import as_one_record, periods_as_rows, split_columns
+from torchabc.tables.shelf import Shelf
+from torchabc.tables.table import Column, Table
+from torchabc.tables.units import Unit, mentions_in_header, without_unit
+
+MOST_SCENARIOS = 1000
+_CUBIC_METRES_A_VOLUME_UNIT = 10**6
+
+
+class Source(NamedTuple):
+    """Where figures came from, in words."""
+
+    sheet: str | None
+    columns: str
+    rows: str
+    units: tuple[Unit | None, ...]
+
+
+class TableSeries(NamedTuple):
+    values: list[list[Decimal]]  # for each scenario, or a single list; in the base unit
+    places: list[list[str]]
+    scenarios: list[str] | None
+    source: Source
+
+
+def read_table_series(
+    keys: SeriesFile, quantity: Quantity, calendar: Calendar, shelf: Shelf, evidence: Evidence
+) -> TableSeries:
+    _check_together(keys)
+    found = shelf.table(keys, evidence)
+    by_years = keys.scenarios == "years"
+    picks = (
+        keys.column is not None or keys.sum is not None or keys.scenarios not in (False, "years")
+    )
+    table, labels, values = shelf.once(
+        (found, picks, by_years, keys.year_named),
+        evidence,
+        lambda own: _arranged(found, calendar, picks, keys, own),
+    )
+    if not picks and not keys.scenarios:
+        values = without_broken(values, [quantity], evidence)
+    chosen = _choose(table, labels, values, keys, evidence)
+    timing = keys.repeat, keys.date_order, keys.numbering, keys.year_named, keys.stamped
+    count = len(values[0].cells)
+    match = shelf.once(
+        (table, by_years, timing),
+        evidence,
+        lambda own: match_rows(labels, count, calendar, keys, own),
+    )
+    plans = _complete_years(match, chosen, evidence) if by_years else match.plans
+    _check_years_in_order(match, chosen, keys)
+    if max(len(chosen), len(plans)) > MOST_SCENARIOS:
+        raise ValueError(
+            f"there are {max(len(chosen), len(plans))} scenarios; the limit is {MOST_SCENARIOS}"
+        )
+
+    units = [unit_of(table, column, quantity, keys.unit, evidence) for column in chosen]
+    _doubt_missing_units(table, chosen, units, quantity, keys, evidence)
+    dated = None if by_years else calendar
+    read = [
+        in_periods(
+            table, column, list(plans.values()), unit, quantity, keys.decimal, evidence, dated
+        )
+        for column, unit in zip(chosen, units, strict=True)
+    ]
+    series = [each for column in read for each in column]
+    if keys.sum:
+        series = [
+            [sum(period, Decimal(0)) for period in zip(*year, strict=True)]
+            for year in zip(*read, strict=True)
+        ]
+    owners = [(c, plan) for c in (chosen[:1] if keys.sum else chosen) for plan in plans.values()]
+    places = [
+        [
+            _with_period(column.places[shares[0].row], dated, period)
+            for period, shares in enumerate(plan)
+        ]
+        for column, plan in owners
+    ]
+    names = list(plans) if by_years else _scenario_names(table, chosen) if keys.scenarios else None
+    rows = sorted({share.row for plan in plans.values() for shares in plan for share in shares})
+    columns = (" + " if keys.sum else ", ").join(column.name for column in chosen[:4]) + ", ..." * (
+        len(chosen) > 4
+    )
+    return TableSeries(
+        series, places, names, Source(table.sheet, columns, span(chosen[0], rows), tuple(units))
+    )
+
+
+def _with_period(place: str, calendar: Calendar | None, period: int) -> str:
+    return place if calendar is None else f"{place} ({calendar.edges[period]})"
+
+
+def span(column: Column, rows: Sequence[int]) -> str:
+    first, last = column.places[rows[0]], column.places[rows[-1]]
+    return first if len(rows) == 1 else f"{first} to {last} ({len(rows):,})"
+
+
+def in_periods(
+    table: Table,
+    column: Column,
+    plans: Sequence[Plan],
+    unit: Unit | None,
+    quantity: Quantity,
+    mark: str | None,
+    evidence: Evidence,
+    calendar: Calendar | None,
+) -> list[list[Decimal]]:
+    """A column's figure for each period of each plan. A fault names its period of `calendar`."""
+    is_level = quantity.kinds[0] == "length"
+    period_of = {
+        share.row: period
+        for plan in plans
+        for period, shares in enumerate(plan)
+        for share in (shares[-1:] if is_level else shares)
+    }
+    used = column.part(list(period_of))
+    pairs = zip(used.places, period_of.values(), strict=True)
+    used = replace(used, places=[_with_period(place, calendar, period) for place, period in pairs])
+    if quantity.kinds[0] == "price":
+        used = with_brackets_as_minus(used, evidence)
+    factor = unit.factor if unit else 1
+    value = {
+        row: number * factor
+        for row, number in zip(period_of, read_figures(table, used, mark, evidence), strict=True)
+    }
+    is_volume = unit is not None and unit.kind != quantity.kinds[0]
+
+    def of_period(shares: Sequence[Share]) -> Decimal:
+        seconds = sum((share.seconds for share in shares), Decimal(0))
+        if is_volume:
+            volume = sum(
+                value[s.row] if s.seconds == s.whole else value[s.row] * s.seconds / s.whole
+                for s in shares
+            )
+            return volume * _CUBIC_METRES_A_VOLUME_UNIT / seconds
+        if is_level or len(shares) == 1:
+            return value[shares[-1].row]
+        return sum(value[share.row] * share.seconds for share in shares) / seconds
+
+    return [list(map(of_period, plan)) for plan in plans]
+
+
+def _check_together(keys: SeriesFile) -> None:
+    if keys.scenarios == []:
+        raise ValueError("scenarios must be true, or a list of at least one name")
+    given = {
+        "column": keys.column is not None,
+        "sum": keys.sum is not None,
+        "scenarios": keys.scenarios not in (False, "years"),
+    }
+    if len(named := [key for key, is_given in given.items() if is_given]) > 1:
+        raise ValueError(f"give {named[0]} or {named[1]}, not both")
+    if keys.repeat and keys.scenarios == "years":
+        raise ValueError('give repeat or scenarios = "years", not both')
+
+
+def _arranged(
+    found: Table, calendar: Calendar, picks: bool, keys: SeriesFile, evidence: Evidence
+) -> tuple[Table, list[Column], list[Column]]:
+    """The table with its periods in rows. Without a column to pick, it may be one long record."""
+    turning, by_years = Evidence(), keys.scenarios == "years"
+    table = periods_as_rows(found, calendar, turning)
+    # If each of its rows fits the calendar, any of them may be meant, and the user must choose.
+    several = len(split_columns(table)[1]) > 1 and (keys.year_named or not table.turned)
+    if not picks and (by_years or several) and (record := as_one_record(found, by_years, evidence)):
+        table = record
+    else:
+        evidence.include(turning)
+    evidence.note_columns((column.name for column in table.columns if column.position), used=False)
+    return table, *split_columns(table)
+
+
+def _choose(
+    table: Table, labels: list[Column], values: list[Column], keys: SeriesFile, evidence: Evidence
+) -> list[Column]:
+    named = keys.scenarios if isinstance(keys.scenarios, list) else keys.sum
+    if keys.column is not None:
+        named = [keys.column]
+    if named:
+        chosen = list(map(table.find, named))
+        if keys.sum and len(set(chosen)) < len(chosen):
+            raise ValueError("sum names a column twice")
+    elif keys.scenarios is True:
+        chosen = values
+        _doubt_scenarios(table, labels, values, evidence)
+    elif len(values) > 1:
+        advice = (
+            "or add several with sum = [...]"
+            if keys.scenarios
+            else "or take all with scenarios = true"
+        )
+        raise ValueError(
+            f"there are {len(values)} columns of numbers: {table.listed(values)}; choose one with"
+            f" column = ..., {advice}"
+        )
+    else:
+        chosen = values
+    evidence.note_columns((column.name for column in chosen), used=True)
+    return chosen
+
+
+def _doubt_scenarios(
+    table: Table, labels: list[Column], values: list[Column], evidence: Evidence
+) -> None:
+    """No scenario may vanish, and none appear, without a word."""
+    key, taken = "scenarios = [...], a list of their names", {*labels, *values}
+    summaries = [
+        c.name for c in table.columns if c not in taken
+    ] + table.closing_rows * table.turned
+    for name in summaries:
+        evidence.doubt(f"{name!r} is taken for a summary, and not for a scenario", key)
+    for column in labels:
+        with_digits = 2 * sum(
+            bool(re.match(r"[<>~ ]*-?\d", plain(c))) for c in column.sample
+        ) > len(column.sample)
+        if (
+            with_digits
+            and not (column.numeric or column.dated or column.time_part)
+            and column is not table.columns[0]
+        ):
+            evidence.doubt(
+                f"{column.name!r} is no scenario, as {plain(column.sample[0])!r} is no number", key
+            )
+    for header in table.empty_columns * (not table.turned):
+        evidence.doubt(f"{plain(header)!r} is no scenario, as it is empty", key)
+    for column in values:
+        if column.counter and len(values) > 1:
+            evidence.doubt(
+                f"{column.name!r} is taken for a scenario, but only counts the rows", key
+            )
+
+
+def _complete_years(match: Match, chosen: Sequence[Column], evidence: Evidence) -> dict[str, Plan]:
+    def is_complete(plan: Plan) -> bool:
+        return not any(
+            is_missing(c.cells[s.row]) for c in chosen for shares in plan for s in shares
+        )
+
+    plans = {year: plan for year, plan in match.plans.items() if is_complete(plan)}
+    if not plans:
+        return match.plans  # so that the first gap is reported, with its place
+    if lacking := [year for year in match.plans if year not in plans]:
+        evidence.doubt(
+            f"these years lack figures in {chosen[0].name!r}, and are no scenarios: {some(lacking)}"
+        )
+    return plans
+
+
+def _check_years_in_order(match: Match, chosen: Sequence[Column], keys: SeriesFile) -> None:
+    if not match.yearless or keys.repeat:
+        return
+    rows = [shares[0].row for shares in match.plans[""]]
+    are_years = all(is_season(c.header) and whole_number(c.header) is not None for c in chosen)
+    if are_years and rows != sorted(rows):
+        raise ValueError(
+            "each year's periods must stand in the calendar's order; here a plan would run from"
+            ' the end of a year into the beginning of the same year. With scenarios = "years", it'
+            " runs on into the next"
+        )
+
+
+def _doubt_missing_units(
+    table: Table,
+    chosen: Sequence[Column],
+    units: Sequence[Unit | None],
+    quantity: Quantity,
+    keys: SeriesFile,
+    evidence: Evidence,
+) -> None:
+    converted = next(
+        (u for u in units if u and (u.factor != 1 or u.kind != quantity.kinds[0])), None
+    )
+    if converted and (
+        bare := [column.name for column, unit in zip(chosen, units, strict=True) if unit is None]
+    ):
+        evidence.doubt(
+            f"other columns are in {converted.text}, but these name no unit and are not converted:"
+            f" {some(bare)}",
+            "unit = ...",
+        )
+    if keys.column is None and not keys.sum and not keys.scenarios and units[0] is None:
+        for header in table.empty_columns:
+            if any(m.unit.kind in quantity.kinds for m in mentions_in_header(plain(header))):
+                evidence.doubt(
+                    f"{chosen[0].name!r} is read, since {plain(header)!r} is empty", "column = ..."
+                )
+
+
+def _scenario_names(table: Table, columns: Sequence[Column]) -> list[str]:
+    names = [without_unit(plain(column.header)) or column.name for column in columns]
+    if len(set(map(name_key, names))) < len(names):  # what looked like a unit tells them apart
+        names = [column.name for column in columns]
+    seen = set()
+    for name in names:
+        if name_key(name) in seen:
+            raise ValueError(f"the scenario {name!r} appears twice")
+        if not table.legible and not name.isascii():
+            raise ValueError(
+                f"the name {name!r} seems garbled; state the file's code page, as in encoding ="
+                ' "cp1251"'
+            )
+        seen.add(name_key(name))
+    return names
