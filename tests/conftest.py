@@ -24,22 +24,31 @@ def update(request):
     return request.param
 
 
-@pytest.fixture
-def search(algorithm, update):
-    """Small settings for every variant in both update orders. The low limit brings out scouts."""
+def small_search(request):
+    """Small settings for a variant in one of its orders. The low limit brings out scouts."""
+    algorithm, update = request.param
     return {"algorithm": algorithm, "update": update, "sources": 6, "limit": 4}
+
+
+PAPERS = [(a, u) for a in VARIANTS if a != "waggle" for u in ("batched", "sequential")]
+search = pytest.fixture(
+    small_search, name="search", params=[*PAPERS, ("waggle", "batched")], ids="-".join
+)
+# Only the variants that change one coordinate.
+papers_search = pytest.fixture(small_search, name="papers_search", params=PAPERS, ids="-".join)
 
 
 @pytest.fixture
 def fused(monkeypatch):
     """Fails any search with `compile=True` that leaves the fused path, and hides the compiler."""
     from torchabc.fused.engine import FusedEngine
+    from torchabc.fused.vector_engine import FusedVectorEngine
 
     make_engine = searches.make_engine
 
     def checked(options, *objectives):
         engine = make_engine(options, *objectives)
-        assert isinstance(engine, FusedEngine) == options.compile
+        assert isinstance(engine, FusedEngine | FusedVectorEngine) == options.compile
         return engine
 
     def no_torch_step(*arguments):
@@ -47,7 +56,7 @@ def fused(monkeypatch):
 
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(searches, "make_engine", checked)
-    monkeypatch.setattr(FusedEngine, "_select", no_torch_step)
+    monkeypatch.setattr(FusedEngine, "_kind", property(no_torch_step))
     monkeypatch.setattr("torchabc.optimize.arguments.can_compile", lambda device: True)
 
 

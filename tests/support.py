@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 from torchabc.colony.bees import Bees
 from torchabc.colony.hive import new_hive
@@ -63,3 +64,56 @@ def bees_at(source, x, values, draws, **state):
     source = torch.tensor([source])
     draws = (torch.as_tensor(draw, dtype=torch.float64).expand(source.shape) for draw in draws)
     return Bees(hive, source, torch.zeros_like(source), draws)
+
+
+HOST_READS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__"}
+
+
+def tensors(nested):
+    if isinstance(nested, tuple | list):
+        return [tensor for item in nested for tensor in tensors(item)]
+    return [nested] if isinstance(nested, torch.Tensor) else []
+
+
+class Tape(TorchFunctionMode):
+    """Records tensor operations, and the former contents of whatever they overwrite."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.overwritten = [], []
+
+    def __torch_function__(self, operation, types, args=(), kwargs=None):
+        name = operation.__name__
+        if name in HOST_READS:
+            raise RuntimeError("a host round trip")
+        if name.startswith(("__i", "__set")) or (name.endswith("_") and not name.endswith("__")):
+            self.overwritten.append((args[0], args[0].clone()))
+        result = operation(*args, **(kwargs or {}))
+        if tensors(result) or name == "__setitem__":
+            self.operations.append((operation, args, kwargs or {}, result))
+        return result
+
+
+def record_like_cuda(work, device):
+    """As a CUDA graph: recording changes nothing, and a replay uses the very same memory."""
+    tape = Tape()
+    try:
+        record_like_cuda.recording = True
+        with tape:
+            work()
+    finally:
+        record_like_cuda.recording = False
+        with torch.inference_mode():  # the engine makes some of its tensors in this mode
+            for tensor, contents in reversed(tape.overwritten):
+                tensor.copy_(contents)
+
+    @torch.inference_mode()
+    def play():
+        record_like_cuda.replays += 1
+        for operation, args, kwargs, result in tape.operations:
+            fresh = operation(*args, **kwargs)
+            for home, value in zip(tensors(result), tensors(fresh), strict=True):
+                if home.data_ptr() != value.data_ptr():
+                    home.copy_(value)
+
+    return play

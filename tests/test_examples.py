@@ -38,6 +38,35 @@ def test_a_variant_from_outside_is_compared():
     assert problems["styblinski-tang"]["towardbest"]["median"] == pytest.approx(-391.6617, abs=1e-2)
 
 
+def test_every_run_fits_the_model_at_least_as_well_as_the_truth_does():
+    example = run("model_fit")
+    result, truth = example["result"], example["truth"]
+    assert (
+        result.fun <= example["squared_error"](truth, example["days"], example["measured"])
+    ).all()
+    assert result.best.x.tolist() == pytest.approx(truth.tolist(), rel=0.02)
+
+
+def test_every_run_finds_the_cheapest_dispatch():
+    result = run("dispatch")["result"]
+    assert {round(cost, 2) for cost in result.fun.tolist()} == {5933.64}
+    assert ((result.x.sum(1) - 900).abs() <= 1e-4).all()
+
+
+def test_the_surrogates_best_inputs_are_the_true_ones():
+    assert run("neural_surrogate")["result"].best.x.tolist() == pytest.approx([0.5, -1], abs=0.1)
+
+
+def test_a_noisy_best_is_too_good_and_a_new_measurement_is_not():
+    example = run("noisy_function")
+    assert example["result"].best.fun < -0.2
+    assert -0.01 < example["again"].min() < 0.05
+
+
+def test_a_variant_with_memory_narrows_its_step():
+    assert run("variant_with_memory")["result"].fun.max() < 1e-12
+
+
 @pytest.mark.parametrize("page", DOCS, ids=lambda page: page.name)
 def test_the_links_in_the_docs_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))

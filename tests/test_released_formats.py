@@ -53,10 +53,10 @@ def test_a_compiled_version_1_folder_resumes_on_the_fused_path(arguments, inside
     assert found == pytest.approx(expected, rel=1e-12)
 
 
-def test_a_seed_gives_the_results_of_the_first_release(search):
+def test_a_seed_gives_the_results_of_the_first_release(papers_search):
     """The function is a maximum, so that no machine rounds it otherwise."""
     expected = json.loads((FORMAT_1 / "eager-results.json").read_text())
-    algorithm = search["algorithm"].replace("mabc", "mabc:chaos_steps=0")
-    options = search | {"algorithm": algorithm, "runs": 2, "seed": 1, "max_evals": 333}
+    algorithm = papers_search["algorithm"].replace("mabc", "mabc:chaos_steps=0")
+    options = papers_search | {"algorithm": algorithm, "runs": 2, "seed": 1, "max_evals": 333}
     found = torchabc.minimize(torchabc.benchmarks.get("schwefel221", 4), **options)
-    assert found.x.tolist() == expected[f"{algorithm} {search['update']}"]
+    assert found.x.tolist() == expected[f"{algorithm} {papers_search['update']}"]

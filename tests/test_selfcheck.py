@@ -13,10 +13,10 @@ def test_it_needs_only_torch_and_numpy():
         "runpy.run_module('torchabc.selfcheck', run_name='__main__')"
     )
     said = subprocess.check_output([sys.executable, "-c", program, "--device", "cpu"], text=True)
-    assert "21 of 21 checks agree" in said and "skipped: Numba could not be imported" in said
+    assert "22 of 22 checks agree" in said and "skipped: Numba could not be imported" in said
 
 
 def test_it_checks_the_fused_path(capsys, monkeypatch):
     monkeypatch.setitem(report._TIMED_RUNS, "cpu", 2)
     assert report.main(["--device", "cpu"]) == 0
-    assert capsys.readouterr().out.count("21 of 21 checks agree") == 2
+    assert capsys.readouterr().out.count("22 of 22 checks agree") == 2

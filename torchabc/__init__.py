@@ -7,13 +7,15 @@ from torchabc.lazy import lazy_names
 if TYPE_CHECKING:
     from torchabc import benchmarks, hydro
     from torchabc.colony.bees import Bees
+    from torchabc.colony.swarm import Swarm
     from torchabc.colony.variant import Variant
+    from torchabc.colony.vector_variant import Proposal, VectorVariant
     from torchabc.optimize.ask_tell import Colony
     from torchabc.optimize.minimize import maximize, minimize
     from torchabc.optimize.result import Result
     from torchabc.optimize.separable import Separable
     from torchabc.study.compare import compare
-    from torchabc.variants import ABC, ABCVSS, GABC, MABC, MPGABC, QABC, MsABC
+    from torchabc.variants import ABC, ABCVSS, GABC, MABC, MPGABC, QABC, MsABC, Waggle
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,9 +28,13 @@ __all__ = [
     "Bees",
     "Colony",
     "MsABC",
+    "Proposal",
     "Result",
     "Separable",
+    "Swarm",
     "Variant",
+    "VectorVariant",
+    "Waggle",
     "benchmarks",
     "compare",
     "hydro",
@@ -42,6 +48,10 @@ _HOMES = {
     "hydro": None,
     "Bees": "colony.bees",
     "Variant": "colony.variant",
+    "Swarm": "colony.swarm",
+    "VectorVariant": "colony.vector_variant",
+    "Proposal": "colony.vector_variant",
+    "Waggle": "variants",
     "Colony": "optimize.ask_tell",
     "maximize": "optimize.minimize",
     "minimize": "optimize.minimize",

@@ -5,8 +5,7 @@ import dataclasses
 
 import pytest
 import torch
-from support import BOX, assert_same, sphere
-from torch.overrides import TorchFunctionMode
+from support import BOX, Tape, assert_same, record_like_cuda, sphere, tensors
 
 import torchabc
 from torchabc import benchmarks
@@ -37,57 +36,6 @@ PROBLEMS = {
     "corridor": cascade("corridor"),
     "paper": cascade("paper"),
 }
-HOST_READS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__"}
-
-
-def tensors(nested):
-    if isinstance(nested, tuple | list):
-        return [tensor for item in nested for tensor in tensors(item)]
-    return [nested] if isinstance(nested, torch.Tensor) else []
-
-
-class Tape(TorchFunctionMode):
-    """Records tensor operations, and the former contents of whatever they overwrite."""
-
-    def __init__(self):
-        super().__init__()
-        self.operations, self.overwritten = [], []
-
-    def __torch_function__(self, operation, types, args=(), kwargs=None):
-        name = operation.__name__
-        if name in HOST_READS:
-            raise RuntimeError("a host round trip")
-        if name.startswith(("__i", "__set")) or (name.endswith("_") and not name.endswith("__")):
-            self.overwritten.append((args[0], args[0].clone()))
-        result = operation(*args, **(kwargs or {}))
-        if tensors(result) or name == "__setitem__":
-            self.operations.append((operation, args, kwargs or {}, result))
-        return result
-
-
-def record_like_cuda(work, device):
-    """As a CUDA graph: recording changes nothing, and a replay uses the very same memory."""
-    tape = Tape()
-    try:
-        record_like_cuda.recording = True
-        with tape:
-            work()
-    finally:
-        record_like_cuda.recording = False
-        with torch.inference_mode():  # the engine makes some of its tensors in this mode
-            for tensor, contents in reversed(tape.overwritten):
-                tensor.copy_(contents)
-
-    @torch.inference_mode()
-    def play():
-        record_like_cuda.replays += 1
-        for operation, args, kwargs, result in tape.operations:
-            fresh = operation(*args, **kwargs)
-            for home, value in zip(tensors(result), tensors(fresh), strict=True):
-                if home.data_ptr() != value.data_ptr():
-                    home.copy_(value)
-
-    return play
 
 
 @pytest.fixture
@@ -102,7 +50,7 @@ def cycles_off_the_cpu(problem, runs, **arguments):
     options = check_options(fun, runs=runs, seed=0, target=-1, **arguments)
     box = Space(*(edge.to("meta") for edge in options.space[:2]))
     options = dataclasses.replace(options, space=box)
-    engine, state = Engine(options, *make_objectives(fun, None, True, options)), new_state(options)
+    engine, state = Engine(options, *make_objectives(fun, options)), new_state(options)
     while state.evals < options.opening_evals + options.cycle_evals:
         engine.advance(state, options.max_evals)
     cycles, later = [], torch.zeros((), dtype=torch.int64, device="meta")
@@ -144,7 +92,7 @@ def check_replay(monkeypatch, problem, **options):
 
 
 def test_a_recorded_cycle_of_each_variant_replays_to_the_same_bits(monkeypatch, search):
-    check_replay(monkeypatch, "quartic", **search)
+    check_replay(monkeypatch, "quartic", max_evals=349, **search)
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)

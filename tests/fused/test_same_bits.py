@@ -72,9 +72,9 @@ def trees(ways):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_each_variant(algorithm, update, dtype, monkeypatch, inside):
+def test_each_variant(search, dtype, monkeypatch, inside):
     use_order(monkeypatch, trees(1))
-    assert_same_search(benchmarks.get("sphere", 7), algorithm=algorithm, update=update, dtype=dtype)
+    assert_same_search(benchmarks.get("sphere", 7), **search | SMALL, dtype=dtype)
 
 
 @pytest.mark.parametrize("switch", ["random", "layers", 1])
@@ -161,11 +161,11 @@ def test_constraints(search):
 
 
 @pytest.mark.parametrize("ties", [False, True])
-def test_whole_numbers_fixed_variables_and_plateaus(algorithm, update, ties, inside):
+def test_whole_numbers_fixed_variables_and_plateaus(search, ties, inside):
     box = [(-9, 9), (2, 2), (-3.5, 4), (0, 50)]
     problem = torchabc.Separable(lambda x, j: x.abs().floor(), box)
     options = {"integrality": [1, 0, 0, 1], "x0": [5, 2, 1.5, 7], "accept_ties": ties}
-    assert_same_search(problem, algorithm=algorithm, update=update, **options)
+    assert_same_search(problem, **search | SMALL, **options)
 
 
 @pytest.mark.parametrize(("target", "budget"), [(8, 3000), (2, 800), (1000, 500)])
@@ -189,8 +189,8 @@ def test_values_that_are_not_ordinary(odd, constraints, update):
     assert_same_search(torchabc.Separable(terms, BOX), constraints=constraints, update=update)
 
 
-def test_a_whole_torch_function(search, python_steps):
-    assert_same_search(sphere, BOX, **search | {"max_evals": 99})
+def test_a_whole_torch_function(papers_search, python_steps):
+    assert_same_search(sphere, BOX, **papers_search | {"max_evals": 99})
     assert python_steps
 
 

@@ -57,3 +57,14 @@ def test_quartiles_leave_out_runs_without_a_value():
 def test_an_error_of_zero_is_drawn_at_the_bottom():
     drawn = log_distance(np.array([[1, 1e-3, 0], [1, 1e-30, 0]]), 0)
     assert drawn.tolist() == [[0, -3, -16], [0, -30, -30]]
+
+
+def test_waggle_shows_its_step_size_its_restarts_and_its_moves():
+    problem = torchabc.benchmarks.get("rastrigin", 3, shift=True)
+    torchabc.minimize(problem, algorithm="waggle", runs=2, seed=0, log_dir="log")
+    curves = {tag: [value for _, value in pairs] for tag, pairs in read_scalars("log").items()}
+    sizes, restarts = curves["rastrigin/log10_step_size"], curves["rastrigin/restarts"]
+    assert sizes[0] == pytest.approx(math.log10(0.2)) and min(sizes) < -3
+    assert restarts[0] == 0 < restarts[-1] and restarts == sorted(restarts)
+    shares = [curves[f"rastrigin/share/{move}"][3] for move in ("coordinate", "vector", "dance")]
+    assert sum(shares) == pytest.approx(1) and shares[2] == 0.75

@@ -105,6 +105,8 @@ def test_bounds_budget_and_independence_hold_for_any_settings(
     box, extra, runs, seed, compile, **options
 ):
     options["compile"] = compile
+    if options["algorithm"] == "waggle":
+        options["update"] = "batched"
     bounds = doubles([(low, low + width) for low, width in box])
     options["max_evals"] = 2 * options["sources"] + extra
     spy = Spy()
@@ -152,7 +154,7 @@ def test_bounds_budget_and_independence_hold_for_any_settings(
         ({"dtype": torch.int64}, "dtype must be"),
         ({"device": "gpu"}, "device must be"),
         ({"device": "cuda:99"}, "device cuda:99 is not available"),
-        ({"constraints": [sphere]}, "constraints must be a function"),
+        ({"constraints": [sphere, 1]}, r"constraints\[1\] must be a function"),
         ({"callback": 1}, "callback must be a function"),
         ({"vectorized": "no"}, "vectorized must be True or False"),
         ({"checkpoint": "."}, "checkpoint must be a file"),

@@ -143,7 +143,7 @@ def test_a_function_with_a_long_loop_is_not_compiled(resumed, monkeypatch, caplo
             x = x * 0.999
         return sphere(x)
 
-    monkeypatch.setattr("torchabc.fused.engine.why_torch_cannot_compile", lambda device: None)
+    monkeypatch.setattr("torchabc.colony.compiling.why_torch_cannot_compile", lambda device: None)
     monkeypatch.setattr(torch, "compile", lambda *arguments, **keywords: pytest.fail)
     options, spy = {"seed": 0, "max_evals": 300, "checkpoint": "saved"}, Spy(long)
     if resumed:

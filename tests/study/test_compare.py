@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from outputs import read_csv, read_summary
+from scipy.optimize import LinearConstraint
 from support import BOX, Spy, sphere
 
 import torchabc
@@ -139,3 +140,29 @@ def test_a_folder_of_the_first_release_has_no_such_record_and_resumes():
     del record["argument_fingerprints"]
     Path("out/job.json").write_text(json.dumps(record))
     assert torchabc.compare({"f": (Offset(1.0), BOX)}, "abc", out="out", **SMALL).rows == rows
+
+
+def test_the_later_arguments_apply_and_a_change_to_them_is_noticed():
+    def problem(shift=1.0, total=2.0):
+        return {
+            "fun": lambda x, shift: ((x - shift) ** 2).sum(-1),
+            "bounds": [(0.1, 5)] * 2,
+            "args": (shift,),
+            "constraints": LinearConstraint([1, 1], total, total),
+            "log_scale": [1, 0],
+        }
+
+    options = {"runs": 2, "seed": 0, "patience": 500, "max_evals": 9000}
+    found = torchabc.compare({"own": problem()}, ["waggle"], out="out", **options)
+    direct = torchabc.minimize(**problem(), algorithm="waggle", **options)
+    assert [(row["value"], row["evals"]) for row in found.rows] == list(
+        zip(direct.fun.tolist(), direct.nfev.tolist(), strict=True)
+    )
+    assert direct.nfev.max() < 9000
+    for changed, more in (
+        (problem(shift=2.0), {}),
+        (problem(total=3.0), {}),
+        (problem(), {"patience": 9}),
+    ):
+        with pytest.raises(ValueError, match="out"):
+            torchabc.compare({"own": changed}, ["waggle"], out="out", **options | more)

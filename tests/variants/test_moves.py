@@ -104,10 +104,10 @@ def test_qabc_onlookers_go_to_the_best_source_nearby():
     assert QABC(r=0).redirect(bees_at(range(5), X, VALUES, [])).tolist() == [[0, 1, 2, 3, 4]]
 
 
-def test_a_candidate_differs_from_its_source_in_one_coordinate(search):
+def test_a_candidate_differs_from_its_source_in_one_coordinate(papers_search):
     spy = Spy()
-    torchabc.minimize(spy, BOX, seed=0, max_evals=18, **search)
-    opening = 12 if search["algorithm"] == "mabc" else 6
+    torchabc.minimize(spy, BOX, seed=0, max_evals=18, **papers_search)
+    opening = 12 if papers_search["algorithm"] == "mabc" else 6
     first, candidates = spy.points[0, :opening], spy.points[0, opening : opening + 6]
     changed = (candidates[:, None] != first).sum(-1).amin(1)
     assert changed.max() == 1 and changed.sum() >= 5  # MPGABC's best source may step to itself

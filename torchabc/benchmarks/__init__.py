@@ -1,16 +1,18 @@
-"""The paper's eight test functions."""
+"""The paper's eight test functions, and the BBOB suite."""
 
 from collections.abc import Sequence
 
+from torchabc.benchmarks.bbob_suite import NUMBERS, Bbob
 from torchabc.benchmarks.functions import FUNCTIONS
 from torchabc.benchmarks.problem import Benchmark
 from torchabc.checks import check_choice, check_flag, check_whole
 from torchabc.optimize.bounds import as_numbers
 
-__all__ = ["NAMES", "get"]
+__all__ = ["NAMES", "bbob", "get"]
 
 NAMES = tuple(FUNCTIONS)
 _MOST_DIMENSIONS = 100_000
+_MOST_BBOB_DIMENSIONS = 1000  # each instance holds dense rotations
 
 
 def get(
@@ -37,3 +39,9 @@ def get(
             raise ValueError(f"bounds must be one (low, high) pair, not {bounds!r}")
         bounds = pair.tolist()
     return Benchmark(name, dim, check_flag("shift", shift), check_flag("rotate", rotate), bounds)
+
+
+def bbob(number: int, dim: int = 10) -> Bbob:
+    """BBOB's function 1 to 24. Run k gets instance k + 1, and values are errors from its best."""
+    number = check_whole("a BBOB function's number", number, NUMBERS[0], NUMBERS[-1])
+    return Bbob(number, check_whole("dim", dim, 2, _MOST_BBOB_DIMENSIONS))

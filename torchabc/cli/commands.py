@@ -26,8 +26,8 @@ app = typer.Typer(
 )
 
 _ALGORITHMS = (
-    "Separated by commas: abc, gabc, mpgabc, qabc, mabc, abcvss, msabc. Parameters follow colons,"
-    " as in msabc:switch=random."
+    "Separated by commas: abc, gabc, mpgabc, qabc, mabc, abcvss, msabc, waggle. Parameters follow"
+    " colons, as in msabc:switch=random."
 )
 _CASE = (
     "A TOML file, or a bundled case: three-gorges-2020, three-gorges-2020-free or"
@@ -70,46 +70,69 @@ def _program(
 
 @app.command()
 def bench(
+    suite: Annotated[
+        str, Option(help="paper, or bbob for the 24 BBOB functions (needs the package ioh).")
+    ] = "paper",
     functions: Annotated[
         str | None,
         Option(
             help="Separated by commas: sphere, schwefel222, schwefel221, quartic, rosenbrock,"
-            " rastrigin, schwefel226, ackley.  [default: all]"
+            " rastrigin, schwefel226, ackley; for bbob, f1 to f24.  [default: all]"
         ),
     ] = None,
-    dim: Annotated[int, Option(help="D, the number of variables.")] = 30,
+    dim: Annotated[
+        int | None, Option(help="D, the number of variables.  [default: 30; for bbob, 10]")
+    ] = None,
     bounds: Annotated[
         tuple[float, float] | None, Option(metavar="LOW HIGH", help="Instead of the paper's.")
     ] = None,
     shift: Annotated[bool, Option("--shift", help="Move the optimum off the centre.")] = False,
     rotate: Annotated[bool, Option("--rotate", help="Rotate about the optimum.")] = False,
-    algorithms: Algorithms = "abc,gabc,qabc,mabc,abcvss,msabc",
-    runs: Runs = 25,
+    errors: Annotated[
+        bool,
+        Option("--errors", help="Tables show the error from the optimum, with 0 below 1e-8."),
+    ] = False,
+    algorithms: Annotated[
+        str | None,
+        Option(help=f"{_ALGORITHMS}  [default: the paper's six; for bbob, msabc and waggle]"),
+    ] = None,
+    runs: Annotated[
+        int | None, Option(help="Independent runs of each algorithm.  [default: 25; for bbob, 15]")
+    ] = None,
     seed: Seed = 0,
     sources: Sources = 50,
     limit: Limit = None,
     update: Update = "batched",
-    max_evals: Annotated[int | None, Option(help="For each run.  [default: 5000 x D]")] = None,
+    max_evals: Annotated[
+        int | None, Option(help="For each run.  [default: 5000 x D; for bbob, 10000 x D]")
+    ] = None,
     device: Device = "auto",
     compile: Compile = None,
     workers: Workers = None,
     out: Out = None,
 ) -> None:
-    """Compare algorithms on the paper's test functions."""
+    """Compare algorithms on the paper's test functions, or on the BBOB suite."""
+    form = {"bounds": bounds, "shift": shift, "rotate": rotate}
     with bad_input():
-        from torchabc import benchmarks
         from torchabc.study.arguments import make_execution, make_job
         from torchabc.study.compare import make_problems, run_comparison
         from torchabc.study.planning import survey
+        from torchabc.study.suites import choose_suite
 
-        names = benchmarks.NAMES if functions is None else functions.split(",")
-        chosen = [benchmarks.get(name.strip(), dim, shift, rotate, bounds) for name in names]
+        chosen = choose_suite(suite, functions, dim, **form)
+        max_evals = chosen.max_evals if max_evals is None else max_evals
         options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        job = make_job(make_problems(chosen, options), algorithms, runs, seed, device)
+        job = make_job(
+            make_problems(chosen.problems, options),
+            chosen.algorithms if algorithms is None else algorithms,
+            chosen.runs if runs is None else runs,
+            seed,
+            device,
+        )
         cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
-    settings = {"command": "bench", "dim": dim, "bounds": bounds, "shift": shift, "rotate": rotate}
     with running():
-        comparison = run_comparison(job, cells, execution, settings)
+        settings = {"command": "bench", "dim": chosen.dim, **form}
+        comparison = run_comparison(job, cells, execution, settings, errors)
     if comparison and comparison.out:
         present(comparison.tables, [], comparison.out)
 

@@ -98,6 +98,14 @@ class TorchCompiled:
         return result
 
 
+def compile_if_possible(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, a user's whole function goes through `torch.compile` if there is a C++ compiler."""
+    if reason := why_torch_cannot_compile(torch.device("cpu")):
+        log.info("The function runs as it is, between compiled steps: %s.", reason)
+        return function
+    return TorchCompiled(function)
+
+
 @contextlib.contextmanager
 def _many_versions_allowed() -> Iterator[None]:
     """Past a few versions of one function, torch would turn eager unasked, and change the bits."""

@@ -1,32 +1,24 @@
 """The cycle in batched torch operations. This is the definition that every other path follows."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchabc.colony import steps
-from torchabc.colony.candidates import Candidates, candidate_points
 from torchabc.colony.compiling import Compiler, uncompiled
-from torchabc.colony.objective import Objective, Stopped, Terms
-from torchabc.colony.onlookers import place_by_roulette, place_evenly
+from torchabc.colony.coordinate_cycle import CoordinateCycle
+from torchabc.colony.cycle import Cycle, Later, Trial
+from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.opening import admit, first_point_sets
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores
+from torchabc.colony.ranking import Scores, beats
 from torchabc.colony.state import Population, State, new_population
-from torchabc.colony.streams import Draws, Stream, uniform_pairs
-from torchabc.colony.variant import redirects
+from torchabc.colony.streams import Draws, Stream
+from torchabc.colony.vector_cycle import VectorCycle
+from torchabc.colony.vector_variant import VectorVariant
 
-
-class Trial(NamedTuple):
-    """What the engine must remember of a step between `ask` and `tell`."""
-
-    candidates: Candidates | None  # None for the first population
-    changes: Any = None  # to the objective's terms
+Parts = tuple[Objective | None, Objective | None]  # the objective and the constraints
 
 
 class Engine:
@@ -46,11 +38,6 @@ class Engine:
         self.options, self.objective, self.constraints = options, objective, constraints
         self._compiler = compiler
         self._first_sets: list[Tensor] = []
-        # This skips autograd's bookkeeping, some 7% of a small eager step. Users' functions stay
-        # outside it, so that they can still take gradients.
-        self._unrecorded = (
-            torch.inference_mode if compiler is uncompiled else contextlib.nullcontext
-        )
 
     def advance(self, state: State, until: int) -> None:
         """Go on toward `until` evaluations, and return soon, so that the caller stays in charge.
@@ -64,8 +51,8 @@ class Engine:
         if self._opening(state):
             points, candidates = self._first_set(state).clone(), None
         else:
-            candidates = self._candidates(state)
-            points = candidate_points(state.hive.x, candidates)
+            candidates = self._kind.propose(state, 0)
+            points = self._kind.points(state, candidates)
         stopped = self.stopped(state)
         return points if stopped is None else stopped.stand_in(points), Trial(candidates)
 
@@ -73,53 +60,57 @@ class Engine:
         """Finish a step, given the scores of its points in the user's own sign."""
         state.changing = True
         self._update(state, trial, scores)
-        state.history.record(state.evals, state.hive, self.options.space)
+        state.record(self.options)
         state.changing = False
 
     def done(self, state: State) -> bool:
-        """With a target, this reads from the device."""
+        """With a target or patience, this reads from the device."""
         if state.evals >= self.options.max_evals:
             return True
         stopped = self.stopped(state)
         return stopped is not None and bool(stopped.mask.all())
 
     def stopped(self, state: State) -> Stopped | None:
-        if self.options.target is None or state.population is None:
+        options, population = self.options, state.population
+        if not options.stops_early or population is None:
             return None
-        best = state.hive.best
-        reached = best.scores.value.double() <= self.options.sign * self.options.target
-        if best.scores.violation is not None:
-            reached &= best.scores.violation == 0
-        return Stopped(reached, best.x)
+        mask = self.at_target(state)
+        if options.patience is not None:
+            assert population.last_gain is not None
+            mask = mask | (population.used - population.last_gain >= options.patience)
+        return Stopped(mask, population.hive.best.x)
 
-    def terms_of(self, x: Tensor) -> Terms:
-        return () if self.objective is None else self.objective.terms_of(x)
+    def at_target(self, state: State) -> Tensor:
+        """[runs, 1]."""
+        value, violation = state.hive.best.scores
+        if self.options.target is None:
+            return torch.zeros_like(value, dtype=torch.bool)
+        reached = value.double() <= self.options.sign * self.options.target
+        return reached if violation is None else reached & (violation == 0)
 
-    def _evaluate(self, state: State, later: int | Tensor = 0) -> tuple[Trial, Scores]:
+    def begin(self, population: Population) -> Population:
+        """Add to the first population what the cycles keep: terms, or a variant's memory."""
+        return self._kind.begin(population, self.objective)
+
+    def _evaluate(self, state: State, later: Later = 0) -> tuple[Trial, Scores]:
         """Propose and score. The random numbers are those of `later` cycles on."""
-        options, stopped = self.options, self.stopped(state)
+        stopped, (objective, constraints) = self.stopped(state), self._parts_for(state)
+        assert objective is not None
+        noise = self._noise(state, later) if objective.noisy else ()
         if self._opening(state):
-            assert self.objective is not None
-            points, noise = self._first_set(state), self._first_noise(state)
-            scores = self.objective.score_points(points.clone(), noise, stopped)
-            if self.constraints is not None:
-                scores = violating(
-                    scores, self.constraints.score_points(points.clone(), (), stopped)
-                )
+            points = self._first_set(state)
+            scores = objective.score_points(points.clone(), noise, stopped)
+            if constraints is not None:
+                scores = violating(scores, constraints.score_points(points.clone(), (), stopped))
             return Trial(None), scores
-        assert state.population is not None
-        work, candidates = self._steps_for(state), self._candidates(state, later)
-        assert work.objective is not None
-        noise = self._draws(self._streams.noise, state, later) if work.objective.noisy else ()
-        noise = tuple(draw[:, : options.bees_after(state.evals)] for draw in noise)
-        x, terms = state.hive.x, state.population.terms
-        scores, changes = work.objective.score_candidates(x, terms, candidates, noise, stopped)
-        if work.constraints is not None:
-            excess, _ = work.constraints.score_candidates(x, (), candidates, (), stopped)
-            scores = violating(scores, excess)
+        kind = self._kind
+        candidates = kind.propose(state, later)
+        scores, changes = kind.score(objective, state, candidates, noise, stopped)
+        if constraints is not None:
+            scores = violating(scores, kind.score(constraints, state, candidates, (), stopped)[0])
         return Trial(candidates, changes), scores
 
-    def _update(self, state: State, trial: Trial, scores: Scores, later: int | Tensor = 0) -> None:
+    def _update(self, state: State, trial: Trial, scores: Scores, later: Later = 0) -> None:
         options, stopped = self.options, self.stopped(state)
         count = scores.value.shape[1]
         if options.maximize:
@@ -129,12 +120,11 @@ class Engine:
         if trial.candidates is None:
             population = self._admit(state, scores)
         else:
-            with self._unrecorded():
-                population = self._select(state, trial, scores)
-                if state.evals + count < options.max_evals:
-                    population = self._start_phase(population, state.evals + count, later)
-        if options.target is not None:
+            population = self._kind.settle(state, trial, scores, self._parts_for(state)[0], later)
+        if options.stops_early:
             population.used.add_(1 if stopped is None else ~stopped.mask, alpha=count)
+        if options.patience is not None:
+            population = population._replace(last_gain=_last_gain(state.population, population))
         state.population, state.evals = population, state.evals + count
 
     def _opening(self, state: State) -> bool:
@@ -144,12 +134,13 @@ class Engine:
         self._first_sets = self._first_sets or first_point_sets(self.options)
         return self._first_sets[state.evals // self.options.sources]
 
-    def _first_noise(self, state: State) -> Draws:
+    def _noise(self, state: State, later: Later) -> Draws:
         options = self.options
-        if self.objective is None or not self.objective.noisy:
-            return ()
-        stream = Stream(options.seeds, "first noise", 1, options.sources, options.device, 1)
-        return stream.at(state.evals // options.sources)
+        if self._opening(state):
+            stream = Stream(options.seeds, "first noise", 1, options.sources, options.device, 1)
+            return stream.at(state.evals // options.sources)
+        draws = self._noises.at(options.position(state.evals).step + later * options.cycle_steps)
+        return tuple(draw[:, : options.bees_after(state.evals)] for draw in draws)
 
     def _admit(self, state: State, scores: Scores) -> Population:
         earlier = state.population
@@ -158,80 +149,39 @@ class Engine:
         if state.evals + self.options.sources < self.options.opening_evals:
             return population
         self._first_sets = []
-        return population._replace(terms=self.terms_of(hive.x))
+        return self.begin(population)
 
-    def _candidates(self, state: State, later: int | Tensor = 0) -> Candidates:
-        assert state.population is not None
-        options, position = self.options, self.options.position(state.evals)
-        source = self._everyone if position.employed else state.population.onlookers
-        if options.sequential:
-            source = source[:, position.bee : position.bee + 1].contiguous()
-        draws = self._draws(self._streams.moves, state, later)
-        with self._unrecorded():
-            propose = self._full_steps.propose[position.employed]
-            candidates: Candidates = propose(state.hive, source, draws, options.space)
-        count = options.bees_after(state.evals)
-        return candidates if count == options.bees else candidates.first(count)
-
-    def _draws(self, stream: Stream, state: State, later: int | Tensor) -> Draws:
-        return stream.at(self.options.position(state.evals).step + later * self.options.cycle_steps)
-
-    def _select(self, state: State, trial: Trial, scores: Scores) -> Population:
-        assert state.population is not None
-        work, employed = self._steps_for(state), self.options.position(state.evals).employed
-        hive, replacements = work.accept[employed](state.hive, trial.candidates, scores)
-        if work.objective is not None:
-            work.objective.keep(state.population.terms, replacements, trial.changes)
-        return state.population._replace(hive=hive)
-
-    def _start_phase(self, population: Population, evals: int, later: int | Tensor) -> Population:
-        """Place the onlookers before their phase, and send the scouts before a cycle."""
-        position, work = self.options.position(evals), self._full_steps
-        if position.bee:
-            return population
-        if not position.employed:
-            spins = self._streams.onlookers.at(position.cycle + later)
-            return population._replace(onlookers=work.place(population.hive.scores, *spins))
-        if not self.options.variant.scouts:
-            return population
-        (uniform,) = self._streams.scouts.at(position.cycle + later)
-        hive, source = work.scout(population.hive, uniform, self.options.space, self._limit)
-        if work.objective is not None:
-            work.objective.redraw(population.terms, hive.x, source)
-        return population._replace(hive=hive)
-
-    def _steps_for(self, state: State) -> "_Steps":
-        """The budget's last, shorter step is not worth compiling."""
-        whole = self.options.bees_after(state.evals) == self.options.bees
-        return self._full_steps if whole else _Steps(self, uncompiled, whole=False)
+    def _parts_for(self, state: State) -> Parts:
+        """The first population and the budget's last, shorter step are not worth compiling."""
+        if self._opening(state) or self.options.bees_after(state.evals) < self.options.bees:
+            return self.objective, self.constraints
+        return self._compiled_parts
 
     # What follows is made at its first use, because the fused engine needs none of it.
 
     @functools.cached_property
-    def _full_steps(self) -> "_Steps":
-        return _Steps(self, self._compiler, whole=True)
+    def _kind(self) -> Cycle:
+        kind = VectorCycle if isinstance(self.options.variant, VectorVariant) else CoordinateCycle
+        return kind(self.options, self._compiler)
 
     @functools.cached_property
-    def _streams(self) -> "_Streams":
-        options = self.options
-        stream = functools.partial(Stream, options.seeds, device=options.device)
-        return _Streams(
-            stream(
-                "moves", options.needs.draws, options.bees, generate=self._compiler(uniform_pairs)
-            ),
-            stream("noise", 1, options.bees),
-            stream("onlookers", 1, options.sources if options.sequential else 1),
-            stream("scouts", 1, options.dim),
+    def _compiled_parts(self) -> Parts:
+        objective, constraints = (
+            part if part is None or self._compiler is uncompiled else part.compiled(self._compiler)
+            for part in (self.objective, self.constraints)
         )
+        return objective, constraints
 
     @functools.cached_property
-    def _everyone(self) -> Tensor:
-        options = self.options
-        return torch.arange(options.sources, device=options.device).repeat(options.runs, 1)
+    def _noises(self) -> Stream:
+        return Stream(self.options.seeds, "noise", 1, self.options.bees, self.options.device)
 
-    @functools.cached_property
-    def _limit(self) -> Tensor:
-        return torch.tensor(self.options.limit, device=self.options.device)
+
+def _last_gain(before: Population | None, after: Population) -> Tensor:
+    if before is None or before.last_gain is None:
+        return after.used.clone()
+    gained = beats(after.hive.best.scores, before.hive.best.scores)
+    return torch.where(gained, after.used, before.last_gain)
 
 
 def violating(scores: Scores, excess: Scores) -> Scores:
@@ -239,39 +189,3 @@ def violating(scores: Scores, excess: Scores) -> Scores:
     return Scores(
         scores.value, excess.value + (0 if scores.violation is None else scores.violation)
     )
-
-
-class _Streams(NamedTuple):
-    moves: Stream
-    noise: Stream
-    onlookers: Stream
-    scouts: Stream
-
-
-class _Steps:
-    """The functions that make up a step, compiled or not. Two are keyed by `employed`."""
-
-    def __init__(self, engine: Engine, compiler: Compiler, whole: bool) -> None:
-        def bound(step: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-            return compiler(functools.partial(step, **settings))
-
-        options, variant = engine.options, engine.options.variant
-        self.propose = {
-            True: bound(steps.propose, variant=variant, redirect=False),
-            False: bound(steps.propose, variant=variant, redirect=redirects(variant)),
-        }
-        self.accept = {
-            employed: bound(
-                steps.accept,
-                aligned=employed and whole and not options.sequential,
-                employed=employed,
-                ties=options.accept_ties,
-            )
-            for employed in (True, False)
-        }
-        self.place = compiler(place_by_roulette if options.sequential else place_evenly)
-        self.scout = compiler(steps.scout)
-        self.objective, self.constraints = (
-            part if part is None or compiler is uncompiled else part.compiled(compiler)
-            for part in (engine.objective, engine.constraints)
-        )

@@ -2,7 +2,8 @@
 
 import bisect
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchabc.colony.hive import TALLY_SIZE, Hive
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import reported
-from torchabc.colony.space import Space
+from torchabc.colony.vector_variant import VectorVariant, gauges_of
 
 EVEN_MARKS = 200
 MOST_MARKS = 640  # with the largest budget there is
@@ -24,7 +25,7 @@ class Trace(NamedTuple):
     evals: list[int]
     value: Tensor  # [runs, marks]
     violation: Tensor  # [runs, marks]
-    activity: Tensor  # [marks, TALLY_SIZE + 1]: a mean run's tally, then its diversity
+    activity: Tensor  # a row a mark: a mean run's tally, its diversity, and a variant's gauges
 
     def cpu(self) -> "Trace":
         return Trace(self.evals, self.value.cpu(), self.violation.cpu(), self.activity.cpu())
@@ -40,6 +41,12 @@ def mark_evals(opening: int, cycle: int, budget: int) -> list[int]:
     return [*marks, budget]
 
 
+def all_marks(options: SearchOptions, budget: int, earlier: Sequence[int]) -> list[int]:
+    """With those of the smaller budget that a search continues."""
+    marks = mark_evals(options.opening_evals, options.cycle_evals, budget)
+    return [*earlier, *(mark for mark in marks if not earlier or mark > earlier[-1])]
+
+
 class History(NamedTuple):
     """A row for each mark. Those that the search has not reached yet mean nothing."""
 
@@ -47,42 +54,50 @@ class History(NamedTuple):
     with_activity: bool  # without it, the activity is NaN
     value: Tensor  # [marks, runs, 1]
     violation: Tensor  # [marks, runs, 1]
-    activity: Tensor  # [marks, TALLY_SIZE + 1]
+    activity: Tensor  # as in `Trace`
 
     def reached(self, evals: int) -> int:
         """How many marks lie at or before `evals`."""
         return bisect.bisect_right(self.marks, evals)
 
-    def record(self, evals: int, hive: Hive, space: Space) -> None:
+    def record(self, evals: int, hive: Hive, memory: Any, options: SearchOptions) -> None:
         """Write down the hive if `evals` is a mark."""
         row = self.reached(evals) - 1
         if row >= 0 and self.marks[row] == evals:
-            self._write(row, hive, space)
+            self._write(row, hive, memory, options)
 
-    def trace(self, evals: int, hive: Hive, options: SearchOptions, up_to_now: bool) -> Trace:
+    def trace(
+        self, evals: int, hive: Hive, memory: Any, options: SearchOptions, up_to_now: bool
+    ) -> Trace:
         """The marks so far and, if asked, the present hive between two marks."""
         steps = self.marks[: self.reached(evals)]
         if up_to_now and steps[-1:] != [evals]:
-            self._write(len(steps), hive, options.space)  # the next mark's row is still free
+            self._write(len(steps), hive, memory, options)  # the next mark's row is still free
             steps.append(evals)
         value, violation = (rows[: len(steps), :, 0].T for rows in (self.value, self.violation))
         value = options.sign * reported(value)
         violation = violation.clone(memory_format=torch.contiguous_format)
-        return Trace(steps, value.contiguous(), violation, self.activity[: len(steps)].clone())
+        spent = [step - options.skipped for step in steps] if options.skipped else steps
+        return Trace(spent, value.contiguous(), violation, self.activity[: len(steps)].clone())
 
-    def _write(self, row: int, hive: Hive, space: Space) -> None:
+    def _write(self, row: int, hive: Hive, memory: Any, options: SearchOptions) -> None:
         self.value[row] = hive.best.scores.value
         if hive.best.scores.violation is not None:
             self.violation[row] = hive.best.scores.violation
         if self.with_activity:
             x = hive.x[:DIVERSITY_RUNS]
-            offsets = (x - x.mean(1, keepdim=True)) / space.widths()
-            self.activity[row, :-1] = hive.tally.mean(0)
-            self.activity[row, -1] = offsets.double().square().mean((1, 2)).sqrt().median()
+            offsets = (x - x.mean(1, keepdim=True)) / options.space.widths()
+            self.activity[row, :TALLY_SIZE] = hive.tally.mean(0)
+            self.activity[row, TALLY_SIZE] = offsets.double().square().mean((1, 2)).sqrt().median()
+            if isinstance(options.variant, VectorVariant):
+                readings = zip(options.variant.gauges, options.variant.read(memory), strict=True)
+                for column, (_, reading) in enumerate(readings, start=TALLY_SIZE + 1):
+                    self.activity[row, column] = reading.double().mean()
 
 
 def new_history(options: SearchOptions, with_activity: bool) -> History:
-    marks = mark_evals(options.opening_evals, options.cycle_evals, options.max_evals)
+    marks = all_marks(options, options.max_evals, options.earlier_marks)
+    columns = TALLY_SIZE + 1 + len(gauges_of(options.variant))
     value = options.space.low.new_zeros(len(marks), options.runs, 1)
-    activity = value.new_full((len(marks), TALLY_SIZE + 1), math.nan, dtype=torch.float64)
+    activity = value.new_full((len(marks), columns), math.nan, dtype=torch.float64)
     return History(marks, with_activity, value, torch.zeros_like(value), activity)

@@ -72,9 +72,14 @@ def put_row(table: Tensor, source: Tensor, row: Tensor) -> None:
     table.index_put_((torch.arange(table.shape[0], device=table.device).unsqueeze(1), source), row)
 
 
+def best_of(best: Best, points: Tensor, scores: Scores, leader: Tensor) -> Best:
+    """`best`, or point `leader` [runs, 1] of `points` where that is better."""
+    leading = scores.gather(leader)
+    improved = beats(leading, best.scores)
+    x = torch.where(improved.unsqueeze(2), take_rows(points, leader), best.x)
+    return Best(x, leading.where(improved, best.scores))
+
+
 def record_best(hive: Hive) -> Hive:
     leader = best_index(hive.scores)
-    leading = hive.scores.gather(leader)
-    improved = beats(leading, hive.best.scores)
-    x = torch.where(improved.unsqueeze(2), take_rows(hive.x, leader), hive.best.x)
-    return changed(hive, leader=leader, best=Best(x, leading.where(improved, hive.best.scores)))
+    return changed(hive, leader=leader, best=best_of(hive.best, hive.x, hive.scores, leader))

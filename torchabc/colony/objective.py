@@ -35,6 +35,12 @@ class Objective(ABC):
     replayable = False
     # Whether each point needs a random number from its run's stream.
     noisy = False
+    # Whether it gains from a move that changes only one coordinate.
+    by_terms = False
+    # Whether its scores come with a violation.
+    has_limits = False
+    # The objectives that it calls.
+    inner: "tuple[Objective, ...]" = ()
     # Tells one problem from another in a checkpoint, where that is possible.
     identity: str | None = None
 

@@ -7,8 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.colony.log_scale import LogScale
 from torchabc.colony.space import Space
 from torchabc.colony.variant import Needs, Variant
+
+EQUALITY_TOLERANCE = 1e-4
 
 
 class Position(NamedTuple):
@@ -37,6 +40,25 @@ class SearchOptions:
     sequential: bool
     maximize: bool
     compile: bool
+    patience: int | None = None
+    equality_tolerance: float = EQUALITY_TOLERANCE
+    scale: LogScale | None = None  # from the points of `space` to the user's, if they differ
+    # A search that has spent a smaller budget goes on at the start of a cycle. The evaluations
+    # that it skips to get there count in `max_evals` and in the state, but are never reported.
+    skipped: int = 0
+    earlier_marks: tuple[int, ...] = ()  # of its history
+
+    @property
+    def budget(self) -> int:
+        """`max_evals` as the user gave it."""
+        return self.max_evals - self.skipped
+
+    @property
+    def stops_early(self) -> bool:
+        return self.target is not None or self.patience is not None
+
+    def in_users_units(self, points: Tensor) -> Tensor:
+        return points if self.scale is None else self.scale.to_user(points)
 
     @cached_property
     def device(self) -> torch.device:
@@ -75,7 +97,7 @@ class SearchOptions:
 
     @cached_property
     def cycle_evals(self) -> int:
-        return self.sources * (2 if self.variant.onlookers else 1)
+        return self.sources * self.needs.phases
 
     @property
     def cycle_steps(self) -> int:

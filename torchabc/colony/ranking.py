@@ -63,3 +63,16 @@ def best_first(scores: Scores) -> Tensor:
     if scores.violation is None:
         return order
     return order.gather(1, scores.violation.gather(1, order).argsort(dim=1, stable=True))
+
+
+def ranks(scores: Scores) -> Tensor:
+    """For each of [runs, points], how many of its run's points are better."""
+    rank = _count_lower(scores.value)
+    if scores.violation is None:
+        return rank
+    return _count_lower(torch.add(rank, _count_lower(scores.violation), alpha=rank.shape[1]))
+
+
+def _count_lower(numbers: Tensor) -> Tensor:
+    numbers = numbers.contiguous()
+    return torch.searchsorted(numbers.sort(dim=1).values, numbers)

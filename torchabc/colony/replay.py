@@ -134,11 +134,15 @@ class ReplayingEngine(Engine):
             population = home
             self.replays += 1
         state.population, state.evals = population, state.evals + options.cycle_evals
-        state.history.record(state.evals, state.hive, options.space)
+        state.record(options)
         state.changing = False
 
 
 def _copy_into(home: Population, latest: Population) -> None:
-    for place, tensor in zip(leaves(home), leaves(latest), strict=True):
-        if tensor is not place:
-            place.copy_(tensor)
+    pairs = zip(leaves(home), leaves(latest), strict=True)
+    moving = [(place, tensor) for place, tensor in pairs if tensor is not place]
+    # A variant's new memory may be a view of something old, which is about to be overwritten.
+    overwritten = {place.untyped_storage().data_ptr() for place, _ in moving}
+    sources = [t.clone() if t.untyped_storage().data_ptr() in overwritten else t for _, t in moving]
+    for (place, _), tensor in zip(moving, sources, strict=True):
+        place.copy_(tensor)

@@ -1,12 +1,12 @@
 """Everything that changes during a search."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchabc.colony.history import History, new_history
+from torchabc.colony.history import History, Trace, new_history
 from torchabc.colony.hive import Hive
 from torchabc.colony.nesting import leaves, outline, rebuild
 from torchabc.colony.options import SearchOptions
@@ -21,8 +21,10 @@ class Population(NamedTuple):
 
     hive: Hive
     onlookers: Tensor  # [runs, sources], the source that each onlooker has drawn
-    used: Tensor  # [runs, 1], each run's evaluations; counted only if there is a target
+    used: Tensor  # [runs, 1], each run's evaluations; counted only if runs can stop early
     terms: tuple[Tensor, ...]  # what the objective keeps of each source
+    memory: Any = ()  # what a `VectorVariant` has learnt
+    last_gain: Tensor | None = None  # with `patience`: `used` when the best last improved
 
     def copy(self) -> "Population":
         return rebuild(outline(self), (tensor.clone() for tensor in leaves(self)))
@@ -44,6 +46,15 @@ class State:
         if self.population is None:
             raise RuntimeError("there is no result before the first points have been evaluated")
         return self.population.hive
+
+    def record(self, options: SearchOptions) -> None:
+        """Write the history's row, if the search stands at a mark."""
+        assert self.population is not None
+        self.history.record(self.evals, self.hive, self.population.memory, options)
+
+    def trace(self, options: SearchOptions, up_to_now: bool) -> Trace:
+        hive, memory = self.hive, self.population and self.population.memory
+        return self.history.trace(self.evals, hive, memory, options, up_to_now)
 
 
 def new_state(options: SearchOptions, with_activity: bool = False) -> State:

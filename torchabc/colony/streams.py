@@ -37,9 +37,18 @@ def splitmix64(states: Tensor) -> Tensor:
     return _shift_right(words, 31).bitwise_xor_(words)
 
 
+def word_pairs(starts: Tensor, offsets: Tensor) -> Tensor:
+    """The two int32 halves of each word: [rows, 1] and [words] give [rows, 2 words]."""
+    return splitmix64(starts + offsets).view(torch.int32)
+
+
+def as_uniform(halves: Tensor) -> Tensor:
+    return halves.double().mul_(2.0**-32).add_(0.5)
+
+
 def uniform_pairs(starts: Tensor, offsets: Tensor) -> Tensor:
-    """Two 32-bit numbers in [0, 1) from each word: [rows, 1] and [words] give [rows, 2 words]."""
-    return splitmix64(starts + offsets).view(torch.int32).double().mul_(2.0**-32).add_(0.5)
+    """Two 32-bit numbers in [0, 1) from each word."""
+    return as_uniform(word_pairs(starts, offsets))
 
 
 def stream_keys(seeds: Sequence[int], purpose: str, device: torch.device) -> Tensor:

@@ -73,6 +73,10 @@ class Needs(NamedTuple):
     draws: int  # random numbers for one candidate
     sources: int  # the fewest that the move works with
     first_sets: int  # the first population costs this many times `sources` evaluations
+    phases: int  # and a cycle this many times
+    # Of a `VectorVariant`: the random words that its start draws, then each step's two halves.
+    words: tuple[int, ...] = ()
+    memory_bytes: int = 0  # of one run
 
 
 def measure_needs(variant: Variant) -> Needs:
@@ -99,4 +103,5 @@ def measure_needs(variant: Variant) -> Needs:
             f"algorithm {variant} gives {bees.most_moves} moves to choose, but strategies,"
             f" successes and last_strategy can tell at most {MAX_STRATEGIES} apart"
         )
-    return Needs(drawn, bees.sources_needed, len(variant.first_points(x[:, :1])))
+    first_sets = len(variant.first_points(x[:, :1]))
+    return Needs(drawn, bees.sources_needed, first_sets, 2 if variant.onlookers else 1)

@@ -1,27 +1,25 @@
 """The engine for `compile=True` on a CPU."""
 
 import contextlib
-import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import TorchCompiled, why_torch_cannot_compile
-from torchabc.colony.engine import Engine, Trial
-from torchabc.colony.objective import Objective, Terms
+from torchabc.colony.compiling import compile_if_possible
+from torchabc.colony.cycle import Trial
+from torchabc.colony.engine import Engine
+from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
-from torchabc.colony.state import State
+from torchabc.colony.state import Population, State
 from torchabc.fused import loop
 from torchabc.fused.pace import Pace
 from torchabc.fused.scorer import Fusable, Layout, Scorer
 from torchabc.fused.workspace import Workspace
-
-log = logging.getLogger("torchabc")
 
 _FAULT = (
     "the algorithm or the function used an index that is out of range, or divided a whole number"
@@ -48,7 +46,9 @@ class FusedEngine(Engine):
         self._can_run_alone = all(scorer for part, scorer in parts if part)
         # What Python calls in a single step. The budget's last, shorter step is not compiled.
         self._outside = [scorer.in_python if scorer else part for part, scorer in parts]
-        self._compiled_outside = [part and part.compiled(self._compile) for part in self._outside]
+        self._compiled_outside = [
+            part and part.compiled(compile_if_possible) for part in self._outside
+        ]
         self._advance = loop.advance_sequential if options.sequential else loop.advance_batched
         self._pace = Pace()
         self._has_raised = False
@@ -78,10 +78,10 @@ class FusedEngine(Engine):
             return
         if self._proposed_at != state.evals:  # this is a copy of the engine that was asked
             self._propose(state)
-        self._finish_step(state, *scores)
+        self._finish_step(state, *scores, inside=(False, False))
 
-    def terms_of(self, x: Tensor) -> Terms:
-        return ()  # `State.sums` takes their place
+    def begin(self, population: Population) -> Population:
+        return population  # `State.sums` takes the place of its terms
 
     def _prefers_python(self) -> bool:
         """Whether a user's jitted function is too slow for Ctrl-C to wait, or has raised."""
@@ -108,8 +108,8 @@ class FusedEngine(Engine):
                     return
         state.changing = True
         state.population, state.sums, state.evals = population, sums, until
-        if options.target is not None and self.done(state):
-            state.evals = int(population.used.max())  # where the last run stopped
+        if options.stops_early and self.done(state):  # back to where the last run stopped
+            state.evals = int(population.used.max()) + options.skipped
         state.changing = False
 
     def _step_with_python(self, state: State) -> None:
@@ -119,12 +119,14 @@ class FusedEngine(Engine):
         started, score, excess = time.perf_counter(), None, None
         if objective is not None:
             own = points if constraints is None else points.clone()  # it may change them
-            score = objective.score_points(own, (), stopped).value
+            noise = self._noise(state, 0) if objective.noisy else ()
+            score, excess = objective.score_points(own, noise, stopped)
         if constraints is not None:
-            excess = constraints.score_points(points, (), stopped).value
+            more = constraints.score_points(points, (), stopped).value
+            excess = more if excess is None else more + excess
         if self._can_run_alone:
             self._pace.note(time.perf_counter() - started, self.options.runs)
-        self._finish_step(state, score, excess)
+        self._finish_step(state, score, excess, (objective is None, constraints is None))
 
     def _propose(self, state: State) -> Tensor:
         assert state.population is not None
@@ -139,12 +141,14 @@ class FusedEngine(Engine):
         self._proposed_at = state.evals
         return points
 
-    def _finish_step(self, state: State, score: Tensor | None, excess: Tensor | None) -> None:
-        """Accept the candidates of `_propose`. What Python has not scored is scored inside."""
+    def _finish_step(
+        self, state: State, score: Tensor | None, excess: Tensor | None, inside: tuple[bool, bool]
+    ) -> None:
+        """Accept the candidates of `_propose`, after scoring the parts that are `inside`."""
         workspace, frame = self._workspace, self._workspace.frame
         until = state.evals + self.options.bees_after(state.evals)
         workspace.prepare(self._advance)
-        workspace.score_inside(score is None, excess is None)
+        workspace.score_inside(*inside)
         shape = self.options.runs, until - state.evals
         score, excess = _readable(score, shape), _readable(excess, shape)
         frame["told_score"] = 0 if score is None else score.data_ptr()
@@ -185,13 +189,6 @@ class FusedEngine(Engine):
         yield
         history.activity[marks] /= self.options.runs
         history.activity[marks, -1] = self._workspace.diversity(marks).median(1).values
-
-    def _compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A user's whole function goes through `torch.compile` where there is a C++ compiler."""
-        if reason := why_torch_cannot_compile(self.options.device):
-            log.info("The function runs as it is, between compiled steps: %s.", reason)
-            return function
-        return TorchCompiled(function)
 
 
 def _readable(values: Tensor | None, shape: tuple[int, int]) -> Tensor | None:

@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 _SETTINGS = (
     "sources dim bees padded_bees move_slots opening_evals cycle_evals max_evals limit"
-    " sequential accept_ties scouts noisy constrained has_target with_activity runs"
+    " sequential accept_ties scouts noisy constrained stops_early patience with_activity runs"
 )
 # What one call is to do. `proposed` says that the candidates of its only step are there already.
 _ORDER = "first_run stop_run evals until mark proposed"
@@ -22,7 +22,8 @@ _PIECES = "draw scout propose_employed propose_onlooker score_pieces keep renew"
 _STATE = (
     "hive_x hive_scores_value hive_scores_violation hive_failures hive_total_failures"
     " hive_last_strategy hive_leader hive_tally hive_best_x hive_best_scores_value"
-    " hive_best_scores_violation onlookers used marks history_value history_violation activity"
+    " hive_best_scores_violation onlookers used last_gain marks history_value history_violation"
+    " activity"
 )
 _WORK = (
     "move_keys noise_keys onlooker_keys scout_keys widths source coordinate value strategy draws"
@@ -32,7 +33,7 @@ FRAME = np.dtype(
     [
         *((name, np.int64) for name in f"{_SETTINGS} {_ORDER} {_PIECES} {_STATE} {_WORK}".split()),
         ("sign", np.float64),
-        ("target", np.float64),  # in the engine's sign
+        ("target", np.float64),  # in the engine's sign; NaN for none
     ]
 )
 

@@ -50,9 +50,9 @@ def _advance(f: Any, bees: int, real: Any) -> int:
                 fault = _propose(f, run, phase == 0, bee, count)
             if fault | _score(f, run, step, count, real):
                 return 1
+            pointer(f.used, run, 0)[0] += count * f.stops_early
             _accept(f, run, phase == 0, count, real)
             evals, step, bee = evals + count, step + 1, bee + count
-            pointer(f.used, run, 0)[0] += count * f.has_target
             if bee == f.sources and evals < f.max_evals:
                 phase, bee = phase + 1, 0
                 if phase < phases:
@@ -133,10 +133,12 @@ def _draw_moves(f: Any, run: int, step: int, bee: int, steps: int) -> None:
 
 @inlined
 def _has_stopped(f: Any, run: int, real: Any) -> bool:
+    if not f.stops_early:
+        return False
     reached = pointer(f.hive_best_scores_value, run, real)[0] <= f.target
-    return (
-        (f.has_target != 0) & reached & (pointer(f.hive_best_scores_violation, run, real)[0] == 0)
-    )
+    feasible = pointer(f.hive_best_scores_violation, run, real)[0] == 0
+    waited = pointer(f.used, run, 0)[0] - pointer(f.last_gain, run, 0)[0]
+    return (reached & feasible) | (waited >= f.patience)
 
 
 @inlined
@@ -251,6 +253,7 @@ def _replace(f: Any, run: int, won: int, real: Any) -> None:
     best_violation = pointer(f.hive_best_scores_violation, run, real)
     if _beats(value[leader], violation[leader], best_value[0], best_violation[0]):
         best_value[0], best_violation[0] = value[leader], violation[leader]
+        pointer(f.last_gain, run, 0)[0] = pointer(f.used, run, 0)[0]
         leading = pointer(f.hive_x, (start + leader) * dim, real)
         copy_elements(pointer(f.hive_best_x, run * dim, real), leading, dim)
 

@@ -1,5 +1,6 @@
 """The frame of one search, with its pieces and working memory, and the calls into the loop."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ from torchabc.fused.frame import FRAME
 from torchabc.fused.machine_code import Linker, vector_lanes
 from torchabc.fused.scorer import Layout, Scorer
 
-_NO_MORE_MARKS = 2**63 - 1
+_NEVER = 2**63 - 1
 
 
 class Workspace:
@@ -73,7 +74,7 @@ class Workspace:
         self.frame["with_activity"] = history.with_activity
         self._share(
             {
-                "marks": torch.tensor([*history.marks, _NO_MORE_MARKS], device="cpu"),
+                "marks": torch.tensor([*history.marks, _NEVER], device="cpu"),
                 "history_value": history.value,
                 "history_violation": history.violation,
                 "activity": history.activity,
@@ -87,8 +88,8 @@ class Workspace:
             frame[name] = getattr(options, name)
         frame["padded_bees"], frame["move_slots"] = self._layout.padded_bees, options.needs.draws
         frame["scouts"], frame["noisy"] = bool(options.variant.scouts), noisy
-        frame["has_target"] = options.target is not None
-        frame["target"] = options.sign * (options.target or 0.0)
+        frame["target"] = math.nan if options.target is None else options.sign * options.target
+        frame["patience"] = options.patience or _NEVER
 
     def _link_pieces(self, scorers: Sequence[Scorer | None]) -> None:
         options, add, frame = self._options, self._linker.add, self.frame
@@ -142,6 +143,7 @@ class Workspace:
                 # A problem without constraints has no violations, for which zeros stand in.
                 "hive.scores.violation": zeros(real, runs, sources),
                 "hive.best.scores.violation": zeros(real, runs),
+                "last_gain": zeros(whole, runs),  # and so they do without `patience`
             }
         )
 
@@ -166,4 +168,5 @@ _COPIED_OPTIONS = [
     "sequential",
     "accept_ties",
     "sign",
+    "stops_early",
 ]

@@ -54,6 +54,7 @@ class Cascade(Objective):
 
     def __init__(self, river: list[Plant], free: list[list[int]], penalty: float | None) -> None:
         self.river, self.free, self.penalty = river, free, penalty
+        self.has_limits = penalty is None
         self.ranges = [plant.data.level_range() for plant in river]
         self.corridors = [
             Corridor(river, plant) if periods and penalty is None else None

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_choice, check_flag, check_number, check_whole
-from torchabc.colony.options import SearchOptions
+from torchabc.colony.options import EQUALITY_TOLERANCE, SearchOptions
 from torchabc.colony.space import Space
 from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
 from torchabc.colony.variant import Variant, measure_needs
-from torchabc.optimize.bounds import as_numbers, build_space, read_bounds
+from torchabc.colony.vector_cycle import measure_vector_needs
+from torchabc.colony.vector_variant import VectorVariant
+from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_bounds
 from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
 from torchabc.optimize.engines import can_compile
 from torchabc.variants import resolve
@@ -37,6 +39,9 @@ def check_options(
     target: float | None = None,
     x0: Any = None,
     integrality: Any = None,
+    log_scale: Any = None,
+    patience: int | None = None,
+    equality_tolerance: float = EQUALITY_TOLERANCE,
     accept_ties: bool = False,
     update: str = "batched",
     device: Any = None,
@@ -48,10 +53,16 @@ def check_options(
     variant, device = resolve(algorithm), resolve_device(device)
     if dtype not in DTYPES.values():
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
-    space = build_space(box, integrality, device, dtype)
+    users_space = build_space(box, integrality, device, dtype)
+    scale = build_scale(box, log_scale, users_space)
+    space = users_space if scale is None else scale.searched
 
     needs = measure_needs(variant)
     sources = check_whole("sources", sources, needs.sources, why=f" for {variant}")
+    if update == "sequential" and isinstance(variant, VectorVariant):
+        raise ValueError(
+            f'update="sequential" has no meaning for {variant}, whose bees all fly at once'
+        )
     limit = sources * len(box) if limit is None else check_whole("limit", limit, 0)
     max_evals = check_whole(
         "max_evals",
@@ -61,7 +72,14 @@ def check_options(
     )
     given_seeds = _read_seeds(seeds, seed, runs)
     runs = len(given_seeds) or check_whole("runs", 1 if runs is None else runs, 1, RUNS_PER_SEED)
-    _check_memory(runs, bytes_per_run(fun, variant, sources, len(box), dtype), device)
+    _check_memory(runs, bytes_per_run(fun, variant, needs, sources, len(box), dtype), device)
+    if isinstance(variant, VectorVariant):  # trying it out takes memory, so it is checked twice
+        needs = measure_vector_needs(variant, needs, space, sources)
+        _check_memory(runs, bytes_per_run(fun, variant, needs, sources, len(box), dtype), device)
+    if x0 is not None:
+        x0 = _read_x0(x0, box, users_space, runs, sources)
+        if scale is not None:
+            scale, x0 = scale._replace(x0=x0), scale.to_search(x0)
     if seed is not None:
         seed = check_seed(seed)
     return SearchOptions(
@@ -73,11 +91,14 @@ def check_options(
         limit=limit,
         max_evals=max_evals,
         target=None if target is None else check_number("target", target),
-        x0=None if x0 is None else _read_x0(x0, box, space, runs, sources),
+        x0=x0,
         accept_ties=check_flag("accept_ties", accept_ties),
         sequential=check_choice("update", update, UPDATES) == "sequential",
         maximize=check_flag("maximize", maximize),
         compile=check_flag("compile", compile) and can_compile(device),
+        patience=None if patience is None else check_whole("patience", patience, 1),
+        equality_tolerance=check_number("equality_tolerance", equality_tolerance, 0),
+        scale=scale,
     )
 
 

@@ -1,5 +1,6 @@
 """A colony whose points are evaluated elsewhere."""
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -9,13 +10,20 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_path
-from torchabc.colony.engine import Trial
+from torchabc.colony.cycle import Trial
 from torchabc.colony.ranking import Scores
 from torchabc.colony.variant import Variant
 from torchabc.optimize.arguments import DTYPES, check_options
-from torchabc.optimize.checkpoint import read_checkpoint, restore, save_checkpoint
+from torchabc.optimize.checkpoint import (
+    GIVEN_TENSORS,
+    continued,
+    read_checkpoint,
+    restore,
+    save_checkpoint,
+)
+from torchabc.optimize.functions import advise_on_equalities
 from torchabc.optimize.result import Result
-from torchabc.optimize.returned import ValueReader, ViolationReader
+from torchabc.optimize.returned import ValueReader, ViolationReader, equality_reader
 from torchabc.optimize.search import Search
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -30,22 +38,23 @@ class Colony:
     """Ask for points, evaluate them anywhere, and tell their values.
 
     It takes `minimize`'s search arguments: `algorithm`, `runs`, `seed`, `seeds`, `sources`,
-    `limit`, `max_evals`, `target`, `x0`, `integrality`, `accept_ties`, `update`, `device`, `dtype`
-    and `compile`; and `maximize=True`.
+    `limit`, `max_evals`, `target`, `patience`, `x0`, `integrality`, `log_scale`,
+    `equality_tolerance`, `accept_ties`, `update`, `device`, `dtype` and `compile`; and
+    `maximize=True`.
     """
 
     @_with_plain_tensors
     def __init__(self, bounds: Any, **arguments: Any) -> None:
         self._search = Search(check_options(None, bounds, **arguments))
         self._asked: tuple[Tensor, Trial] | None = None
-        self._read_values, self._read_violation = (
-            ValueReader("tell"),
-            ViolationReader("constraints"),
-        )
+        self._kinds: tuple[bool, bool] | None = None  # of limits that were last told
+        self._read_values = ValueReader("tell")
+        tolerance = self._search.options.equality_tolerance
+        self._read_limits = ViolationReader("constraints"), equality_reader(tolerance)
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent, or every run has reached the target."""
+        """Whether the budget is spent, or every run has stopped."""
         return self._search.engine.done(self._search.state)
 
     @_with_plain_tensors
@@ -54,20 +63,28 @@ class Colony:
         if self.done:
             raise RuntimeError("ask was called on a colony that is done; read its result()")
         self._asked = self._asked or self._search.engine.ask(self._search.state)
-        return self._asked[0].clone()
+        return self._search.options.in_users_units(self._asked[0].clone())
 
     @_with_plain_tensors
-    def tell(self, values: Any, constraints: Any = None) -> None:
-        """Give the values [runs, points] of the last `ask`, and constraints [runs, points, C]."""
+    def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
+        """Give the values [runs, points] of the last `ask`; the others are [runs, points, C]."""
         if self._asked is None:
             raise RuntimeError("tell needs an ask before it, and may follow it only once")
         state, (points, trial) = self._search.state, self._asked
-        if state.evals and (state.hive.scores.violation is None) != (constraints is None):
-            raise ValueError("constraints must be given to every tell, or to none")
-        violation = None if constraints is None else self._read_violation(constraints, points)
+        given = zip(self._read_limits, (constraints, equalities), strict=True)
+        parts = [read(limits, points) for read, limits in given if limits is not None]
+        violation = functools.reduce(torch.add, parts) if parts else None
+        kinds = constraints is not None, equalities is not None
+        had_limits = state.hive.scores.violation is not None if state.evals else any(kinds)
+        if had_limits != any(kinds) or self._kinds not in (None, kinds):
+            raise ValueError(
+                "constraints must be given to every tell, or to none; so must equalities"
+            )
+        if equalities is not None and not state.evals:
+            advise_on_equalities(self._search.options)
         scores = Scores(self._read_values(values, points), violation)
         self._search.engine.tell(state, trial, scores)
-        self._asked = None
+        self._asked, self._kinds = None, kinds
 
     def result(self) -> Result:
         """The result so far."""
@@ -86,16 +103,22 @@ class Colony:
         *,
         device: str | torch.device | None = None,
         algorithm: Variant | None = None,
+        max_evals: int | None = None,
     ) -> Self:
-        """Open a checkpoint on any device. Loading runs no code, so pass your own variant again."""
+        """Open a checkpoint on any device. Loading runs no code, so pass your own variant again.
+
+        A larger `max_evals` continues a search that has spent its budget.
+        """
         saved = read_checkpoint(Path(path))
         arguments = dict(saved.header["settings"])
         if algorithm is None and not saved.header["built_in_algorithm"]:
             raise ValueError(f"checkpoint {path} needs algorithm=, for {arguments['algorithm']}")
-        arguments |= {name: saved.tensors.get(name) for name in ("bounds", "integrality", "x0")}
+        arguments |= {name: saved.tensors.get(name) for name in GIVEN_TENSORS}
+        arguments |= {} if max_evals is None else {"max_evals": max_evals}
         arguments["algorithm"] = algorithm or arguments["algorithm"]
         arguments["dtype"] = DTYPES[arguments["dtype"]]
         colony = cls(**arguments, device=device, compile=saved.header["compile"])
+        colony._search = Search(continued(colony._search.options, saved))
         restore(colony._search, saved, Path(path))
         if saved.header["asked"]:
             colony.ask()

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchabc.colony.log_scale import LogScale
 from torchabc.colony.space import Space
 
 
@@ -53,7 +54,7 @@ def build_space(
     bounds: Tensor, integrality: Any, device: torch.device, dtype: torch.dtype
 ) -> Space:
     low, high = bounds.unbind(1)
-    whole = _read_mask(integrality, len(bounds))
+    whole = read_mask("integrality", integrality, len(bounds))
     if whole is not None:
         low, high = torch.where(whole, low.ceil(), low), torch.where(whole, high.floor(), high)
         _refuse(low > high, bounds, "hold no whole number, which integrality asks for")
@@ -80,12 +81,20 @@ def _round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor
     return torch.where(fits, inner_low, near_low), torch.where(fits, inner_high, near_high)
 
 
-def _read_mask(integrality: Any, dim: int) -> Tensor | None:
-    if integrality is None:
+def build_scale(bounds: Tensor, log_scale: Any, space: Space) -> LogScale | None:
+    mask = read_mask("log_scale", log_scale, len(bounds))
+    if mask is None:
         return None
-    mask = as_numbers("integrality", integrality)
+    _refuse(mask & (space.low.cpu() <= 0), bounds, "must be positive, which log_scale asks for")
+    return LogScale.over(space, mask.to(space.low.device))
+
+
+def read_mask(name: str, given: Any, dim: int) -> Tensor | None:
+    if given is None:
+        return None
+    mask = as_numbers(name, given)
     if mask.shape not in ((), (dim,)) or not ((mask == 0) | (mask == 1)).all():
-        raise ValueError(f"integrality must be {dim} true or false values, one for each coordinate")
+        raise ValueError(f"{name} must be {dim} true or false values, one for each coordinate")
     return mask.bool().expand(dim).contiguous() if mask.any() else None
 
 

@@ -1,19 +1,23 @@
 """Saving a search, and resuming it to the same bits."""
 
+import dataclasses
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchabc.colony.history import EVEN_MARKS, all_marks
 from torchabc.colony.hive import new_hive
 from torchabc.colony.nesting import named_leaves
-from torchabc.colony.options import SearchOptions
+from torchabc.colony.options import EQUALITY_TOLERANCE, SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, new_population
 from torchabc.colony.variant import full_text, is_built_in, with_plain_numbers
 from torchabc.files import write_atomically
+from torchabc.optimize.combined import InUsersUnits, OnlyFeasible
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 
@@ -22,8 +26,11 @@ log = logging.getLogger("torchabc")
 _KIND = "checkpoint"
 _HEADER = ("settings", "built_in_algorithm", "problem", "constraints", "compile", "evals", "asked")
 # Under the names of `Colony`'s arguments.
-_PLAIN_SETTINGS = ("sources", "limit", "max_evals", "target", "accept_ties", "update", "maximize")
-_SETTINGS = ("algorithm", "seeds", *_PLAIN_SETTINGS, "dtype")
+_PLAIN_SETTINGS = ("sources", "limit", "target", "accept_ties", "update", "maximize")
+_SETTINGS = ("algorithm", "seeds", *_PLAIN_SETTINGS, "max_evals", "dtype")
+# The first release had none of these, and its checkpoints open with their defaults.
+_LATER_SETTINGS = {"patience": None, "equality_tolerance": EQUALITY_TOLERANCE}
+GIVEN_TENSORS = ("integrality", "bounds", "log_scale", "x0")
 _HISTORY = ("value", "violation", "activity")
 
 
@@ -40,7 +47,30 @@ def read_checkpoint(path: Path) -> TensorFile:
     ]
     if lacking:
         raise ValueError(f"checkpoint {path} is damaged: no usable {lacking[0]}")
+    header["settings"] = _LATER_SETTINGS | header["settings"]
+    header.setdefault("skipped", 0)
+    header.setdefault("earlier_marks", [])
     return saved
+
+
+def continued(options: SearchOptions, saved: TensorFile) -> SearchOptions:
+    """The options with which a checkpoint goes on, under its own budget or a larger one."""
+    evals, skipped, marks = (saved.header[name] for name in ("evals", "skipped", "earlier_marks"))
+    budget = saved.header["settings"]["max_evals"]
+    if options.max_evals > budget == evals - skipped >= options.opening_evals:
+        marks = all_marks(options, evals, marks)
+        # A budget may end in mid-step. The search goes on with the next cycle.
+        more = -(evals - options.opening_evals) % options.cycle_evals
+        skipped, marks = skipped + more, [marks[row] + more for row in _kept_rows(len(marks))]
+    return dataclasses.replace(
+        options, max_evals=options.max_evals + skipped, skipped=skipped, earlier_marks=tuple(marks)
+    )
+
+
+def _kept_rows(count: int) -> range:
+    """Of a history that is continued, so that it stays short. The last row is among them."""
+    stride = math.ceil(count / EVEN_MARKS)
+    return range((count - 1) % stride, count, stride)
 
 
 def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
@@ -49,15 +79,18 @@ def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
         "settings": _describe(options),
         "built_in_algorithm": is_built_in(options.variant),
         "problem": engine.objective.identity if engine.objective else None,
-        "constraints": engine.constraints is not None if engine.objective else None,
+        "constraints": _is_constrained(search) if engine.objective else None,
         "compile": options.compile,
         "evals": state.evals,
         "asked": asked,
+        "skipped": options.skipped,
+        "earlier_marks": list(options.earlier_marks),
     }
     reached = state.history.reached(state.evals)
     tensors = {
         **_given_tensors(options),
         **_named(state.population),
+        **search.remembered(),
         **{f"history.{name}": getattr(state.history, name)[:reached] for name in _HISTORY},
     }
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -69,10 +102,16 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
     if difference := _first_difference(search, saved):
         raise ValueError(f"checkpoint {path} was saved with {difference}")
     state, options, evals = search.state, search.options, saved.header["evals"]
+    for number, part in enumerate(search.one_by_one_parts()):
+        names = [f"remembered.{number}.{name}" for name in ("runs", "points", "answers")]
+        if all(name in saved.tensors for name in names):
+            part.recall(*(saved.tensors[name] for name in names))
     if not evals:
         return
+    is_extended = options.budget > saved.header["settings"]["max_evals"]
+    evals += options.skipped - saved.header["skipped"]
     try:
-        population = _read_population(search, saved)
+        population = _read_population(search, saved, evals)
     except (KeyError, ValueError) as error:
         raise ValueError(f"checkpoint {path} is damaged: no usable {error.args[0]}") from None
     if saved.header["compile"] != options.compile and evals < options.max_evals:
@@ -84,14 +123,15 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
     state.evals, state.population = evals, population
     for name in _HISTORY:
         rows = saved.tensors[f"history.{name}"]
+        rows = rows[_kept_rows(len(rows))] if is_extended else rows
         getattr(state.history, name)[: len(rows)] = rows
     if len(rows) < state.history.reached(evals):
-        state.history.record(evals, state.hive, options.space)
+        state.record(options)
 
 
-def _read_population(search: Search, saved: TensorFile) -> Population:
+def _read_population(search: Search, saved: TensorFile, evals: int) -> Population:
     """The fused loop trusts every size and index in it, so they are checked here."""
-    options, evals, tensors = search.options, saved.header["evals"], saved.tensors
+    options, tensors = search.options, saved.tensors
     if not 0 < evals <= options.max_evals or (evals % options.bees and evals < options.max_evals):
         raise ValueError("count of evaluations")
 
@@ -104,7 +144,9 @@ def _read_population(search: Search, saved: TensorFile) -> Population:
     violation = x.new_zeros(x.shape[:2]) if "hive.scores.violation" in tensors else None
     population = new_population(new_hive(x, Scores(x.new_zeros(x.shape[:2]), violation)))
     if evals >= options.opening_evals:
-        population = population._replace(terms=search.engine.terms_of(x))
+        population = search.engine.begin(population)
+    if options.patience is not None:
+        population = population._replace(last_gain=torch.zeros_like(population.used))
     for name, tensor in _named(population).items():
         # Only the torch engine saves terms, whose last bits may differ from those just computed.
         if name in tensors or not name.startswith("terms"):
@@ -123,17 +165,20 @@ def _describe(options: SearchOptions) -> dict[str, Any]:
     return {
         "algorithm": full_text(options.variant),
         "seeds": list(options.seeds),
-        **{name: getattr(options, name) for name in _PLAIN_SETTINGS},
+        **{name: getattr(options, name) for name in (*_PLAIN_SETTINGS, *_LATER_SETTINGS)},
+        "max_evals": options.budget,
         "dtype": str(options.dtype).removeprefix("torch."),
     }
 
 
 def _given_tensors(options: SearchOptions) -> dict[str, Tensor]:
-    space = options.space
+    scale = options.scale
+    space = options.space if scale is None else scale.users
     given = {
         "integrality": space.whole,
         "bounds": torch.stack([space.low, space.high], dim=1),
-        "x0": options.x0,
+        "log_scale": None if scale is None else scale.mask,
+        "x0": options.x0 if scale is None else scale.x0,
     }
     return {name: tensor for name, tensor in given.items() if tensor is not None}
 
@@ -146,10 +191,17 @@ def _first_difference(search: Search, saved: TensorFile) -> str | None:
     if stored["dtype"] != now["dtype"]:
         return f"dtype={stored['dtype']}, not {now['dtype']}"
     given = _given_tensors(search.options)
-    for name in ("integrality", "bounds", "x0"):
+    for name in GIVEN_TENSORS:
         old, new = saved.tensors.get(name), given.get(name)
         if old is not new and (old is None or new is None or not old.equal(new.cpu())):
             return f"other {name}"
+    if now["max_evals"] > stored["max_evals"]:
+        if saved.header["evals"] - saved.header["skipped"] < stored["max_evals"]:
+            return (
+                f"max_evals={stored['max_evals']}, not {now['max_evals']}. A larger budget"
+                " continues only a search that has spent its own"
+            )
+        del now["max_evals"]
     for name, value in now.items():
         if with_plain_numbers(stored[name]) != with_plain_numbers(value):
             return "other seeds" if name == "seeds" else f"{name}={stored[name]}, not {value}"
@@ -161,6 +213,14 @@ def _first_difference(search: Search, saved: TensorFile) -> str | None:
     constrained = saved.header["constraints"]
     if constrained is None and "hive.x" in saved.tensors:
         constrained = "hive.scores.violation" in saved.tensors
-    if constrained not in (None, engine.constraints is not None):
+    if constrained not in (None, _is_constrained(search)):
         return "constraints" if constrained else "no constraints"
     return None
+
+
+def _is_constrained(search: Search) -> bool:
+    """By the user's own constraints, which the objective holds if it skips infeasible points."""
+    objective = search.engine.objective
+    if isinstance(objective, InUsersUnits):
+        objective = objective.inner[0]
+    return search.engine.constraints is not None or isinstance(objective, OnlyFeasible)

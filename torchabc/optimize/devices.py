@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchabc.colony.history import MOST_MARKS
-from torchabc.colony.variant import Variant, redirects
+from torchabc.colony.variant import Needs, Variant, redirects
 from torchabc.machine import free_memory
 from torchabc.optimize.problem import Problem
 
@@ -37,12 +37,18 @@ def free_bytes(device: torch.device) -> int:
     return free_memory()
 
 
-def bytes_per_run(fun: Any, variant: Variant, sources: int, dim: int, dtype: torch.dtype) -> int:
+def bytes_per_run(
+    fun: Any, variant: Variant, needs: Needs, sources: int, dim: int, dtype: torch.dtype
+) -> int:
     """An estimate of the peak. It cannot know what a user's own function allocates."""
     per_point = fun.numbers_per_point() if isinstance(fun, Problem) else 6 * dim
     if redirects(variant):
         per_point += 4 * sources  # it may compare each source with every other
-    return sources * ((2 * dim + per_point) * dtype.itemsize + 60 * 8) + MOST_MARKS * 4 * 8
+    # A variant that moves whole vectors holds several of them a bee, and copies of its memory.
+    learning = 6 * needs.memory_bytes + 8 * 10 * sources * dim * bool(needs.words)
+    return (
+        learning + sources * ((2 * dim + per_point) * dtype.itemsize + 60 * 8) + MOST_MARKS * 4 * 8
+    )
 
 
 def gigabytes(size: int) -> str:

@@ -40,9 +40,12 @@ def drive(
     except BaseException as error:
         if isinstance(error, torch.OutOfMemoryError):
             error.add_note(OUT_OF_MEMORY)
-        if checkpoint and state.evals and not state.changing:
+        if checkpoint and (state.evals or search.remembered()) and not state.changing:
             save_checkpoint(checkpoint, search)
         raise
+    finally:
+        for part in search.one_by_one_parts():
+            part.close()
     if checkpoint and save_at_end:
         save_checkpoint(checkpoint, search)
     for watch in watchers:

@@ -14,6 +14,7 @@ from torchabc.colony.engine import Engine
 from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS, ReplayingEngine
+from torchabc.colony.vector_variant import VectorVariant
 
 log = logging.getLogger("torchabc")
 
@@ -36,15 +37,24 @@ def can_compile(device: torch.device) -> bool:
     return reason is None
 
 
+def fused_engine(
+    options: SearchOptions, objective: Objective | None, constraints: Objective | None
+) -> Engine:
+    from torchabc.fused.engine import FusedEngine
+    from torchabc.fused.vector_engine import FusedVectorEngine
+
+    kind = FusedVectorEngine if isinstance(options.variant, VectorVariant) else FusedEngine
+    return kind(options, objective, constraints)
+
+
 def make_engine(
     options: SearchOptions, objective: Objective | None, constraints: Objective | None
 ) -> Engine:
     if options.compile and options.device.type == "cpu":
-        from torchabc.fused.engine import FusedEngine
         from torchabc.fused.values import Untraceable
 
         try:
-            return FusedEngine(options, objective, constraints)
+            return fused_engine(options, objective, constraints)
         except Untraceable as reason:
             log.warning("Running eagerly: %s.", reason)
             return Engine(options, objective, constraints)

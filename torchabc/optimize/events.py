@@ -14,7 +14,9 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
 from torchabc.colony.history import Trace
-from torchabc.colony.hive import SCOUT_STRATEGY
+from torchabc.colony.hive import SCOUT_STRATEGY, TALLY_SIZE
+from torchabc.colony.variant import Variant
+from torchabc.colony.vector_variant import gauges_of
 from torchabc.optimize.curves import log_distance, quartiles, usable
 
 Curves = dict[str, np.ndarray]
@@ -47,14 +49,16 @@ def value_curves(
     return curves
 
 
-def activity_curves(label: str, trace: Trace, strategies: Sequence[str]) -> Curves:
-    activity = trace.activity.numpy()
-    tally = activity[:, :-1].reshape(len(activity), SCOUT_STRATEGY + 1, 2)
+def activity_curves(label: str, trace: Trace, variant: Variant) -> Curves:
+    activity, strategies = trace.activity.numpy(), variant.strategies
+    tally = activity[:, :TALLY_SIZE].reshape(len(activity), SCOUT_STRATEGY + 1, 2)
     recent = np.diff(tally, axis=0, prepend=0)
     tried = recent.sum(2)
     curves = {f"{label}/scout_resets": tally[:, SCOUT_STRATEGY].sum(1)}
+    for column, name in enumerate(gauges_of(variant), start=TALLY_SIZE + 1):
+        curves[f"{label}/{name}"] = activity[:, column]
     with np.errstate(divide="ignore", invalid="ignore"):
-        curves[f"{label}/log10_diversity"] = np.log10(activity[:, -1])
+        curves[f"{label}/log10_diversity"] = np.log10(activity[:, TALLY_SIZE])
         for number, name in enumerate(strategies or ["move"]):
             curves[f"{label}/success_rate/{name}"] = recent[:, number, 1] / tried[:, number]
             if strategies:

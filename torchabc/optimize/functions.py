@@ -1,113 +1,99 @@
-"""Calling users' functions, and checking what they return."""
+"""From a user's function, and the arguments on how to call it, to the engine's objectives."""
 
 import functools
-import re
+import logging
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from torchabc.checks import check_callable, check_flag
-from torchabc.colony.compiling import Compiler, compiled_copy
-from torchabc.colony.objective import Objective, Stopped
+from torchabc.checks import check_callable, check_flag, check_whole
+from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores
-from torchabc.colony.streams import Draws
-from torchabc.optimize.long_functions import Measured
+from torchabc.colony.vector_variant import VectorVariant
+from torchabc.machine import usable_cores
+from torchabc.optimize.all_at_once import HINT, AllAtOnce
+from torchabc.optimize.combined import InUsersUnits, OnlyFeasible, Summed
+from torchabc.optimize.constraints import constraint_parts
+from torchabc.optimize.one_by_one import OneByOne, Workers
 from torchabc.optimize.problem import Problem
-from torchabc.optimize.returned import ValueReader, ViolationReader
+from torchabc.optimize.returned import ValueReader
 
-if TYPE_CHECKING:
-    from torchabc.fused.scorer import Layout, Scorer
+log = logging.getLogger("torchabc")
 
-_HINT = "If it takes one point at a time, pass vectorized=False."
-
-_FLOAT32_HINT = "If it holds float32 tensors, as an nn.Module does, pass dtype=torch.float32."
+MOST_WORKERS = 512
+CALLING_ARGUMENTS = (
+    "constraints",
+    "vectorized",
+    "equalities",
+    "args",
+    "workers",
+    "remember",
+    "evaluate_infeasible",
+)
 
 
 def make_objectives(
-    fun: Any, constraints: Any, vectorized: bool, options: SearchOptions
+    fun: Any,
+    options: SearchOptions,
+    *,
+    constraints: Any = None,
+    vectorized: bool = True,
+    equalities: Any = None,
+    args: Any = (),
+    workers: Workers = 1,
+    remember: bool = False,
+    evaluate_infeasible: bool = True,
+    advise: bool = True,
 ) -> tuple[Objective, Objective | None]:
     check_callable("fun", fun)
-    kind: Callable[..., Objective] = _OneByOne
-    if check_flag("vectorized", vectorized):
-        kind = functools.partial(_AllAtOnce, measure=options.compile)
-    objective: Objective
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    workers, remember = _check_workers(workers), check_flag("remember", remember)
+    skips = not check_flag("evaluate_infeasible", evaluate_infeasible)
+    one_by_one = {"workers": workers != 1, "remember": remember, "evaluate_infeasible": skips}
+    _check_way_of_calling(fun, check_flag("vectorized", vectorized), bool(args), one_by_one)
+
+    wrap: Callable[..., Objective] = functools.partial(AllAtOnce, measure=options.compile)
+    if not vectorized:
+        wrap = functools.partial(OneByOne, remember=remember)
     if isinstance(fun, Problem):
         objective = fun.make_objective(options.device, options.dtype)
         objective.identity = fun.identity()
     else:
-        objective = kind(fun, ValueReader("fun", _HINT))
-    if constraints is None:
-        return objective, None
-    check_callable("constraints", constraints)
-    return objective, kind(constraints, ViolationReader("constraints", _HINT))
+        shared = {} if vectorized else {"workers": workers}
+        objective = wrap(fun, ValueReader("fun", HINT), args, **shared)
+
+    found = list(constraint_parts(constraints, equalities, wrap, remember, options))
+    if advise and any(is_equality for _, is_equality in found):
+        advise_on_equalities(options)
+    parts = [part for part, _ in found]
+    limits = Summed(*parts) if len(parts) > 1 else next(iter(parts), None)
+    if skips and limits is not None:
+        assert isinstance(objective, OneByOne)
+        objective, limits = OnlyFeasible(objective, limits, options.sign), None
+    if options.scale is None:
+        return objective, limits
+    return InUsersUnits(objective, options.scale), limits and InUsersUnits(limits, options.scale)
 
 
-class _UsersFunction(Objective):
-    def __init__(self, function: Callable[..., Any], read: ValueReader) -> None:
-        self._name, self._function, self._read = read.name, function, read
-
-
-class _AllAtOnce(_UsersFunction):
-    _has_worked = False
-
-    def __init__(self, function: Callable[..., Any], read: ValueReader, measure: bool) -> None:
-        super().__init__(function, read)
-        self._measured = Measured(function, read.name)
-        if measure:
-            self._function = self._measured
-
-    def compiled(self, compiler: Compiler) -> Self:
-        twin = compiled_copy(self, lambda _: self._measured.compiled(compiler), "_function")
-        twin.replayable = True  # compiling is the user's word that the function is pure
-        return twin
-
-    def score_points(
-        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
-    ) -> Scores:
-        if stopped is not None:
-            points = stopped.stand_in(points)
-        try:
-            returned = self._function(points)
-        except Exception as error:
-            if not self._has_worked:
-                shape = list(points.shape)
-                mixed = re.search("(?s)(?=.*[Dd]ouble)(?=.*[Ff]loat)", str(error))
-                hint = _FLOAT32_HINT if mixed and points.dtype == torch.float64 else _HINT
-                error.add_note(f"{self._name} got a tensor {shape}, [runs, points, D]. {hint}")
-            raise
-        self._has_worked = True
-        return Scores(self._read(returned, points))
-
-
-class _OneByOne(_UsersFunction):
-    """SciPy's convention: one NumPy vector a call."""
-
-    def fuse(self, layout: "Layout") -> "Scorer | None":
-        from torchabc.fused.jitted import fuse_jitted
-
-        in_python = functools.partial(_OneByOne, read=self._read)
-        return fuse_jitted(
-            self._function, isinstance(self._read, ViolationReader), layout, in_python
+def advise_on_equalities(options: SearchOptions) -> None:
+    if options.dim > 1 and not isinstance(options.variant, VectorVariant):
+        log.warning(
+            "%s changes one variable at a time, so it can hardly move along an equality, and may"
+            ' end feasible but far from the best. algorithm="waggle" can.',
+            options.variant,
         )
 
-    def score_points(
-        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
-    ) -> Scores:
-        runs, count, dim = points.shape
-        live = torch.arange(runs, device=points.device)
-        if stopped is not None:
-            live = live[~stopped.mask[:, 0]]
-        batch = points[live]
-        answers = [
-            self._read.of_one_point(self._function(point.copy()))
-            for point in batch.view(-1, dim).cpu().numpy()
-        ]
-        if len({answer.size for answer in answers}) > 1:
-            raise ValueError(f"{self._name} must return the same count of numbers for every point")
-        table = np.stack(answers).reshape(len(live), count, -1)
-        values = self._read(table[..., 0] if table.shape[2] == 1 else table, batch)
-        return Scores(points.new_zeros(runs, count).index_copy_(0, live, values))
+
+def _check_workers(workers: Any) -> Workers:
+    if callable(workers):
+        return workers
+    return usable_cores() if workers == -1 else check_whole("workers", workers, 1, MOST_WORKERS)
+
+
+def _check_way_of_calling(
+    fun: Any, vectorized: bool, has_args: bool, one_by_one: dict[str, bool]
+) -> None:
+    for name in (name for name, asked in (one_by_one | {"args": has_args}).items() if asked):
+        if isinstance(fun, Problem):
+            raise ValueError(f"{name} is for your own function, not for the problem {fun.name}")
+        if vectorized and name in one_by_one:
+            raise ValueError(f"{name} needs vectorized=False, and a function of one point")

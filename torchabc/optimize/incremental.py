@@ -24,6 +24,8 @@ Changes = tuple[tuple[Tensor, Terms], ...]  # the index of each recomputed term,
 class Incremental(Objective):
     """`pure` says that the formula is one of ours, which reads nothing that could change."""
 
+    by_terms = True
+
     def __init__(
         self, formula: Formula, pure: bool, origin: Tensor | None = None, noisy: bool = False
     ) -> None:

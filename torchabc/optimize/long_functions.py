@@ -19,38 +19,38 @@ MOST_LINES = 1000
 class Measured:
     """A function whose first call counts the lines of Python that it runs."""
 
-    def __init__(self, function: Callable[[Tensor], Any], name: str) -> None:
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
         self._function, self._name = function, name
         self._lines: int | None = None
         self._imports = 0  # that are under way; their lines run only once, and do not count
 
-    def __call__(self, points: Tensor) -> Any:
+    def __call__(self, points: Tensor, *args: Any) -> Any:
         if self._lines is not None:
-            return self._function(points)
+            return self._function(points, *args)
         self._lines, debugger = 0, sys.gettrace()
         sys.settrace(self._count)
         try:
-            return self._function(points)
+            return self._function(points, *args)
         finally:
             sys.settrace(debugger)
 
-    def compiled(self, compiler: Compiler) -> Callable[[Tensor], Any]:
+    def compiled(self, compiler: Compiler) -> Callable[..., Any]:
         """It decides at its first call, by when the first population has been measured."""
-        chosen: list[Callable[[Tensor], Any]] = []
+        chosen: list[Callable[..., Any]] = []
 
-        def call(points: Tensor) -> Any:
+        def call(points: Tensor, *args: Any) -> Any:
             if not chosen:
-                chosen.append(self._choose(compiler, points))
-            return chosen[0](points)
+                chosen.append(self._choose(compiler, points, *args))
+            return chosen[0](points, *args)
 
         return call
 
-    def _choose(self, compiler: Compiler, points: Tensor) -> Callable[[Tensor], Any]:
+    def _choose(self, compiler: Compiler, points: Tensor, *args: Any) -> Callable[..., Any]:
         compiled = compiler(self._function)
         if compiled is self._function:
             return compiled
         if self._lines is None:  # a resumed search has made no call yet
-            self(points.clone())
+            self(points.clone(), *args)
         if (self._lines or 0) <= MOST_LINES:
             return compiled
         log.warning(

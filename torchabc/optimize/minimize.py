@@ -11,11 +11,13 @@ from typing import Any, Concatenate, ParamSpec
 import torch
 
 from torchabc.checks import check_callable, check_flag, check_path
+from torchabc.colony.options import EQUALITY_TOLERANCE
 from torchabc.colony.variant import Variant
 from torchabc.optimize.arguments import SEARCH_ARGUMENTS, check_options
-from torchabc.optimize.checkpoint import read_checkpoint, restore
+from torchabc.optimize.checkpoint import continued, read_checkpoint, restore
 from torchabc.optimize.driver import drive
-from torchabc.optimize.functions import make_objectives
+from torchabc.optimize.functions import CALLING_ARGUMENTS, make_objectives
+from torchabc.optimize.one_by_one import Workers
 from torchabc.optimize.result import Result
 from torchabc.optimize.search import Search
 from torchabc.optimize.watchers import logging_to, on_terminal, showing_progress
@@ -37,11 +39,19 @@ def _optimize(
     limit: int | None = None,
     max_evals: int | None = None,
     target: float | None = None,
-    constraints: Callable[..., Any] | None = None,
+    patience: int | None = None,
+    constraints: Any = None,
+    equalities: Any = None,
+    equality_tolerance: float = EQUALITY_TOLERANCE,
     x0: Any = None,
     integrality: Any = None,
+    log_scale: Any = None,
     accept_ties: bool = False,
+    args: Any = (),
     vectorized: bool = True,
+    workers: Workers = 1,
+    remember: bool = False,
+    evaluate_infeasible: bool = True,
     update: str = "batched",
     device: str | torch.device | None = None,
     dtype: torch.dtype = torch.float64,
@@ -57,19 +67,30 @@ def _optimize(
         fun: Maps points [runs, points, D] to values [runs, points]; row k is always run k.
             Or a problem that carries its own bounds.
         bounds: D (low, high) pairs, an array or tensor [D, 2], or `scipy.optimize.Bounds`.
-        algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`.
+        algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`. Choose
+            "waggle" unless the variables are independent of each other.
         runs: How many independent runs; 1 by default.
         seed: Run k's seed follows from this and k alone. Fresh entropy by default.
         seeds: The runs' own seeds instead.
         sources: The food sources of a run.
         limit: The failures after which a source is redrawn; sources × D by default.
-        max_evals: The exact budget of a run; 5000 × D by default.
+        max_evals: The exact budget of a run; 5000 × D by default. A larger one continues a
+            checkpoint that has spent its own.
         target: A run stops once it is feasible and at least this good.
-        constraints: Maps points to [runs, points, C]; feasible where all are ≤ 0.
+        patience: A run stops after this many evaluations without a better point.
+        constraints: Maps points to [runs, points, C]; feasible where all are ≤ 0. Or SciPy's
+            `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or a list of any of these.
+        equalities: Like `constraints`; feasible where all are within `equality_tolerance` of 0.
         x0: Points for the first population: [D], [points, D] or [runs, points, D].
         integrality: A mask [D] of whole-number variables.
+        log_scale: A mask [D] of positive variables to search on a logarithmic scale.
         accept_ties: Let an equal candidate replace its source, which helps on plateaus.
-        vectorized: If false, `fun` and `constraints` get one NumPy vector a call.
+        args: Passed to `fun` after the points, and not to the constraints.
+        vectorized: If false, `fun` and the constraints get one NumPy vector a call. The next three
+            need that.
+        workers: The processes that call `fun`, -1 for all cores, or a callable like `map`.
+        remember: Do not evaluate again a point that a run has seen.
+        evaluate_infeasible: If false, `fun` is not called where a constraint is broken.
         update: "batched", a phase a call, or "sequential", a bee a call.
         device: Torch's default device by default; "auto" picks CUDA where there is one.
         dtype: torch.float64 or torch.float32.
@@ -82,7 +103,7 @@ def _optimize(
     """
     given = locals()
     options = check_options(fun, bounds, **{name: given[name] for name in SEARCH_ARGUMENTS})
-    objectives = make_objectives(fun, constraints, vectorized, options)
+    objectives = make_objectives(fun, options, **{name: given[name] for name in CALLING_ARGUMENTS})
     if callback is not None:
         check_callable("callback", callback)
     progress = on_terminal() if progress is None else check_flag("progress", progress)
@@ -94,6 +115,8 @@ def _optimize(
         stored_seeds = saved.header["settings"]["seeds"]
         if len(stored_seeds) == options.runs:
             options = dataclasses.replace(options, seeds=tuple(stored_seeds))
+    if saved:
+        options = continued(options, saved)
     search = Search(options, *objectives, with_activity=log_folder is not None)
     if file and saved:
         restore(search, saved, file)

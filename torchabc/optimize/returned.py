@@ -36,7 +36,7 @@ class ValueReader:
         if answer.size != 1:
             shape = list(np.shape(returned))
             raise ValueError(
-                f"with vectorized=False, fun must return one number, not shape {shape}"
+                f"with vectorized=False, {self.name} must return one number, not shape {shape}"
             )
         return answer
 
@@ -45,7 +45,7 @@ class ValueReader:
         answer = np.asarray(unmasked(given))
         if answer.dtype.kind not in "biuf":
             raise TypeError(f"{self.name} must return real numbers, not {returned!r:.80}")
-        return answer.reshape(-1)
+        return answer.flatten()  # a copy, since a function may fill the same array each time
 
     def _as_tensor(self, returned: Any) -> Tensor:
         if isinstance(returned, Tensor) and not returned.is_complex():
@@ -64,12 +64,12 @@ class ViolationReader(ValueReader):
         if limits.shape[:2] != points.shape[:2] or limits.ndim > 3:
             runs, count = points.shape[:2]
             raise ValueError(
-                f"constraints must give shape [{runs}, {count}, C] or [{runs}, {count}], that is"
+                f"{self.name} must give shape [{runs}, {count}, C] or [{runs}, {count}], that is"
                 f" [runs, points, C], but got {list(limits.shape)}. {self._hint}".rstrip()
             )
         if limits.ndim == 3 and not limits.shape[2]:
             return points.new_zeros(points.shape[:2])
-        excess = limits.to(points.device, torch.float64).clamp_min(0).contiguous()
+        excess = self._beyond(limits.to(points.device, torch.float64)).clamp_min(0).contiguous()
         total = ordered_sum(excess) if excess.ndim == 3 else excess
         if points.dtype == total.dtype:
             return total
@@ -81,6 +81,9 @@ class ViolationReader(ValueReader):
         self._warn_of_booleans(returned)
         return self._flat(returned)
 
+    def _beyond(self, limits: Tensor) -> Tensor:
+        return limits
+
     def _warn_of_booleans(self, returned: Any) -> None:
         if not self._has_warned and _holds_booleans(returned):
             self._has_warned = True
@@ -89,6 +92,42 @@ class ViolationReader(ValueReader):
                 " feasible where every value is at most 0. Return a number instead: for"
                 " x[..., 0] >= 2, write 2 - x[..., 0]."
             )
+
+
+class RangeReader(ViolationReader):
+    """For values between `low` and `high`, or within `tolerance` of them where they are equal."""
+
+    def __init__(self, name: str, low: Any, high: Any, tolerance: float, hint: str = "") -> None:
+        super().__init__(name, hint)
+        try:
+            low, high = torch.broadcast_tensors(as_numbers("lb", low), as_numbers("ub", high))
+        except RuntimeError:
+            raise ValueError(f"{name}: lb and ub have different lengths") from None
+        equal = low == high
+        if low.ndim > 1 or not (low <= high).all() or (equal & low.isinf()).any():
+            raise ValueError(f"{name}: lb and ub must be numbers or vectors with lb <= ub")
+        self._range = torch.stack([low, high, equal.double() * tolerance]).view(3, -1)
+
+    def _beyond(self, limits: Tensor) -> Tensor:
+        self._range = self._range.to(limits.device)
+        (low, high, slack), limits = self._range, limits.reshape(*limits.shape[:2], -1)
+        if len(low) not in (1, limits.shape[2]):
+            raise ValueError(
+                f"{self.name} gave {limits.shape[2]} values, but has {len(low)} limits"
+            )
+        # Infinity is not beyond an infinite limit, though their difference is NaN.
+        below = torch.where(limits >= low, 0, low - limits)
+        return below + torch.where(limits <= high, 0, limits - high) - slack
+
+    def _warn_of_booleans(self, returned: Any) -> None:
+        if _holds_booleans(returned):
+            raise TypeError(
+                f"{self.name} must return numbers, not true or false: for a == b, return a - b"
+            )
+
+
+def equality_reader(tolerance: float, hint: str = "") -> RangeReader:
+    return RangeReader("equalities", 0.0, 0.0, tolerance, hint)
 
 
 def _holds_booleans(returned: Any) -> bool:

@@ -1,13 +1,18 @@
 """An engine with its state, and the result of the two."""
 
+import dataclasses
+
 import torch
+from torch import Tensor
 
 from torchabc.colony.history import Trace
 from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, best_index, reported
 from torchabc.colony.state import new_state
+from torchabc.optimize.combined import one_by_one_parts
 from torchabc.optimize.engines import make_engine
+from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.result import BestRun, History, Result, describe_failures
 
 
@@ -24,14 +29,21 @@ class Search:
         self.state = new_state(options, with_activity)
 
     def trace(self, up_to_now: bool = False) -> Trace:
-        state = self.state
-        return state.history.trace(state.evals, state.hive, self.options, up_to_now)
+        return self.state.trace(self.options, up_to_now)
+
+    def whole_trace(self) -> Trace:
+        """Up to the end of the budget. A search whose runs have all stopped stays as it is."""
+        ahead, history = dataclasses.replace(self.state), self.state.history
+        for mark in history.marks[history.reached(ahead.evals) :]:
+            ahead.evals = mark
+            ahead.record(self.options)
+        return ahead.trace(self.options, up_to_now=False)
 
     def result(self, unfinished: str = "The search is still running.") -> Result:
         state, options = self.state, self.options
         x, scores = state.hive.best
         assert state.population is not None
-        x = x[:, 0].clone()
+        x = options.in_users_units(x)[:, 0].clone()
         trace = self.trace(up_to_now=True)
         value = options.sign * reported(scores.value[:, 0])
         violation = trace.violation[:, -1].clone()
@@ -42,7 +54,7 @@ class Search:
             x=x,
             fun=value,
             violation=violation,
-            nfev=used.fill_(state.evals) if options.target is None else used,
+            nfev=used if options.stops_early else used.fill_(state.evals - options.skipped),
             success=value.isfinite() & (violation == 0),
             seeds=list(options.seeds),
             message=" ".join([reason, *describe_failures(value, violation)]),
@@ -50,12 +62,33 @@ class Search:
             best=BestRun(x[run], value[run], violation[run], run),
         )
 
+    def one_by_one_parts(self) -> list[OneByOne]:
+        return list(one_by_one_parts(self.engine.objective, self.engine.constraints))
+
+    def remembered(self) -> dict[str, Tensor]:
+        """What `remember=True` has kept, under its names in a checkpoint."""
+        return {
+            f"remembered.{number}.{name}": tensor
+            for number, part in enumerate(self.one_by_one_parts())
+            for name, tensor in part.remembered().items()
+        }
+
     def _reason(self) -> str | None:
-        stopped = self.engine.stopped(self.state)
-        runs, reached = self.options.runs, 0 if stopped is None else int(stopped.mask.sum())
+        options, stopped = self.options, self.engine.stopped(self.state)
+        runs, reached = options.runs, int(self.engine.at_target(self.state).sum())
+        idle = 0 if stopped is None else int(stopped.mask.sum()) - reached
         if reached == runs:
             return "Every run reached the target."
-        if self.state.evals < self.options.max_evals:
-            return None
-        spent = f"The budget of {self.options.max_evals} evaluations is spent."
-        return spent if stopped is None else f"{spent} {reached} of {runs} runs reached the target."
+        parts = []
+        if reached + idle < runs:
+            if self.state.evals < options.max_evals:
+                return None
+            parts.append(f"The budget of {options.budget} evaluations is spent.")
+        if options.target is not None:
+            parts.append(f"{reached} of {runs} runs reached the target.")
+        if idle:
+            parts.append(
+                f"{idle} of {runs} runs ran out of patience, after {options.patience} evaluations"
+                " without a better point."
+            )
+        return " ".join(parts)

@@ -1,14 +1,15 @@
 """Convergence curves and box plots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from torchabc.optimize.curves import quartiles
+from torchabc.reports.comparison_tables import ByGroup, Shares
 from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
 
 
@@ -35,8 +36,29 @@ def box_plots(panels: Sequence[Panel]) -> Picture:
     return draw("box-plots", "The final results of the feasible runs.", painters, _columns(panels))
 
 
-def _labels(panel: Panel) -> list[str]:
-    return [drawable(label, f"algorithm {n}") for n, label in enumerate(panel.curves, start=1)]
+def target_curves(groups: ByGroup) -> Picture:
+    panels = [partial(_shares, name, row) for name, row in groups.items()]
+    return draw("targets", "The share of targets hit so far.", panels, shared_legend=True)
+
+
+def _shares(name: str, row: Mapping[str, Shares], axes: Axes) -> None:
+    for place, (label, (evals, share)) in enumerate(zip(_labels(row), row.values(), strict=True)):
+        axes.step(evals, share, where="post", **_line(place, label, evals))
+    axes.set(title=name, xscale="log", xlabel="evaluations", ylabel="share", ylim=(-0.02, 1.02))
+
+
+def _line(place: int, label: str, evals: Sequence[int]) -> dict[str, Any]:
+    return {
+        "linestyle": "-" if place < len(COLOURS) else "--",
+        "marker": "o" if len(evals) == 1 else "",
+        "color": colour(place),
+        "linewidth": 1.4,
+        "label": f" {label}",  # a legend leaves out labels that start with an underscore
+    }
+
+
+def _labels(algorithms: Iterable[str]) -> list[str]:
+    return [drawable(label, f"algorithm {n}") for n, label in enumerate(algorithms, start=1)]
 
 
 def _frame(axes: Axes, panel: Panel, number: int) -> None:
@@ -50,22 +72,11 @@ def _frame(axes: Axes, panel: Panel, number: int) -> None:
 
 def _curves(panel: Panel, number: int, axes: Axes) -> None:
     for place, (label, (evals, values)) in enumerate(
-        zip(_labels(panel), panel.curves.values(), strict=True)
+        zip(_labels(panel.curves), panel.curves.values(), strict=True)
     ):
         lower, median, upper = quartiles(values)
         axes.fill_between(evals, lower, upper, color=colour(place), alpha=0.18, linewidth=0)
-        dashes = "-" if place < len(COLOURS) else "--"
-        marker = "o" if len(evals) == 1 else ""
-        # A leading space, because a legend leaves out labels that start with an underscore.
-        axes.plot(
-            evals,
-            median,
-            dashes,
-            color=colour(place),
-            marker=marker,
-            linewidth=1.4,
-            label=f" {label}",
-        )
+        axes.plot(evals, median, **_line(place, label, evals))
     axes.set_xlabel("evaluations")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     _frame(axes, panel, number)
@@ -78,6 +89,6 @@ def _boxes(panel: Panel, number: int, axes: Axes) -> None:
     )
     for place, box in enumerate(drawn["boxes"]):
         box.set(facecolor=colour(place), alpha=0.7)
-    axes.set_xticks(range(1, len(finals) + 1), _labels(panel), rotation=35, ha="right")
+    axes.set_xticks(range(1, len(finals) + 1), _labels(panel.curves), rotation=35, ha="right")
     axes.grid(axis="x", visible=False)
     _frame(axes, panel, number)

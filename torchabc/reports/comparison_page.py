@@ -9,8 +9,8 @@ import numpy as np
 from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
 from torchabc.optimize.curves import log_distance, usable
-from torchabc.reports.comparison_figures import Panel, box_plots, convergence
-from torchabc.reports.comparison_tables import main_table
+from torchabc.reports.comparison_figures import Panel, box_plots, convergence, target_curves
+from torchabc.reports.comparison_tables import ByGroup, main_table
 from torchabc.reports.page import Section, write_page
 from torchabc.reports.tables import Table, settings_table
 
@@ -29,7 +29,11 @@ class Course(NamedTuple):
 
 
 def write_comparison_page(
-    folder: Path, courses: Sequence[Course], summary: Mapping[str, Any], tables: Sequence[Table]
+    folder: Path,
+    courses: Sequence[Course],
+    summary: Mapping[str, Any],
+    tables: Sequence[Table],
+    targets: ByGroup,
 ) -> None:
     main = main_table(summary["statistics"])
     write_atomically(folder / "table.md", main.markdown())
@@ -37,6 +41,7 @@ def write_comparison_page(
     panels = [_panel(*course) for course in courses]
     details, *ranks = tables
     sections = [
+        Section("Targets", [ranks.pop(), target_curves(targets)] if targets else []),
         Section("Results", [main, *ranks]),
         Section("Convergence", [convergence(panels), _ZERO_NOTE]),
         Section("Spread", [box_plots(panels)]),

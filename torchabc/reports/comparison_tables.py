@@ -1,12 +1,18 @@
 """The statistics of a comparison, as tables."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from torchabc.reports.tables import NOTHING, Table, scientific
 
 _MEASURES = ("mean", "std", "median", "best", "worst")
 _SIGNS = {"win": "+", "tie": "=", "loss": "-"}
+_TARGETS_NOTE = (
+    "Each run has 51 targets for its error, from 1e2 to 1e-8. This is the share that it has hit, as"
+    " a mean over the runs and the functions."
+)
 
 Statistics = Mapping[str, Any]
 
@@ -18,6 +24,14 @@ def _sign_note(statistics: Statistics) -> str:
         f"{statistics['baseline']} is better (+), no different (=) or worse (-), by a rank-sum test"
         f" at {statistics['alpha']} with Holm's correction within each problem."
     )
+
+
+def _error_note(statistics: Statistics) -> str:
+    names = statistics.get("errors")
+    if not names:
+        return ""
+    which = "" if len(names) == len(statistics["problems"]) else f"For {', '.join(names)}: "
+    return f"{which}Errors from the optimum, with 0 for less than 1e-8. "
 
 
 def detail_table(
@@ -33,7 +47,7 @@ def detail_table(
         kind: [problem for problem, _, _ in cells],
         "Algorithm": [algorithm for _, algorithm, _ in cells],
     }
-    note = _sign_note(statistics)
+    note = _error_note(statistics) + _sign_note(statistics)
     failures = any(cell["feasible"] < cell["runs"] for *_, cell in cells)
     if failures or kind == "Scenario":
         columns["Feasible"] = [f"{cell['feasible']}/{cell['runs']}" for *_, cell in cells]
@@ -59,7 +73,7 @@ def main_table(statistics: Statistics) -> Table:
         return text + (f" {_SIGNS[cell['baseline_outcome']]}" if "p" in cell else "")
 
     rows = [[problem, *map(spelt, row.values())] for problem, row in statistics["problems"].items()]
-    note = f"Mean ± standard deviation. {_sign_note(statistics)}".strip()
+    note = f"{_error_note(statistics)}Mean ± standard deviation. {_sign_note(statistics)}".strip()
     return Table("Final values", ["Function", *statistics["mean_ranks"]], rows, note=note)
 
 
@@ -83,3 +97,17 @@ def rank_tables(statistics: Statistics) -> list[Table]:
     )
     headers = ["Algorithm", "Mean rank", f"{statistics['baseline']} wins/ties/losses"]
     return [Table("Ranks", headers, rows, note=note)]
+
+
+class Shares(NamedTuple):
+    evals: list[int]
+    share: np.ndarray
+
+
+ByGroup = Mapping[str, Mapping[str, Shares]]  # and by algorithm
+
+
+def target_table(groups: ByGroup) -> Table:
+    rows = [[name, *(f"{s.share[-1]:.3f}" for s in row.values())] for name, row in groups.items()]
+    labels = next(iter(groups.values()))
+    return Table("Share of targets hit", ["Functions", *labels], rows, note=_TARGETS_NOTE)

@@ -12,7 +12,7 @@ from torchabc.colony.hive import Best
 from torchabc.colony.replay import ReplayingEngine
 from torchabc.colony.state import new_state
 from torchabc.optimize.arguments import check_options
-from torchabc.optimize.engines import missing_compiler
+from torchabc.optimize.engines import fused_engine, missing_compiler
 from torchabc.optimize.functions import make_objectives
 
 CPU = torch.device("cpu")
@@ -33,7 +33,7 @@ class Path(NamedTuple):
     @torch.no_grad()
     def run(self, problem: Any, **arguments: Any) -> Outcome:
         options = check_options(problem, device=self.device, **arguments)
-        engine = self.make_engine(options, *make_objectives(problem, None, True, options))
+        engine = self.make_engine(options, *make_objectives(problem, options))
         state, times = new_state(options), []
         halfway = options.cycle_end_after(options.max_evals // 2)
         for until in (halfway, options.max_evals):
@@ -51,12 +51,7 @@ EAGER = Path("CPU, eager", CPU, Engine)
 
 
 def cpu_paths() -> list[Path]:
-    def fused(*arguments: Any) -> Engine:
-        from torchabc.fused.engine import FusedEngine
-
-        return FusedEngine(*arguments)
-
-    return [EAGER, Path("CPU, fused", CPU, fused, missing_compiler(CPU))]
+    return [EAGER, Path("CPU, fused", CPU, fused_engine, missing_compiler(CPU))]
 
 
 def gpu_paths(device: torch.device) -> list[Path]:

@@ -35,7 +35,7 @@ def checks() -> list[Check]:
     algorithms = [name.replace("mabc", "mabc:chaos_steps=0") for name in VARIANTS]
     sphere = function("sphere")
     return [
-        *(Check(a, sphere, {"algorithm": a}, a in ("msabc", "qabc")) for a in algorithms),
+        *(Check(a, sphere, {"algorithm": a}, a in ("msabc", "qabc", "waggle")) for a in algorithms),
         *(Check(name, function(name), {}, name == "rosenbrock") for name in benchmarks.NAMES),
         Check("rotated", function("quartic", shift=True, rotate=True), {}),
         Check("sequential", sphere, {"update": "sequential"}),

@@ -77,10 +77,8 @@ class Board:
                 )
                 self.add(shard.algorithm, joined.evals, curves)
         if joined := self._joined(cell):
-            strategies = list(self._job.algorithms.values())[shard.algorithm].strategies
-            self.add(
-                shard.algorithm, joined.evals, activity_curves(problem.name, joined, strategies)
-            )
+            variant = list(self._job.algorithms.values())[shard.algorithm]
+            self.add(shard.algorithm, joined.evals, activity_curves(problem.name, joined, variant))
 
     def add(self, algorithm: int, evals: Sequence[int], curves: Curves) -> None:
         self._writers[algorithm].write(evals, curves)

@@ -7,27 +7,40 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchabc import benchmarks
+from torchabc.benchmarks.bbob_suite import Bbob
 from torchabc.benchmarks.problem import Benchmark
-from torchabc.checks import check_choice
+from torchabc.checks import check_choice, check_flag
+from torchabc.colony.history import Trace
 from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import write_atomically
-from torchabc.reports.comparison_tables import detail_table, rank_tables
+from torchabc.optimize.functions import CALLING_ARGUMENTS
+from torchabc.reports.comparison_tables import detail_table, rank_tables, target_table
 from torchabc.reports.tables import Table, scientific
 from torchabc.spreadsheet import to_csv
 from torchabc.study import paper
 from torchabc.study.arguments import make_execution, make_job
-from torchabc.study.costs import benchmark_cost
+from torchabc.study.costs import bbob_cost, benchmark_cost
 from torchabc.study.execution import Finished, executed
 from torchabc.study.folder import write_json
 from torchabc.study.identity import problem_fingerprint, search_settings
 from torchabc.study.job import Job, StudyProblem, unique
 from torchabc.study.planning import Cell, Execution, survey
 from torchabc.study.statistics import Sample, analyse
+from torchabc.study.suites import shares_by_group
 
 _COLUMNS = ("algorithm", "function", "run", "seed", "value", "evals")
-_SHARED_OPTIONS = ("sources", "limit", "max_evals", "update", "accept_ties", "dtype", "maximize")
-_OWN_OPTIONS = ("fun", "bounds", "constraints", "vectorized", "integrality", "x0", "optimum")
+_SHARED_OPTIONS = (
+    *("sources", "limit", "max_evals", "update", "accept_ties", "dtype", "maximize"),
+    *("patience", "equality_tolerance", "vectorized", "remember", "evaluate_infeasible"),
+)
+_OWN_OPTIONS = (
+    *("fun", "bounds", "constraints", "equalities", "args", "integrality", "log_scale", "x0"),
+    "optimum",
+)
+_NO_ERROR = 1e-8  # papers count a smaller error as 0
 
 
 @dataclass(frozen=True)
@@ -60,6 +73,7 @@ def compare(
     compile: bool | None = None,
     device: Any = None,
     progress: bool | None = None,
+    errors: bool = False,
     **options: Any,
 ) -> Comparison | None:
     """Run every algorithm on every problem, and test the differences.
@@ -67,23 +81,28 @@ def compare(
     Args:
         problems: Benchmark names or problems that carry their bounds; or a mapping from a name to
             one of those, to a `(fun, bounds)` pair, or to a dict with `fun`, `bounds` and any of
-            `constraints`, `vectorized`, `integrality`, `x0`, `optimum` and the `options`.
+            `constraints`, `equalities`, `args`, `integrality`, `log_scale`, `x0`, `optimum` and the
+            `options`.
         algorithms: As for `minimize`; a mapping gives them labels.
         runs, seed: Every algorithm gets the same seeds.
         out: A folder for the files of `torchabc bench`; the same call resumes there.
         workers: Processes. By default as many as pay off, and one for your own code.
         compile: By default where it pays off, and never for your own code.
-        options: `sources`, `limit`, `max_evals`, `update`, `accept_ties`, `dtype`, `maximize`.
+        errors: Where an optimum is known, the statistics are of the error from it, and an error
+            below 1e-8 counts as 0.
+        options: `sources`, `limit`, `max_evals`, `patience`, `update`, `accept_ties`, `dtype`,
+            `maximize`, `equality_tolerance`, `vectorized`, `remember`, `evaluate_infeasible`.
 
     Under `torchrun`, only the first rank gets the comparison; the others get None.
     """
     job = make_job(make_problems(problems, options), algorithms, runs, seed, device)
     cells, execution = survey(job), make_execution(out, workers, compile, progress)
+    settings, errors = {"command": "compare"}, check_flag("errors", errors)
     if execution.out is not None:
-        return run_comparison(job, cells, execution, {"command": "compare"})
+        return run_comparison(job, cells, execution, settings, errors)
     with tempfile.TemporaryDirectory() as scratch:
         execution = execution._replace(out=Path(scratch))
-        return run_comparison(job, cells, execution, {"command": "compare"}, keep_files=False)
+        return run_comparison(job, cells, execution, settings, errors, keep_files=False)
 
 
 def make_problems(problems: Any, options: Mapping[str, Any]) -> list[StudyProblem]:
@@ -116,14 +135,24 @@ def _study_problem(name: str, given: Any, shared: Mapping[str, Any]) -> StudyPro
         check_choice(f"key of problem {name!r}", key, _OWN_OPTIONS + _SHARED_OPTIONS)
     fun = options.pop("fun", None)
     fun = benchmarks.get(fun) if isinstance(fun, str) else fun
-    constraints, vectorized = options.pop("constraints", None), options.pop("vectorized", True)
-    as_it_came = constraints is None and not options.get("maximize") and "bounds" not in options
+    calling = {name: options.pop(name) for name in CALLING_ARGUMENTS if name in options}
+    free = calling.get("constraints") is None and calling.get("equalities") is None
+    as_it_came = free and not options.get("maximize") and "bounds" not in options
     optimum = options.pop("optimum", getattr(fun, "optimum", None) if as_it_came else None)
     cost = None
-    if isinstance(fun, Benchmark) and constraints is None and "x0" not in options:
+    if isinstance(fun, Benchmark) and free and "x0" not in options:
         cost = benchmark_cost(len(fun.bounds), fun.rotated)
+    elif isinstance(fun, Bbob) and free:
+        cost = bbob_cost(len(fun.bounds))
     return StudyProblem(
-        name, [name], lambda rows: fun, options, cost, constraints, vectorized, optimum
+        name,
+        [name],
+        lambda rows: fun,
+        options,
+        cost,
+        calling,
+        optimum,
+        rows_differ=isinstance(fun, Bbob),
     )
 
 
@@ -132,6 +161,7 @@ def run_comparison(
     cells: list[Cell],
     execution: Execution,
     settings: dict[str, Any],
+    errors: bool = False,
     keep_files: bool = True,
 ) -> Comparison | None:
     settings = settings | {"functions": [problem.name for problem in job.problems]}
@@ -141,35 +171,59 @@ def run_comparison(
         if finished is None:
             return None
         samples, rows = _tabulate(job, finished)
-        statistics = analyse(samples)
-        printed = _paper_means(job, cells)
+        as_errors = [
+            problem
+            for problem in job.problems
+            if problem.optimum is not None and (errors or isinstance(problem.make([0]), Bbob))
+        ]
+        for problem in as_errors:
+            samples[problem.name] = {
+                a: _as_errors(s, problem) for a, s in samples[problem.name].items()
+            }
+        statistics = analyse(samples) | {"errors": [problem.name for problem in as_errors]}
+        printed = {} if errors else _paper_means(job, cells)
         extra = (
             {"Paper's mean": lambda p, a: scientific(printed.get(p, {}).get(a))} if printed else {}
         )
         tables = [detail_table("All statistics", "Function", statistics, extra=extra)]
         tables += rank_tables(statistics)
+        courses = _courses(job, finished)
+        targets = shares_by_group(
+            [(p.make([0]), c) for p, c in zip(job.problems, courses, strict=True)]
+        )
+        if targets:
+            tables.append(target_table(targets))
+            statistics["target_shares"] = {
+                group: {label: float(each.share[-1]) for label, each in row.items()}
+                for group, row in targets.items()
+            }
         if keep_files:
-            constrained = any(problem.constraints for problem in job.problems)
+            constrained = any(problem.limits for problem in job.problems)
             columns = _COLUMNS + ("feasible", "violation") * constrained
             write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
             summary = finished.summary | {"statistics": statistics, "paper_means": printed}
             write_json(finished.folder / "summary.json", summary)
-            _write_page(job, finished, summary, tables)
+            # Imported here, because matplotlib takes a second to load.
+            from torchabc.reports.comparison_page import Course, write_comparison_page
+
+            pairs = zip(job.problems, courses, strict=True)
+            shown = [Course(problem.name, problem.optimum, traces) for problem, traces in pairs]
+            write_comparison_page(finished.folder, shown, summary, tables, targets)
         return Comparison(rows, statistics, finished.folder if keep_files else None, tables)
 
 
-def _write_page(job: Job, finished: Finished, summary: dict[str, Any], tables: list[Table]) -> None:
-    # Imported here, because matplotlib takes a second to load.
-    from torchabc.reports.comparison_page import Course, write_comparison_page
+def _courses(job: Job, finished: Finished) -> list[dict[str, Trace]]:
+    """For each problem, the traces by algorithm."""
+    return [
+        {label: finished.outcomes[problem, n].trace for n, label in enumerate(job.algorithms)}
+        for problem in range(len(job.problems))
+    ]
 
-    courses = []
-    for number, problem in enumerate(job.problems):
-        traces = {
-            label: finished.outcomes[number, algorithm].trace
-            for algorithm, label in enumerate(job.algorithms)
-        }
-        courses.append(Course(problem.name, problem.optimum, traces))
-    write_comparison_page(finished.folder, courses, summary, tables)
+
+def _as_errors(sample: Sample, problem: StudyProblem) -> Sample:
+    """A value that is better than the stated optimum stays visible, as a negative error."""
+    errors = (sample.value - problem.optimum) * (-1 if sample.maximize else 1)
+    return Sample(np.where(abs(errors) < _NO_ERROR, 0.0, errors), sample.violation, False)
 
 
 def _tabulate(
@@ -179,7 +233,7 @@ def _tabulate(
     rows = []
     for algorithm, label in enumerate(job.algorithms):
         for number, problem in enumerate(job.problems):
-            trace = finished.outcomes[number, algorithm].trace
+            _, trace, used = finished.outcomes[number, algorithm]
             value, violation = (part[:, -1].double().numpy() for part in trace[1:3])
             samples[problem.name][label] = Sample(value, violation, problem.maximize)
             rows += [
@@ -189,7 +243,7 @@ def _tabulate(
                     "run": run,
                     "seed": seed,
                     "value": float(value[run]),
-                    "evals": trace.evals[-1],
+                    "evals": int(used[run]),
                     "feasible": bool(violation[run] == 0),
                     "violation": float(violation[run]),
                 }
@@ -210,7 +264,7 @@ def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:
             isinstance(fun, Benchmark)
             and fun.as_in_paper
             and unaltered
-            and problem.constraints is None
+            and not problem.limits
             and size == (paper.DIM, paper.SOURCES, paper.LIMIT, paper.MAX_EVALS)
             and is_built_in(variant)
             and str(variant) in paper.MEANS

@@ -27,6 +27,16 @@ def benchmark_cost(dim: int, rotated: bool) -> Cost:
     return Cost((9e-4, 2e-6), (2e-7 + 2e-9 * passes, fused), 0.1)
 
 
+def bbob_cost(dim: int) -> Cost:
+    each = 2e-6 + 1e-7 * dim
+    return Cost((9e-4, 1e-4), (each, each), 0.0)
+
+
+def vector_cost(dim: int) -> Cost:
+    """What Waggle's own steps add."""
+    return Cost((3e-4, 1e-3), (6e-8 * dim, 5e-8 * dim), 0.0)
+
+
 def cascade_cost(plants: int, periods: int) -> Cost:
     size = plants * periods
     return Cost((9e-4 + 3e-4 * size, 3e-6 * size), (2e-7 * size, 1e-8 * size), 0.5 * plants)

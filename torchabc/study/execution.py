@@ -129,6 +129,7 @@ def _by_cell(job: Job, outcomes: dict[Shard, Outcome]) -> dict[tuple[int, int], 
         cell: Outcome(
             torch.cat([part.x for part in parts]),
             job.problems[cell[0]].readable(join_traces([part.trace for part in parts])),
+            torch.cat([part.used for part in parts]),
         )
         for cell, parts in cells.items()
     }

@@ -23,6 +23,8 @@ from torchabc.study.job import Job
 from torchabc.study.planning import Cell
 
 _DEEPEST = 16  # levels of objects within objects
+_CARRIED = ("constraints", "equalities", "args", "evaluate_infeasible")
+_LATER = ("patience", "equality_tolerance", "log_scale")
 
 
 def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
@@ -55,15 +57,22 @@ def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
             for part in code
             if not str(getattr(part, "__module__", "")).startswith("torchabc.")
         ]
-        parts += [_source_of(part) for part in (*theirs, problem.constraints)]
+        parts += [_source_of(part) for part in (*theirs, problem.calling.get("constraints"))]
         parts += [fun.identity() if isinstance(fun, Problem) else "", fingerprint(given)]
         parts.append(f"{options.maximize} {options.accept_ties}")
+        # Version 1 had none of these, and its fingerprints must stay as they are.
+        parts += [
+            f"{name} {problem.arguments[name]}" for name in _LATER if name in problem.arguments
+        ]
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
 def argument_fingerprint(job: Job) -> str:
     """Covers what users' callables carry with them, but not the globals or files that they read."""
-    given = [(problem.make([0]), problem.constraints) for problem in job.problems]
+    given = [
+        (problem.make([0]), *(problem.calling.get(name) for name in _CARRIED))
+        for problem in job.problems
+    ]
     digest = hashlib.sha256()
     for part in _contents([given, list(job.algorithms.values())], _DEEPEST, {}):
         digest.update(hashlib.sha256(part if isinstance(part, bytes) else part.encode()).digest())
@@ -107,6 +116,10 @@ def _parts(thing: Any) -> Iterable[Any]:
         return thing.formula
     if isinstance(thing, torch.nn.Module) and not _is_users(type(thing)):
         return repr(thing), thing.state_dict()
+    if hasattr(thing, "lb") and hasattr(thing, "ub"):  # SciPy's constraints
+        matrix = getattr(thing, "A", None)
+        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix  # type: ignore[union-attr]
+        return thing.lb, thing.ub, matrix, getattr(thing, "fun", None)
     if not _is_users(type(thing)):  # the insides of a library's object may change with its version
         return [thing.to_numpy()] if hasattr(thing, "to_numpy") else []
     own = [_source_of(kind) for kind in type(thing).__mro__ if _is_users(kind)]

@@ -34,15 +34,21 @@ class StudyProblem:
     make: Callable[[list[int]], Any]  # the `fun` for rows of these groups
     arguments: Mapping[str, Any]  # for `check_options`
     cost: Cost | None  # unknown for a user's function, which must also see all runs at once
-    constraints: Callable[..., Any] | None = None
-    vectorized: bool = True
+    calling: Mapping[str, Any] = field(default_factory=dict)  # for `make_objectives`
     optimum: float | None = None
     quantity: str = "value"
     readable: Callable[[Trace], Trace] = field(default=lambda trace: trace)
+    rows_differ: bool = False  # row k has its own data, so the function must see all runs at once
 
     @property
     def maximize(self) -> bool:
         return bool(self.arguments.get("maximize"))
+
+    @property
+    def limits(self) -> list[Any]:
+        """The constraints and the equalities, as they were given."""
+        given = (self.calling.get(name) for name in ("constraints", "equalities"))
+        return [each for each in given if each is not None]
 
     def title(self, group: int) -> str:
         return self.name if len(self.groups) == 1 else f"{self.name}, {self.groups[group]}"
@@ -66,16 +72,20 @@ class Shard(NamedTuple):
 class Outcome(NamedTuple):
     x: Tensor  # [rows, D]
     trace: Trace  # its last mark is the result
+    used: Tensor  # [rows], the evaluations
 
     def to_bytes(self) -> bytes:
         evals, value, violation, activity = self.trace
         tensors = {"x": self.x, "value": value, "violation": violation, "activity": activity}
-        return TensorFile({"evals": evals}, tensors).to_bytes(SHARD_KIND)
+        return TensorFile({"evals": evals}, tensors | {"used": self.used}).to_bytes(SHARD_KIND)
 
     @classmethod
     def of(cls, file: TensorFile) -> "Outcome":
         parts = (file.tensors[name] for name in ("value", "violation", "activity"))
-        return cls(file.tensors["x"], Trace(file.header["evals"], *parts))
+        x, evals = file.tensors["x"], file.header["evals"]
+        # In the first release every run spent the whole budget, and that was not stored.
+        used = file.tensors.get("used", torch.full((len(x),), evals[-1], device="cpu"))
+        return cls(x, Trace(evals, *parts), used)
 
 
 @dataclass(frozen=True)
@@ -111,7 +121,7 @@ class Job:
         """Run a shard from its checkpoint, if it has one, and store its outcome."""
         problem, checkpoint = self.problems[shard.problem], shard.checkpoint(folder)
         fun, options = self.options(shard)
-        objectives = make_objectives(fun, problem.constraints, problem.vectorized, options)
+        objectives = make_objectives(fun, options, advise=False, **problem.calling)
         search = Search(options, *objectives, with_activity=True)
         if checkpoint.exists():
             try:
@@ -124,7 +134,7 @@ class Job:
                 report(shard, search.trace().cpu())
 
         result = drive(search, checkpoint, [watch], save_at_end=False)
-        outcome = Outcome(result.x, search.trace())
+        outcome = Outcome(result.x, search.whole_trace(), result.nfev)
         write_atomically(shard.finished(folder), outcome.to_bytes())
         checkpoint.unlink(missing_ok=True)
 

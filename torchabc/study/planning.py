@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.variant import is_built_in
+from torchabc.colony.vector_variant import VectorVariant
 from torchabc.machine import usable_cores
 from torchabc.optimize.devices import bytes_per_run, free_bytes
 from torchabc.optimize.functions import make_objectives
-from torchabc.study.costs import compile_wait
+from torchabc.study.costs import compile_wait, vector_cost
 from torchabc.study.job import Job, Shard
 
 _WORKER_START_SECONDS = 4.0
@@ -43,8 +44,10 @@ def survey(job: Job) -> list[Cell]:
     for algorithm in range(len(job.algorithms)):
         for number, problem in enumerate(job.problems):
             fun, options = job.options(Shard(number, algorithm, 0, 1))
-            make_objectives(fun, problem.constraints, problem.vectorized, options)
-            size = bytes_per_run(fun, options.variant, options.sources, options.dim, options.dtype)
+            make_objectives(fun, options, **problem.calling)
+            size = bytes_per_run(
+                fun, options.variant, options.needs, options.sources, options.dim, options.dtype
+            )
             cells.append(Cell(Shard(number, algorithm, 0, job.rows(number)), options, size))
     return cells
 
@@ -58,6 +61,8 @@ def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
             return None
         steps = options.max_evals / options.bees
         total += cost.seconds(steps, rows * options.max_evals, compiled)
+        if isinstance(options.variant, VectorVariant):
+            total += vector_cost(options.dim).seconds(steps, rows * options.max_evals, compiled)
     return total
 
 
@@ -84,7 +89,7 @@ def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:
     even_parts = 1 if len(cells) >= 4 * processes else processes // math.gcd(len(cells), processes)
     shards = []
     for whole, _, size in cells:
-        if job.problems[whole.problem].cost is None:
+        if job.problems[whole.problem].cost is None or job.problems[whole.problem].rows_differ:
             shards.append(whole)
             continue
         most = max(1, room // size)

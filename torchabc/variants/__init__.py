@@ -11,11 +11,23 @@ from torchabc.variants.mabc import MABC
 from torchabc.variants.mpgabc import MPGABC
 from torchabc.variants.msabc import MsABC
 from torchabc.variants.qabc import QABC
+from torchabc.variants.waggle import Waggle
 
-__all__ = ["ABC", "ABCVSS", "GABC", "MABC", "MPGABC", "QABC", "VARIANTS", "MsABC", "resolve"]
+__all__ = [
+    "ABC",
+    "ABCVSS",
+    "GABC",
+    "MABC",
+    "MPGABC",
+    "QABC",
+    "VARIANTS",
+    "MsABC",
+    "Waggle",
+    "resolve",
+]
 
 VARIANTS: dict[str, type[Variant]] = {
-    kind.__name__.lower(): kind for kind in (ABC, GABC, MPGABC, QABC, MABC, ABCVSS, MsABC)
+    kind.__name__.lower(): kind for kind in (ABC, GABC, MPGABC, QABC, MABC, ABCVSS, MsABC, Waggle)
 }
 
 
@@ -45,6 +57,8 @@ def resolve(algorithm: str | Variant) -> Variant:
 
 
 def _parse(text: str) -> int | float | str:
+    if text in ("true", "false"):
+        return text == "true"
     for kind in (int, float):
         try:
             return kind(text)

@@ -1,0 +1,162 @@
+"""`workers`, `remember` and `evaluate_infeasible`."""
+
+import math
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numba
+import numpy as np
+import psutil
+import pytest
+from support import BOX, assert_same
+
+import torchabc
+from torchabc import processes
+
+SMALL = {"vectorized": False, "runs": 2, "seed": 0, "sources": 6, "max_evals": 100}
+
+
+class Counted:
+    def __init__(self, failing_at=None):
+        self.points, self.failing_at = [], failing_at
+
+    def __call__(self, x):
+        if len(self.points) == self.failing_at:
+            raise ZeroDivisionError
+        self.points.append(tuple(x))
+        return x @ x
+
+
+def workers_alive():
+    children = [child for child in psutil.Process().children() if child.status() != "zombie"]
+    return [child for child in children if "LokyProcess" in " ".join(child.cmdline())]
+
+
+def test_workers_give_the_result_of_one_and_then_end():
+    def function(x, shift):
+        Path(f"process-{os.getpid()}").touch()
+        return (x - shift) @ (x - shift)
+
+    options = SMALL | {"args": (1.0,), "algorithm": "waggle", "constraints": lambda x: -x[0]}
+    shared = torchabc.minimize(function, BOX, workers=2, **options)
+    assert {file.name for file in Path().iterdir()} - {f"process-{os.getpid()}"}
+    assert not Path(f"process-{os.getpid()}").exists() and not workers_alive()
+    assert_same(shared, torchabc.minimize(function, BOX, **options))
+    with ThreadPoolExecutor(2) as pool:
+        assert_same(shared, torchabc.minimize(function, BOX, workers=pool.map, **options))
+
+
+def test_workers_take_a_lambda_in_a_script_without_a_guard():
+    Path("script.py").write_text(
+        "import torchabc\nprint('started')\nshift = 1\nprint(torchabc.minimize(lambda x: (x[0] -"
+        " shift) ** 2, [(-5, 5)], vectorized=False, workers=2, max_evals=500).nfev.item())"
+    )
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, check=True)
+    assert (done.stdout.split(), done.stderr) == (["started", "500"], "")
+
+
+@pytest.mark.parametrize(
+    ("fail", "error", "cause"),
+    [
+        (lambda: os._exit(1), RuntimeError, "a worker process died"),
+        (lambda: 1 / 0, ZeroDivisionError, r"fun raised this at the point \["),
+    ],
+    ids=["dies", "raises"],
+)
+def test_a_failure_in_a_worker_is_named_and_leaves_the_checkpoint(fail, error, cause):
+    def function(x):
+        return fail() if Path("fail").exists() else x @ x
+
+    options = SMALL | {"checkpoint": "saved"}
+    with pytest.raises(error, match=cause):
+        torchabc.minimize(
+            function, BOX, workers=2, callback=lambda _: Path("fail").touch(), **options
+        )
+    assert not workers_alive()
+    assert torchabc.Colony.load("saved").result().nfev.tolist() == [18, 18]
+    Path("fail").unlink()
+    assert_same(
+        torchabc.minimize(function, BOX, **options), torchabc.minimize(function, BOX, **SMALL)
+    )
+
+
+def test_what_would_lose_points_is_an_error():
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="cannot be sent to a process"):
+        torchabc.minimize(lambda x: lock.locked(), BOX, workers=2, **SMALL)
+    with pytest.raises(ValueError, match="workers gave 11 results for 12 points"):
+        torchabc.minimize(sum, BOX, workers=lambda f, xs: list(map(f, xs))[1:], **SMALL)
+    with pytest.raises(RuntimeError, match="fun raised StopIteration"):
+        torchabc.minimize(lambda x: next(iter(())), BOX, **SMALL)
+
+
+def test_a_function_may_return_the_same_array_each_time():
+    answer = np.zeros(1)
+    reused = torchabc.minimize(lambda x: np.dot(x[None], x, out=answer), BOX, **SMALL)
+    assert_same(reused, torchabc.minimize(lambda x: np.dot(x[None], x), BOX, **SMALL))
+
+
+def test_a_grid_is_paid_for_once(search, compile):
+    options = (
+        SMALL | search | {"runs": 1, "integrality": True, "max_evals": 300, "compile": compile}
+    )
+    function, limit = Counted(), Counted()
+    result = torchabc.minimize(
+        function, [(-2, 2)] * 2, constraints=lambda x: 1 - limit(x), remember=True, **options
+    )
+    assert len(function.points) == len(set(function.points)) == len(limit.points) <= 25
+    plain = torchabc.minimize(Counted(), [(-2, 2)] * 2, constraints=lambda x: 1 - x @ x, **options)
+    assert_same(result, plain)
+
+
+@pytest.mark.parametrize("failing_at", [3, 20])
+def test_what_was_paid_for_survives_an_error(failing_at):
+    options = SMALL | {"runs": 1, "integrality": True, "remember": True}
+    broken, resumed, whole = Counted(failing_at), Counted(), Counted()
+    with pytest.raises(ZeroDivisionError):
+        torchabc.minimize(broken, BOX, checkpoint="saved", **options)
+    result = torchabc.minimize(resumed, BOX, checkpoint="saved", **options)
+    assert_same(result, torchabc.minimize(whole, BOX, **options))
+    assert broken.points + resumed.points == whole.points
+
+
+@pytest.mark.parametrize("optimize", [torchabc.minimize, torchabc.maximize])
+def test_the_function_is_spared_the_infeasible_points(search, compile, optimize):
+    function, options = Counted(), SMALL | search | {"compile": compile, "checkpoint": "saved"}
+    options |= {"constraints": lambda x: 1 - x[0], "evaluate_infeasible": False}
+    result = optimize(function, BOX, **options)
+    assert 0 < len(function.points) < 200 and min(function.points)[0] >= 1
+    assert result.nfev.tolist() == [100, 100] and result.success.all()
+    assert result.fun.tolist() == [x @ x for x in result.x.numpy()]
+    assert_same(optimize(function, BOX, **options), result)
+
+
+def test_without_a_feasible_point_the_function_is_never_called():
+    options = SMALL | {"equalities": lambda x: x[0] - 9, "evaluate_infeasible": False}
+    result = torchabc.minimize(Counted(failing_at=0), BOX, **options)
+    assert not result.success.any() and result.fun.eq(math.inf).all()
+    assert result.violation.tolist() == pytest.approx((9 - 1e-4 - result.x[:, 0]).tolist())
+
+
+def test_waggle_calls_a_jitted_function_from_machine_code(fused, monkeypatch):
+    @numba.njit
+    def function(x):
+        if x[0] == 4.5:
+            raise KeyError("the user's own error")
+        return x[0] * x[0] + x[1] * x[2]
+
+    limit = numba.njit(lambda x: (x[1] - 1, -x[2]))
+    options = SMALL | {"algorithm": "waggle", "constraints": limit, "max_evals": 120, "target": -20}
+    eager = torchabc.minimize(function, BOX, **options)
+    from_python, call = [], processes.Call.__call__
+    monkeypatch.setattr(
+        processes.Call, "__call__", lambda *given: from_python.append(1) or call(*given)
+    )
+    assert_same(torchabc.minimize(function, BOX, compile=True, **options), eager)
+    assert len(from_python) == 2 * 2 * 6, "only the first population"
+    with pytest.raises(KeyError, match="own error"):
+        torchabc.minimize(function, [(4.5, 9)] * 3, compile=True, **SMALL | {"algorithm": "waggle"})

@@ -1,0 +1,127 @@
+"""The cycle of the paper's colonies, in which a bee changes one coordinate of its source."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchabc.colony import steps
+from torchabc.colony.candidates import Candidates, candidate_points
+from torchabc.colony.compiling import Compiler, uncompiled
+from torchabc.colony.cycle import Cycle, Later, Trial
+from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.onlookers import place_by_roulette, place_evenly
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores
+from torchabc.colony.state import Population, State
+from torchabc.colony.streams import Draws, Stream, uniform_pairs
+from torchabc.colony.variant import redirects
+
+
+class CoordinateCycle(Cycle):
+    def __init__(self, options: SearchOptions, compiler: Compiler) -> None:
+        super().__init__(options, compiler)
+        stream = functools.partial(Stream, options.seeds, device=options.device)
+        draws, generate = options.needs.draws, compiler(uniform_pairs)
+        self._move_draws = stream("moves", draws, options.bees, generate=generate)
+        self._onlooker_draws = stream("onlookers", 1, options.sources if options.sequential else 1)
+        self._scout_draws = stream("scouts", 1, options.dim)
+        self._steps = _Steps(options, compiler, whole=True)
+        self._everyone = torch.arange(options.sources, device=options.device).repeat(
+            options.runs, 1
+        )
+        self._limit = torch.tensor(options.limit, device=options.device)
+
+    def begin(self, population: Population, objective: Objective | None) -> Population:
+        terms = () if objective is None else objective.terms_of(population.hive.x)
+        return population._replace(terms=terms)
+
+    def propose(self, state: State, later: Later) -> Candidates:
+        assert state.population is not None
+        options, position = self._options, self._options.position(state.evals)
+        source = self._everyone if position.employed else state.population.onlookers
+        if options.sequential:
+            source = source[:, position.bee : position.bee + 1].contiguous()
+        draws = self._move_draws.at(position.step + later * options.cycle_steps)
+        with self._unrecorded():
+            propose = self._steps.propose[position.employed]
+            candidates: Candidates = propose(state.hive, source, draws, options.space)
+        count = options.bees_after(state.evals)
+        return candidates if count == options.bees else candidates.first(count)
+
+    def points(self, state: State, candidates: Candidates) -> Tensor:
+        return candidate_points(state.hive.x, candidates)
+
+    def score(
+        self,
+        objective: Objective,
+        state: State,
+        candidates: Candidates,
+        noise: Draws,
+        stopped: Stopped | None,
+    ) -> tuple[Scores, Any]:
+        assert state.population is not None
+        x, terms = state.hive.x, state.population.terms
+        return objective.score_candidates(x, terms, candidates, noise, stopped)
+
+    def settle(
+        self, state: State, trial: Trial, scores: Scores, objective: Objective | None, later: Later
+    ) -> Population:
+        assert state.population is not None
+        options, count = self._options, scores.value.shape[1]
+        # The budget's last, shorter step is not worth compiling.
+        work = self._steps if count == options.bees else _Steps(options, uncompiled, whole=False)
+        with self._unrecorded():
+            accept = work.accept[options.position(state.evals).employed]
+            hive, replacements = accept(state.hive, trial.candidates, scores)
+            if objective is not None:
+                objective.keep(state.population.terms, replacements, trial.changes)
+            population = state.population._replace(hive=hive)
+            if state.evals + count >= options.max_evals:
+                return population
+            return self._start_phase(population, state.evals + count, objective, later)
+
+    def _start_phase(
+        self, population: Population, evals: int, objective: Objective | None, later: Later
+    ) -> Population:
+        """Place the onlookers before their phase, and send the scouts before a cycle."""
+        options, position, work = self._options, self._options.position(evals), self._steps
+        if position.bee:
+            return population
+        if not position.employed:
+            spins = self._onlooker_draws.at(position.cycle + later)
+            return population._replace(onlookers=work.place(population.hive.scores, *spins))
+        if not options.variant.scouts:
+            return population
+        (uniform,) = self._scout_draws.at(position.cycle + later)
+        hive, source = work.scout(population.hive, uniform, options.space, self._limit)
+        if objective is not None:
+            objective.redraw(population.terms, hive.x, source)
+        return population._replace(hive=hive)
+
+
+class _Steps:
+    """The functions that make up a step, compiled or not. Two are keyed by `employed`."""
+
+    def __init__(self, options: SearchOptions, compiler: Compiler, whole: bool) -> None:
+        def bound(step: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+            return compiler(functools.partial(step, **settings))
+
+        variant = options.variant
+        self.propose = {
+            True: bound(steps.propose, variant=variant, redirect=False),
+            False: bound(steps.propose, variant=variant, redirect=redirects(variant)),
+        }
+        self.accept = {
+            employed: bound(
+                steps.accept,
+                aligned=employed and whole and not options.sequential,
+                employed=employed,
+                ties=options.accept_ties,
+            )
+            for employed in (True, False)
+        }
+        self.place = compiler(place_by_roulette if options.sequential else place_evenly)
+        self.scout = compiler(steps.scout)

@@ -1,0 +1,148 @@
+"""`compile=True` on a CPU, for a variant that moves whole vectors.
+
+Its steps are matrix products and sorts, which torch already does well. What torch does slowly runs
+as machine code: the random words, and a function that takes many passes over the points.
+"""
+
+import ctypes
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.colony.compiling import compile_if_possible, uncompiled
+from torchabc.colony.cycle import Cycle
+from torchabc.colony.engine import Engine
+from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores
+from torchabc.colony.streams import Draws, splitmix64
+from torchabc.colony.vector_cycle import VectorCycle
+from torchabc.fused.code import Code, Piece
+from torchabc.fused.frame import FRAME
+from torchabc.fused.machine_code import Linker, vector_lanes
+from torchabc.fused.scorer import Fusable, Layout, Scorer
+from torchabc.fused.tracing import Tracer
+
+_PIECE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)
+
+
+class FusedVectorEngine(Engine):
+    def __init__(
+        self, options: SearchOptions, objective: Objective | None, constraints: Objective | None
+    ) -> None:
+        super().__init__(options, objective, constraints)
+        # Now, so that code that cannot be traced is noticed before any work.
+        self._compiled_parts = self._fused(objective, False), self._fused(constraints, True)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A plain copy would keep the addresses of this engine's memory."""
+        return type(self), (self.options, self.objective, self.constraints)
+
+    @functools.cached_property
+    def _kind(self) -> Cycle:
+        return VectorCycle(self.options, uncompiled, _Words())
+
+    def _fused(self, part: Objective | None, is_constraint: bool) -> Objective | None:
+        if part is None or part.by_terms:
+            return part
+        scorer = part.fuse(Layout.of(self.options)) if isinstance(part, Fusable) else None
+        if scorer is None:
+            return part.compiled(compile_if_possible)
+        return _WholePoints(part, scorer, is_constraint, self.options)
+
+
+class _Calls:
+    """Pieces that Python calls itself."""
+
+    def __init__(self, pieces: Sequence[Piece]) -> None:
+        self._linker = Linker()
+        tables = [self._linker.add([piece]) for piece in pieces]
+        self._calls = [(_PIECE(ctypes.c_int64.from_address(t).value), t) for t in tables]
+
+    def point_at(self, addresses: Mapping[str, int]) -> None:
+        self._linker.point_at(addresses)
+
+    def __call__(self, a: int, b: int) -> bool:
+        """Whether all went without a fault."""
+        return not any(call(table, a, b, 0) for call, table in self._calls)
+
+
+class _Words:
+    """As `streams.word_pairs`."""
+
+    def __init__(self) -> None:
+        self._draw = _Calls([_drawing_words()])
+
+    def __call__(self, starts: Tensor, offsets: Tensor) -> Tensor:
+        rows, count, lanes = len(starts), len(offsets), vector_lanes()
+        # Whole vectors are read and written, so both have room for one more.
+        offsets, words = (
+            torch.nn.functional.pad(offsets, (0, lanes)),
+            starts.new_empty(rows * count + lanes),
+        )
+        tensors = {"starts": starts, "offsets": offsets, "words": words}
+        self._draw.point_at({name: tensor.data_ptr() for name, tensor in tensors.items()})
+        self._draw(rows, count)
+        return words[: rows * count].view(rows, count).view(torch.int32)
+
+
+@functools.cache
+def _drawing_words() -> Piece:
+    """(rows, count)."""
+    code = Code()
+    (rows, count, _), whole = code.arguments, torch.int64
+    starts, offsets, words = (code.state(name, whole) for name in ("starts", "offsets", "words"))
+    with code.loop(rows) as row, code.loop(count, vector_lanes()) as first:
+        states = offsets[code.counting(first, vector_lanes())] + starts[row]
+        words[row * count + first] = Tracer(code, 1, (1, 1)).compute(splitmix64, states)
+    return code.finish()
+
+
+class _WholePoints(Objective):
+    """A piece scores sources with one coordinate changed. Here each point is its own source."""
+
+    def __init__(
+        self, plain: Objective, scorer: Scorer, is_constraint: bool, options: SearchOptions
+    ) -> None:
+        self.noisy, self._plain, self._is_constraint = plain.noisy, plain, is_constraint
+        self._score, bees = _Calls(scorer.score), Layout.of(options).padded_bees
+        real = np.float64 if options.dtype == torch.float64 else np.float32
+        own = np.arange(bees).clip(max=options.sources - 1)
+        self._arrays = {
+            "source": np.tile(own, (options.runs, 1)),
+            "coordinate": np.zeros((options.runs, bees), np.int64),
+            "value": np.zeros((options.runs, bees), real),
+            "score": np.zeros(bees, real),
+            "excess": np.zeros(bees, real),
+            "noise": np.zeros(bees),
+        }
+        self._frame = np.zeros(1, FRAME)
+        self._frame[["sources", "dim", "padded_bees"]] = options.sources, options.dim, bees
+        for name, array in self._arrays.items():
+            self._frame[name] = array.ctypes.data
+        self._addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        points, (runs, count, _) = points.contiguous(), points.shape
+        value, score, excess = (self._arrays[name] for name in ("value", "score", "excess"))
+        value[:, :count] = points[..., 0].numpy()
+        self._frame["hive_x"] = points.data_ptr()
+        fixed = {"hive.x": points.data_ptr(), "frame": self._frame.ctypes.data}
+        self._score.point_at(self._addresses | fixed)
+        found = np.zeros((2, runs, count), score.dtype)
+        for run in range(runs) if stopped is None else (~stopped.mask).nonzero()[:, 0].tolist():
+            excess[:] = 0
+            if noise:
+                self._arrays["noise"][:count] = noise[0][run].numpy()
+            if not self._score(run, count):  # in Python, the user's function can raise its error
+                return self._plain.score_points(points, noise, stopped)
+            found[0, run], found[1, run] = score[:count], excess[:count]
+        scores, excesses = torch.from_numpy(found)
+        if self._is_constraint:
+            return Scores(excesses)
+        return Scores(scores, excesses if self._plain.has_limits else None)

@@ -1,0 +1,111 @@
+"""SciPy's convention, one NumPy vector a call: in turn or by workers, and perhaps remembered."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.ranking import Scores
+from torchabc.colony.streams import Draws
+from torchabc.optimize.returned import RangeReader, ValueReader, ViolationReader
+from torchabc.processes import Call, Pool
+
+if TYPE_CHECKING:
+    from torchabc.fused.scorer import Layout, Scorer
+
+Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+
+class OneByOne(Objective):
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        read: ValueReader,
+        args: tuple[Any, ...] = (),
+        workers: Workers = 1,
+        remember: bool = False,
+    ) -> None:
+        self._function, self._read, call = function, read, Call(function, args, read.name)
+        self._is_plain = not (args or remember or workers != 1 or isinstance(read, RangeReader))
+        self._pool = None if callable(workers) or workers == 1 else Pool(call, workers)
+        self._map = self._pool or functools.partial(workers if callable(workers) else map, call)
+        # The answers by run and point.
+        self._seen: dict[tuple[int, bytes], np.ndarray] | None = {} if remember else None
+
+    def fuse(self, layout: "Layout") -> "Scorer | None":
+        from torchabc.fused.jitted import fuse_jitted
+
+        if not self._is_plain:
+            return None
+        in_python = functools.partial(OneByOne, read=self._read)
+        is_constraint = isinstance(self._read, ViolationReader)
+        return fuse_jitted(self._function, is_constraint, layout, in_python)
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        return Scores(self.score_some(points, running(points, stopped)))
+
+    def score_some(self, points: Tensor, wanted: Tensor) -> Tensor:
+        """The values of the points that are `wanted` [runs, points], and 0 for the others."""
+        batch, values = points[wanted], points.new_zeros(points.shape[:2])
+        if not len(batch):
+            return values
+        answers = self._answers(list(batch.cpu().numpy()), wanted.nonzero()[:, 0].tolist())
+        if len({answer.size for answer in answers}) > 1:
+            raise ValueError(
+                f"{self._read.name} must return the same count of numbers for every point"
+            )
+        table = np.stack(answers)[None]
+        found = self._read(table[..., 0] if table.shape[2] == 1 else table, batch[None])
+        return values.masked_scatter_(wanted, found)
+
+    def remembered(self) -> dict[str, Tensor]:
+        """For a checkpoint."""
+        if not self._seen or len({answer.size for answer in self._seen.values()}) > 1:
+            return {}
+        arrays = {
+            "runs": np.array([run for run, _ in self._seen]),
+            "points": np.stack([np.frombuffer(point, np.uint8) for _, point in self._seen]),
+            "answers": np.stack(list(self._seen.values())).astype(np.float64),
+        }
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def recall(self, runs: Tensor, points: Tensor, answers: Tensor) -> None:
+        if self._seen is not None:
+            keys = zip(runs.tolist(), (point.tobytes() for point in points.numpy()), strict=True)
+            self._seen.update(zip(keys, answers.numpy(), strict=True))
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.close()
+
+    def _answers(self, points: list[np.ndarray], runs: list[int]) -> list[np.ndarray]:
+        if self._seen is None:
+            return list(self._evaluated(points))
+        # Rounding gives -0 as well as 0, and the sum makes them one point.
+        keys = [(run, (point + 0).tobytes()) for run, point in zip(runs, points, strict=True)]
+        new = {key: point for key, point in zip(keys, points, strict=True) if key not in self._seen}
+        # One at a time, so that what was found before an error is kept.
+        for key, answer in zip(new, self._evaluated(list(new.values())), strict=True):
+            self._seen[key] = answer
+        return [self._seen[key] for key in keys]
+
+    def _evaluated(self, points: list[np.ndarray]) -> Iterator[np.ndarray]:
+        count = 0
+        for answer in self._map(points) if points else ():
+            count += 1
+            if count <= len(points):
+                yield self._read.of_one_point(answer)
+        if count != len(points):
+            raise ValueError(f"workers gave {count} results for {len(points)} points")
+
+
+def running(points: Tensor, stopped: Stopped | None) -> Tensor:
+    """A mask [runs, points] of the runs that have not stopped."""
+    everything = torch.ones(points.shape[:2], dtype=torch.bool, device=points.device)
+    return everything if stopped is None else everything & ~stopped.mask
