@@ -1,7 +1,8 @@
 """`compile=True` on a CPU, for a variant that moves whole vectors.
 
 Its steps are matrix products and sorts, which torch already does well. What torch does slowly runs
-as machine code: the random words, and a function that takes many passes over the points.
+as machine code: the random words, and a function that takes many passes over the points. A user's
+torch function runs as it is: beside such steps, `torch.compile` costs about as much as it saves.
 """
 
 import ctypes
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.colony.compiling import compile_if_possible, uncompiled
+from torchabc.colony.compiling import uncompiled
 from torchabc.colony.cycle import Cycle
 from torchabc.colony.engine import Engine
 from torchabc.colony.objective import Objective, Stopped
@@ -49,9 +50,7 @@ class FusedVectorEngine(Engine):
         if part is None or part.by_terms:
             return part
         scorer = part.fuse(Layout.of(self.options)) if isinstance(part, Fusable) else None
-        if scorer is None:
-            return part.compiled(compile_if_possible)
-        return _WholePoints(part, scorer, is_constraint, self.options)
+        return part if scorer is None else _WholePoints(part, scorer, is_constraint, self.options)
 
 
 class _Calls:

@@ -1,0 +1,99 @@
+"""Waggle and its peers behind one interface, each with its own default settings."""
+
+from collections.abc import Callable, Sequence
+
+import minionpy
+import numpy as np
+from modcma import c_maes
+from scipy.optimize import differential_evolution
+
+import torchabc
+
+
+class Task:
+    """One run on a function of [points, D]. It keeps the best value seen within the budget."""
+
+    def __init__(self, function: Callable, bounds: np.ndarray, budget: int, goal: float) -> None:
+        self.function, self.bounds, self.left, self.goal = function, bounds, budget, goal
+        self.best = np.inf
+
+    @property
+    def over(self) -> bool:
+        return self.left <= 0 or self.best <= self.goal
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if self.over:
+            return np.full(len(points), 1e300)
+        values = np.nan_to_num(np.asarray(self.function(points), float), nan=1e300, posinf=1e300)
+        self.best = min(self.best, values[: self.left].min())
+        self.left -= len(points)
+        return values
+
+
+def colony(algorithm: str) -> Callable[[Sequence[Task]], None]:
+    """All tasks as one batch, so they must have the same bounds and budget."""
+
+    def run(tasks: Sequence[Task]) -> None:
+        torchabc.minimize(
+            lambda x: np.stack([task(row) for task, row in zip(tasks, x.numpy(), strict=True)]),
+            tasks[0].bounds,
+            algorithm=algorithm,
+            runs=len(tasks),
+            seed=0,
+            max_evals=tasks[0].left,
+        )
+
+    return run
+
+
+def jso(tasks: Sequence[Task]) -> None:
+    for seed, task in enumerate(tasks):
+        minionpy.Minimizer(
+            lambda points, task=task: task(np.array(points)).tolist(),
+            list(map(tuple, task.bounds.tolist())),
+            algo="jSO",
+            maxevals=task.left,
+            seed=seed,
+            callback=lambda _, task=task: bool(task.over),
+        ).optimize()
+
+
+def bipop(tasks: Sequence[Task]) -> None:
+    for seed, task in enumerate(tasks):
+        c_maes.utils.set_seed(seed + 1)
+        modules, (low, high) = c_maes.parameters.Modules(), task.bounds.T
+        modules.restart_strategy, modules.active = c_maes.options.RestartStrategy.BIPOP, True
+        modules.bound_correction = c_maes.options.CorrectionMethod.SATURATE
+        # In a box of ±5, with the usual first step of 2.
+        box = np.full(len(low), 5.0)
+        settings = c_maes.parameters.Settings(
+            len(low), modules, budget=task.left, sigma0=2.0, lb=-box, ub=box
+        )
+        search = c_maes.ModularCMAES(c_maes.Parameters(settings))
+
+        def value(
+            x: np.ndarray, task: Task = task, low: np.ndarray = low, high: np.ndarray = high
+        ) -> float:
+            return task(((high + low) / 2 + x * (high - low) / 10)[None])[0]
+
+        while not task.over and search.step(value):
+            pass
+
+
+# It spends the whole budget, and no local polish follows.
+DE_SETTINGS = {"tol": 0, "polish": False, "vectorized": True, "updating": "deferred"}
+
+
+def scipy_de(tasks: Sequence[Task]) -> None:
+    for seed, task in enumerate(tasks):
+        differential_evolution(
+            lambda columns, task=task: task(columns.T),
+            task.bounds,
+            seed=seed,
+            callback=lambda *_, task=task: task.over,
+            maxiter=task.left,
+            **DE_SETTINGS,
+        )
+
+
+PEERS = {"jSO": jso, "BIPOP-CMA-ES": bipop, "SciPy's DE": scipy_de}
