@@ -7,7 +7,7 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 demo: .venv/.base
 	$(BIN)/torchabc bench --functions sphere,rosenbrock,rastrigin,ackley --algorithms abc,msabc --out $(DEMO)/bench
-	$(BIN)/torchabc hydro --out $(DEMO)/hydro
+	$(BIN)/torchabc plan --out $(DEMO)/plan
 	@echo
 	@echo "Both sets of curves: $(BIN)/tensorboard --logdir $(DEMO)"
 

@@ -5,15 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from cascades import case_text, random_plants
+from cascades import made_up
 from common import OUT, print_table
-
-
-def made_up(seed: int, plants: int, periods: int, step: str, days: float) -> str:
-    path = OUT / f"random-{plants}x{periods}-seed{seed}.toml"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(case_text(random_plants(seed, plants, periods, days), periods, step))
-    return str(path)
 
 
 def solve(case: str, *options: str) -> list[str]:

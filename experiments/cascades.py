@@ -3,19 +3,23 @@
 import math
 import random
 
+from common import OUT
 
-def random_plants(seed: int, plants: int, periods: int, days: float = 30.4) -> list[dict]:
-    """Plants that can meet their limits by passing on their inflow."""
-    chance = random.Random(seed)
+
+def random_plants(
+    seed: int, plants: int, periods: int, days: float = 30.4, year: int = 0
+) -> list[dict]:
+    """Plants that can meet their limits by passing on their inflow. By default, over one year."""
+    chance, year = random.Random(seed), year or periods
     made, reaching = [], [[0.0] * periods for _ in range(plants)]
     for number in range(plants):
         size, phase = chance.uniform(40, 300), chance.uniform(0, 1.5)
-        season = [1 + 0.7 * math.sin(2 * math.pi * t / periods - phase) for t in range(periods)]
+        season = [1 + 0.7 * math.sin(2 * math.pi * t / year - phase) for t in range(periods)]
         inflow = [round(size * share * chance.uniform(0.8, 1.2)) for share in season]
         flow = [local + above for local, above in zip(inflow, reaching[number], strict=True)]
         mean = sum(flow) / periods
         floor, depth, head = 2000 - 150 * number, chance.randint(10, 35), chance.randint(30, 90)
-        active = mean * 0.0864 * days * periods * chance.uniform(0.04, 0.25)
+        active = mean * 0.0864 * days * year * chance.uniform(0.04, 0.25)
         power = 8.5 * (head + depth) / 1000
         plant = {
             "name": f"P{number}",
@@ -59,3 +63,11 @@ def case_text(plants: list[dict], periods: int, step: str = "month") -> str:
     for plant in plants:
         lines += ["[[plant]]", *(f"{key} = {value!r}" for key, value in plant.items())]
     return "\n".join(lines) + "\n"
+
+
+def made_up(seed: int, plants: int, periods: int, step: str, days: float, year: int = 0) -> str:
+    """Writes a case, and gives its path."""
+    path = OUT / f"random-{plants}x{periods}-seed{seed}.toml"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(case_text(random_plants(seed, plants, periods, days, year), periods, step))
+    return str(path)

@@ -29,8 +29,11 @@ def case_from(text):
     return load_case("case.toml")
 
 
-def short_cascade():
-    """Two rivers that join above a run-of-river plant, with every kind of limit."""
+def short_cascade(linked=True):
+    """Two rivers that join above a run-of-river plant, with every kind of limit.
+
+    Unless `linked`, it has no travel times and no ramps, so that dynamic programming applies.
+    """
     plants = random_plants(0, 3, 2)
     plants[0] |= {"downstream": "P2", "drawdown_max": 1, "rise_max": 1, "outflow_max": 9e3}
     plants[1] |= {"downstream": "P2", "power_max_curve": [[0, 0], [99, 500]]}
@@ -39,5 +42,26 @@ def short_cascade():
     plants[0]["water_value"] = 9000
     del plants[0]["level_end"], plants[1]["power_min"]
     plants[2] |= {"downstream": "P3", "backwater": "BACKWATER"}
+    plants[1] |= {"evaporation": [4, -1], "area_curve": [[1800, 2], [1900, 9]]}
+    if linked:
+        plants[0] |= {"travel_hours": 900, "outflow_before": 150}
+        plants[2] |= {"ramp_max": 0.2, "water_value": 4000}
     text = case_text(plants, 2).replace("'BACKWATER'", "{ reference_level = 1700, factor = 1 }")
-    return case_from("price = [40, -3]\n" + text)
+    return case_from("price = [40, -3]\npower_min = 300\n" + text)
+
+
+# 1 m holds 8.64 hm³, which is 10 m³/s for ten days; the head is the level less 50 m.
+POND = """
+start = 2024-01-01
+days = [10, 5]
+storage_unit = "hm3"
+[[plant]]
+name = "Pond"
+inflow = 100
+coefficient = 8
+level_min = 90
+level_max = 110
+level_start = 100
+storage_curve = [[90, 0], [110, 172.8]]
+tailwater_curve = [[0, 50], [1000, 50]]
+"""

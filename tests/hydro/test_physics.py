@@ -5,7 +5,7 @@ import torch
 from cascades import case_text, random_plants
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rivers import GORGES, case_from, with_line
+from rivers import GORGES, POND, case_from, with_line
 
 from torchabc import hydro
 from torchabc.hydro.formulations import Scheduling
@@ -13,22 +13,6 @@ from torchabc.hydro.schedule import Simulation
 from torchabc.periods import make_calendar
 
 LEVELS = {"Three Gorges": [175] + [174] * 20, "Gezhouba": [66.5] * 21}
-
-# 1 m holds 8.64 hm³, which is 10 m³/s for ten days; the head is the level less 50 m.
-POND = """
-start = 2024-01-01
-days = [10, 5]
-storage_unit = "hm3"
-[[plant]]
-name = "Pond"
-inflow = 100
-coefficient = 8
-level_min = 90
-level_max = 110
-level_start = 100
-storage_curve = [[90, 0], [110, 172.8]]
-tailwater_curve = [[0, 50], [1000, 50]]
-"""
 
 
 def pond(line, levels=(100, 100)):

@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,8 +9,8 @@ from typer import Argument, Option
 
 from torchabc import __version__
 from torchabc.cli.console import (
-    INFEASIBLE,
     bad_input,
+    conclude,
     present,
     present_check,
     printing,
@@ -30,8 +31,8 @@ _ALGORITHMS = (
     " colons, as in msabc:switch=random."
 )
 _CASE = (
-    "A TOML file, or a bundled case: three-gorges-2020, three-gorges-2020-free or"
-    " three-gorges-2022-dry."
+    "A TOML file, or a bundled case: three-gorges-2020, three-gorges-2020-free,"
+    " three-gorges-2022-dry or made-up-week."
 )
 Algorithms = Annotated[str, Option(help=_ALGORITHMS)]
 Runs = Annotated[int, Option(help="Independent runs of each algorithm.")]
@@ -66,6 +67,40 @@ def _program(
     ] = False,
 ) -> None:
     """Artificial bee colonies as batched PyTorch tensors."""
+
+
+@app.command()
+def plan(
+    case: Annotated[str, Argument(help=_CASE)] = "three-gorges-2020",
+    runs: Annotated[
+        int | None, Option(help="Of the colony, for each scenario.  [default: 8, or 2 if large]")
+    ] = None,
+    seed: Seed = 0,
+    max_evals: Annotated[
+        int | None, Option(help="For each run.  [default: 5000, fewer for a large case]")
+    ] = None,
+    device: Device = "auto",
+    compile: Compile = None,
+    workers: Annotated[int | None, Option(help="Cores to use.  [default: all]")] = None,
+    out: Out = None,
+) -> None:
+    """Give the best schedule for a cascade of hydropower plants, with its water values."""
+    with bad_input():
+        from torchabc.hydro import load_case
+        from torchabc.hydro.planning.front import short_search
+        from torchabc.study.arguments import make_execution, make_job
+        from torchabc.study.cascade import cascade_problem
+        from torchabc.study.plan import run_plan
+        from torchabc.study.planning import survey
+
+        loaded = load_case(case)
+        runs, max_evals = short_search(loaded, runs, max_evals)
+        problem = cascade_problem(loaded, "corridor", {"max_evals": max_evals})
+        job = make_job([problem], "msabc", runs, seed, device)
+        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
+    with running():
+        verdict = run_plan(job, cells, execution)
+    conclude(verdict)
 
 
 @app.command()
@@ -160,22 +195,26 @@ def hydro(
     workers: Workers = None,
     out: Out = None,
 ) -> None:
-    """Schedule a cascade of hydropower plants."""
+    """Compare algorithms on a cascade of hydropower plants. For a plan, use plan."""
     with bad_input():
         from torchabc.hydro import load_case
+        from torchabc.hydro.reference import check_applicable
         from torchabc.study.arguments import make_execution, make_job
-        from torchabc.study.cascade import cascade_problem, run_cascade
+        from torchabc.study.cascade import advice_for, cascade_problem, run_cascade
         from torchabc.study.planning import survey
 
         options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        problem = cascade_problem(load_case(case), formulation, options)
+        loaded = load_case(case)
+        if reference:
+            check_applicable(loaded)
+        problem = cascade_problem(loaded, formulation, options)
         job = make_job([problem], algorithms, runs, seed, device)
         cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
+    if advice := advice_for(loaded):
+        print(advice, file=sys.stderr)
     with running():
         verdict = run_cascade(job, cells, execution, reference)
-    if verdict:
-        present(verdict.blocks, verdict.warnings, verdict.folder)
-        raise typer.Exit(0 if verdict.feasible else INFEASIBLE)
+    conclude(verdict)
 
 
 @app.command()
@@ -193,27 +232,42 @@ def check(case: Annotated[str, Argument(help=_CASE)]) -> None:
 def simulate(
     case: Annotated[str, Argument(help=_CASE)],
     levels: Annotated[
-        Path,
+        Path | None,
         Argument(help="A schedule.csv, or a table of end levels with a column for each plant."),
-    ],
+    ] = None,
+    outflows: Annotated[
+        Path | None, Option(help="In place of the levels: a table of each plant's outflows.")
+    ] = None,
+    recorded_levels: Annotated[
+        Path | None, Option(help="A table of end levels to compare the result with.")
+    ] = None,
+    recorded_energy: Annotated[
+        Path | None, Option(help="A table of energy, or of mean power, to compare the result with.")
+    ] = None,
     out: Annotated[
         Path | None, Option(help="The output folder.  [default: new, under runs/]")
     ] = None,
 ) -> None:
-    """Give the energy and the broken limits of a schedule."""
+    """Give the energy and the broken limits of a schedule, and compare it with a record."""
     with bad_input():
         from torchabc.checks import check_path
         from torchabc.hydro import load_case
+        from torchabc.hydro.hindcast import read_recorded
         from torchabc.hydro.simulation import read_operations
-        from torchabc.study.schedules import run_simulation
+        from torchabc.study.simulate import run_simulation
 
+        given = levels or outflows
+        if given is None or (levels and outflows):
+            raise ValueError("give either LEVELS or --outflows")
         loaded = load_case(case)
-        operations = read_operations(loaded, levels)
+        recorded = read_recorded(loaded, recorded_levels, recorded_energy)
+        operations = read_operations(loaded, given, outflows is not None)
+        if recorded and len(operations) > 1:
+            raise ValueError(f"{given} holds {len(operations)} schedules; a record needs one")
         folder = None if out is None else check_path("out", out, folder=True)
     with running():
-        verdict = run_simulation(loaded, operations, folder)
-    present(verdict.blocks, verdict.warnings, verdict.folder)
-    raise typer.Exit(0 if verdict.feasible else INFEASIBLE)
+        verdict = run_simulation(loaded, operations, recorded, folder)
+    conclude(verdict)
 
 
 @app.command()

@@ -18,6 +18,7 @@ import typer
 if TYPE_CHECKING:
     from torchabc.hydro.reading.case_file import Checked
     from torchabc.reports.tables import Table
+    from torchabc.study.schedules import Verdict
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 _RESUME = "What was finished is kept: the same command with the same --out goes on from there."
@@ -146,3 +147,10 @@ def present(blocks: Sequence["str | Table"], warnings: Sequence[str], folder: Pa
     print(f"Report: {folder / 'report.html'}")
     if (folder / "tensorboard").is_dir():
         print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def conclude(verdict: "Verdict | None") -> None:
+    """Ranks but the first have no verdict."""
+    if verdict:
+        present(verdict.blocks, verdict.warnings, verdict.folder)
+        raise typer.Exit(0 if verdict.feasible else INFEASIBLE)

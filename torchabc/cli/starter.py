@@ -28,5 +28,5 @@ def write_starter(folder: Path) -> str:
     return (
         f"Wrote {', '.join(file.name for file in files)} to {folder}.\n"
         f"See what is read from them: torchabc check {case}\n"
-        f"Run it with: torchabc hydro {case} --reference"
+        f"Plan it with: torchabc plan {case}"
     )

@@ -27,10 +27,9 @@ def level_between(low: Tensor, high: Tensor, position: Tensor) -> Tensor:
     return (low + position * (high - low)).minimum(high)
 
 
-def gain_and_breach(data: PlantData, water: physics.Passage, paper: bool) -> tuple[Tensor, Tensor]:
-    """Each period's gain and violation. The paper only counts the broken periods (eqs. 16, 17)."""
-    gain, violation = physics.gain_and_violation(data, water)
-    return gain, (violation > 0).to(gain.dtype) if paper else violation
+def breach_of(violation: Tensor, paper: bool) -> Tensor:
+    """The paper only counts the broken periods (eqs. 16, 17)."""
+    return (violation > 0).to(violation.dtype) if paper else violation
 
 
 def final_scores(gain: Tensor, breach: Tensor, penalty: float | None) -> Scores:
@@ -39,9 +38,14 @@ def final_scores(gain: Tensor, breach: Tensor, penalty: float | None) -> Scores:
     return Scores(gain / GWH_PER_PAPER_UNIT - penalty * breach)  # eq. 18
 
 
-def _plant_totals(data: PlantData, water: physics.Passage, paper: bool) -> tuple[Tensor, Tensor]:
-    gain, breach = gain_and_breach(data, water, paper)
-    return ordered_sum(gain, 0), ordered_sum(breach, 0)
+def _totals(gain: Tensor, violation: Tensor, paper: bool) -> tuple[Tensor, Tensor]:
+    return ordered_sum(gain, 0), ordered_sum(breach_of(violation, paper), 0)
+
+
+def _plant_totals(data: PlantData, water: physics.Passage, paper: bool) -> tuple[Tensor, ...]:
+    """The gain and the breach, and then each period's power and available power."""
+    gain, violation, power, available = physics.account(data, water)
+    return *_totals(gain, violation, paper), power, available
 
 
 class Cascade(Objective):
@@ -75,30 +79,35 @@ class Cascade(Objective):
     def waters(self, points: Tensor) -> list[physics.Passage]:
         variables = iter(points.permute(2, 0, 1).contiguous().unbind())
         fixed = points.new_zeros(points.shape[:2])
-        levels, outflows = [], list[Tensor]()
+        levels, outflows, arrivals = [], [], list[Tensor]()
         for plant, free, (low, high), corridor in zip(
             self.river, self.free, self.ranges, self.corridors, strict=True
         ):
             positions = [fixed] * len(low)
             for period in free:
                 positions[period] = next(variables)
-            inflow = physics.total_inflow(plant, outflows)
+            inflow = physics.total_inflow(plant, arrivals)
             if corridor is not None:
                 storage, level = corridor.follow(positions, inflow)
             else:
                 level = plant.data.from_start(level_between(low, high, torch.stack(positions)))
                 storage = plant.data.storage_curve.extended(level)
             levels.append((level[:-1], level[1:]))
-            outflows.append(physics.outflow(plant.data, inflow, storage.diff(dim=0)))
-        return physics.passages(self.river, levels, outflows)
+            outflows.append(physics.outflow(plant.data, inflow, storage.diff(dim=0), levels[-1]))
+            arrivals.append(physics.arrival(plant.data, outflows[-1]))
+        return physics.passages(self.river, levels, outflows, arrivals)
 
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
     ) -> Scores:
-        (gain, breach), *others = (
-            self._totals(plant.data, water)
-            for plant, water in zip(self.river, self.waters(points), strict=True)
+        first, waters = self.river[0].data, zip(self.river, self.waters(points), strict=True)
+        kept = 2 if first.firm_power is None else 4
+        sums = functools.reduce(
+            lambda so_far, more: tuple(map(torch.add, so_far, more)),
+            (self._totals(plant.data, water)[:kept] for plant, water in waters),
         )
-        for more_gain, more_breach in others:
-            gain, breach = gain + more_gain, breach + more_breach
+        gain, breach, *powers = sums
+        if powers:
+            more = _totals(*physics.firm_account(first, *powers), paper=bool(self.penalty))
+            gain, breach = gain + more[0], breach + more[1]
         return final_scores(gain, breach, self.penalty)

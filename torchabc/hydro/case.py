@@ -11,6 +11,7 @@ from torchabc.checks import check_choice
 from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
 from torchabc.hydro.curve import Curve
 from torchabc.hydro.inputs import Inputs
+from torchabc.hydro.travel import Travel
 from torchabc.optimize.tensor_file import fingerprint
 from torchabc.periods import Calendar
 
@@ -43,6 +44,12 @@ class PlantData(NamedTuple):
     storage_curve: Curve
     tailwater_curve: Curve
     power_max_curve: Curve | None
+    firm_power: Tensor | None = None  # of all plants together; like the price, the same in each
+    evaporation: Tensor | None = None
+    area_curve: Curve | None = None
+    ramp_max: Tensor | None = None
+    outflow_before: Tensor | None = None
+    travel: Travel | None = None
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "PlantData":
         return rebuild(outline(self), (change(tensor).contiguous() for tensor in leaves(self)))
@@ -53,6 +60,26 @@ class PlantData(NamedTuple):
         if self.level_end is not None:
             low[-1] = high[-1] = self.level_end
         return low, high
+
+    def storage_range(self) -> tuple[Tensor, Tensor]:
+        low, high = map(self.storage_curve.extended, self.level_range())
+        return low, high
+
+    @property
+    def has_storage(self) -> bool:
+        """False for a run-of-river plant."""
+        return bool((self.level_min < self.level_max).any())
+
+    def fixed_levels(self) -> Tensor | None:
+        """The end levels [periods], if the limits leave no choice in any scenario."""
+        low, high = self.level_range()
+        return low[:, 0, 0] if (low == high).all() and (low == low[:, :1]).all() else None
+
+    def fullness(self, levels: Tensor) -> Tensor | None:
+        """The storage as a share of that between the lowest and highest limit, if any."""
+        storage_at = self.storage_curve.extended
+        least, most = storage_at(self.level_min.min()), storage_at(self.level_max.max())
+        return (storage_at(levels) - least) / (most - least) if most > least else None
 
     def from_start(self, end_levels: Tensor) -> Tensor:
         """The levels at all edges of the periods, [periods + 1, ...]."""
@@ -91,6 +118,14 @@ class Case:
     @property
     def values_water(self) -> bool:
         return any(plant.data.water_value is not None for plant in self.river)
+
+    @property
+    def memory_of_flows(self) -> str | None:
+        """A key through which one period's outflow bears on another's, in words."""
+        for name, _, _, data in self.river:
+            if data.travel is not None or data.ramp_max is not None:
+                return f"{'ramp_max' if data.travel is None else 'travel_hours'} of plant {name!r}"
+        return None
 
     @property
     def quantity(self) -> str:

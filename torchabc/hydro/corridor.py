@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.compiling import Compiler, compiled_copy
+from torchabc.hydro import physics
 from torchabc.hydro.case import HM3_PER_M3S_DAY, Plant, PlantData
 from torchabc.hydro.curve import Curve
 
@@ -30,6 +31,7 @@ class Period(NamedTuple):
 
     least_release: Tensor
     most_release: Tensor
+    safe_release: Tensor  # the least that is enough, however much evaporates
     turbine_release: Tensor
     fall: Tensor
     rise: Tensor
@@ -54,7 +56,7 @@ class Period(NamedTuple):
 
     def firm_release(self, level: Tensor) -> Tensor:
         head = (level - self.firm_base).clamp_min(_LEAST_HEAD)
-        return (self.firm_work / head).maximum(self.least_release)
+        return (self.firm_work / head).maximum(self.safe_release)
 
 
 class Reach(NamedTuple):
@@ -142,7 +144,9 @@ def step_forward(
 def _periods(data: PlantData, downstream: PlantData | None) -> Period:
     """All periods' limits, each [periods, rows, 1]."""
     volume, (low, high) = HM3_PER_M3S_DAY * data.days, data.level_range()
-    least, most = (data.storage_curve.extended(levels) for levels in (low, high))
+    least, most = data.storage_range()
+    # Evaporation counts as released. It depends on the level, so the corridor allows for any.
+    little, much = (each - data.loss for each in physics.loss_range(data))
     losses = data.head_loss
     if data.backwater is not None and downstream is not None:
         losses = losses + data.backwater[1] * (downstream.level_max - data.backwater[0])
@@ -160,9 +164,10 @@ def _periods(data: PlantData, downstream: PlantData | None) -> Period:
         return 1000 * output / data.coefficient * volume, base
 
     return Period(
-        data.outflow_min * volume,
-        given(data.outflow_max) * volume,
-        given(data.turbine_max) * volume,
+        (data.outflow_min + little) * volume,
+        (given(data.outflow_max) + much) * volume,
+        (data.outflow_min + much) * volume,
+        (given(data.turbine_max) + little) * volume,
         given(data.drawdown_max) * data.days,
         given(data.rise_max) * data.days,
         *(low, high, least, most, least.roll(1, 0), most.roll(1, 0)),

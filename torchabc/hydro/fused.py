@@ -18,16 +18,19 @@ from torchabc.fused.scorer import MOST_LANES, Layout, Scorer, Step
 from torchabc.fused.tracing import Tracer
 from torchabc.fused.values import Value
 from torchabc.hydro import physics
-from torchabc.hydro.cascade import Cascade, final_scores, gain_and_breach, level_between
+from torchabc.hydro.cascade import Cascade, breach_of, final_scores, level_between
 from torchabc.hydro.case import Plant
 from torchabc.hydro.corridor import Corridor, Period, Reach, supplied
+from torchabc.hydro.travel import Travel
+
+_TOTALS, _POWERS = ("gain", "breach"), ("power", "available_power")
 
 
 def fuse_cascade(cascade: Cascade, layout: Layout) -> Scorer:
     places = range(len(cascade.river))
     waters = [_PlantCode(cascade, place, layout).water() for place in places]
     totals = [_PlantCode(cascade, place, layout).totals() for place in places]
-    return Scorer([*waters, *totals])
+    return Scorer([*waters, *totals, _PlantCode(cascade, 0, layout).scores()])
 
 
 class _Grid(NamedTuple):
@@ -38,6 +41,9 @@ class _Grid(NamedTuple):
 
     def at(self, period: Value | int) -> Memory:
         return self.memory.from_(self.memory.code.index(period) * self.bees)
+
+    def column(self, bee: Value, periods: int) -> Row:
+        return Row(lambda period: self.at(period)[bee], periods)
 
 
 class _PlantCode:
@@ -54,7 +60,7 @@ class _PlantCode:
         self._code.without_nan = True  # a case's numbers are finite, and so are the positions
 
     def water(self) -> Piece:
-        """The plant's levels at the edges of the periods, and its outflows."""
+        """The plant's levels at the periods' edges, its outflows, and what arrives of them."""
         corridor, data, tracer = (
             self._cascade.corridors[self._place],
             self._plant.data,
@@ -82,43 +88,85 @@ class _PlantCode:
                 )
             levels.at(period + 1)[bee] = tracer.value(level)
             storages.at(period + 1)[bee] = after = tracer.value(storage)
-            outflows.at(period)[bee] = tracer.compute(
-                physics.outflow, plant.data, inflow, after - before
+            outflows.at(period + 1)[bee] = tracer.compute(
+                physics.outflow,
+                plant.data,
+                inflow,
+                after - before,
+                self._edges(self._place, period, bee),
             )
+        with self._each_bee() as bee:  # as `physics.since_before`
+            first = data.outflow_before
+            outflows.at(0)[bee] = outflows.at(1)[bee] if first is None else tracer.value(first)
+        if data.travel is not None:
+            self._write_arrivals(data.travel)
         return self._code.finish()
+
+    def _write_arrivals(self, travel: Travel) -> None:
+        code, example = self._code, self._tracer.example
+        outflows, arrivals = (self._grid(name, self._place) for name in ("outflow", "arrival"))
+        with code.loop(self._periods) as period, self._each_bee() as bee:
+            terms = [
+                (code.constant(share)[period], outflows.at(code.constant(source)[period])[bee])
+                for source, share in zip(travel.source, travel.share, strict=True)
+            ]
+            pairs = [(example(share), example(flow)) for share, flow in terms]
+            arrivals.at(period)[bee] = self._tracer.compute(physics.mixed, pairs)
 
     def totals(self) -> Piece:
-        """Adds the plant's gain and breach to those of the earlier plants. The last one scores."""
-        tracer, penalty = self._tracer, self._cascade.penalty
-        grids = self._grid("gain"), self._grid("breach")
+        """Adds the plant's gain and breach, and any powers, to those of the earlier plants."""
+        tracer = self._tracer
         with self._code.loop(self._periods) as period, self._each_bee() as bee:
             plant = self._plant_in(period)
-            edges = {
-                place: self._edges(place, period, bee)
-                for place in (self._place, plant.downstream)
-                if place is not None
-            }
-            outflow = self._grid("outflow", self._place).at(period)[bee]
-            water = tracer.run(physics.passage, plant, edges[self._place], outflow, edges)
-            found = tracer.run(gain_and_breach, plant.data, water, penalty is not None)
-            for grid, tensor in zip(grids, found, strict=True):
-                grid.at(period)[bee] = tracer.value(tensor)
-        with self._each_bee() as bee:
-            totals = [self._added_up(name, bee) for name in ("gain", "breach")]
-            if self._place == len(self._cascade.river) - 1:
-                value, violation = tracer.run(final_scores, *totals, penalty)
-                self._step.score[bee] = tracer.value(value)
-                if violation is not None:
-                    self._step.excess[bee] = self._step.excess[bee] + tracer.value(violation)
+            account = tracer.run(physics.account, plant.data, self._passage(plant, period, bee))
+            self._note(account.gain, account.violation, period, bee)
+            for name in _POWERS if plant.data.firm_power is not None else ():
+                so_far, own = self._grid(name).at(period), tracer.value(getattr(account, name))
+                so_far[bee] = so_far[bee] + own if self._place else own
+        self._add_up(first=not self._place)
         return self._code.finish()
 
-    def _added_up(self, name: str, bee: Value) -> Value:
-        grid = self._grid(name)
-        over_periods = Row(lambda period: grid.at(period)[bee], self._periods)
-        total = self._tracer.fold(over_periods, rows.SUM, torch.float64)
-        so_far = self._code.scratch(self._layout.padded_bees, torch.float64, f"total {name}")
-        so_far[bee] = total = so_far[bee] + total if self._place else total
-        return total
+    def scores(self) -> Piece:
+        """After all plants: the cascade's firm power, and then the scores."""
+        tracer = self._tracer
+        if self._plant.data.firm_power is not None:
+            with self._code.loop(self._periods) as period, self._each_bee() as bee:
+                powers = [self._grid(name).at(period)[bee] for name in _POWERS]
+                found = tracer.run(physics.firm_account, self._plant_in(period).data, *powers)
+                self._note(*found, period, bee)
+            self._add_up(first=False)
+        with self._each_bee() as bee:
+            totals = [self._total(name)[bee] for name in _TOTALS]
+            value, violation = tracer.run(final_scores, *totals, self._cascade.penalty)
+            self._step.score[bee] = tracer.value(value)
+            if violation is not None:
+                self._step.excess[bee] = self._step.excess[bee] + tracer.value(violation)
+        return self._code.finish()
+
+    def _passage(self, plant: Plant, period: Value, bee: Value) -> physics.Passage:
+        places = (place for place in (self._place, plant.downstream) if place is not None)
+        edges = {place: self._edges(place, period, bee) for place in places}
+        outflows = self._grid("outflow", self._place)
+        outflow, earlier = (self._tracer.example(outflows.at(n)[bee]) for n in (period + 1, period))
+        below = self._tracer.run(physics.downstream_level, plant, edges)
+        arrival = self._arrival(self._place, period, bee)
+        return physics.Passage(*edges[self._place], outflow, below, earlier, arrival)
+
+    def _note(self, gain: Tensor, violation: Tensor, period: Value, bee: Value) -> None:
+        breach = self._tracer.run(breach_of, violation, self._cascade.penalty is not None)
+        for name, tensor in zip(_TOTALS, (gain, breach), strict=True):
+            self._grid(name).at(period)[bee] = self._tracer.value(tensor)
+
+    def _add_up(self, first: bool) -> None:
+        """What `_note` has written, over the periods."""
+        for name in _TOTALS:
+            with self._each_bee() as bee:
+                column, so_far = self._grid(name).column(bee, self._periods), self._total(name)
+                total = self._tracer.fold(column, rows.SUM, torch.float64)
+                so_far[bee] = total if first else so_far[bee] + total
+
+    def _total(self, name: str) -> Memory:
+        return self._code.scratch(self._layout.padded_bees, torch.float64, f"total {name}")
 
     def _backward_pass(self, corridor: Corridor) -> None:
         tracer, last = self._tracer, self._code.index(self._periods - 1)
@@ -153,11 +201,13 @@ class _PlantCode:
         return Period(*(self._series(limit, period) for limit in corridor.periods))
 
     def _inflow(self, plant: Plant, period: Value, bee: Value) -> Tensor:
-        outflows = {
-            place: self._tracer.example(self._grid("outflow", place).at(period)[bee])
-            for place in plant.upstream
-        }
-        return self._tracer.run(physics.total_inflow, plant, outflows)
+        arrivals = {place: self._arrival(place, period, bee) for place in plant.upstream}
+        return self._tracer.run(physics.total_inflow, plant, arrivals)
+
+    def _arrival(self, place: int, period: Value, bee: Value) -> Tensor:
+        if self._cascade.river[place].data.travel is None:
+            return self._tracer.example(self._grid("outflow", place).at(period + 1)[bee])
+        return self._tracer.example(self._grid("arrival", place).at(period)[bee])
 
     def _edges(self, place: int, period: Value, bee: Value) -> physics.Edges:
         levels, example = self._grid("level", place), self._tracer.example

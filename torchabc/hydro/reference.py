@@ -5,6 +5,7 @@ path through them becomes the next schedule. The states are equal volumes apart 
 and plants, so that a path can slide along a binding outflow limit; a grid of levels stalls there.
 """
 
+import functools
 import itertools
 import random
 from collections.abc import Iterator, Sequence
@@ -30,8 +31,18 @@ _PENALTY = 1e3
 Moves = dict[int, Tensor]  # for each moving plant, its offset in each state, in steps
 
 
+def check_applicable(case: Case) -> None:
+    if cause := case.memory_of_flows:
+        raise ValueError(
+            f"reference: dynamic programming is not valid for this case. Through {cause}, a period"
+            " depends on earlier outflows, and not only on the levels at its start. Leave the"
+            " reference out, or use plan for the best schedule"
+        )
+
+
 def refine(case: Case, scenarios: Sequence[int], levels: Tensor) -> Tensor:
     """Improve end levels [rows, plants, periods]. Each row gets what it would get alone."""
+    check_applicable(case)
     paths = _Paths(case, scenarios, levels)
     if not paths.movable:
         return levels
@@ -140,11 +151,14 @@ class _Paths:
                 return edges[:-1], edges[1:]
             return edges[:-1].repeat_interleave(states, 2), edges[1:].repeat(1, 1, states)
 
-        outflows = physics.route(self._river, [end - start for start, end in map(pairs, storages)])
-        waters = physics.passages(self._river, [pairs(level) for level in levels], outflows)
-        gain = violation = torch.zeros((), dtype=torch.float64, device="cpu")
-        for plant, water in zip(self._river, waters, strict=True):
-            more_gain, more_violation = physics.gain_and_violation(plant.data, water)
+        changes = [end - start for start, end in map(pairs, storages)]
+        waters = physics.route(self._river, list(map(pairs, levels)), changes)
+        accounts = map(physics.account, (plant.data for plant in self._river), waters)
+        gain, violation, *powers = (
+            functools.reduce(torch.add, parts) for parts in zip(*accounts, strict=True)
+        )
+        if (first := self._river[0].data).firm_power is not None:
+            more_gain, more_violation = physics.firm_account(first, *powers)
             gain, violation = gain + more_gain, violation + more_violation
         if self._scale is None:
             self._scale = gain.abs().amax(0, keepdim=True).clamp_min(1) * len(gain)

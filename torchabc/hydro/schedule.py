@@ -1,6 +1,8 @@
 """A schedule: end levels, and everything that follows from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro import physics
-from torchabc.hydro.case import Case, Plant, PlantData
+from torchabc.hydro.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
 
 # Each limit's plain name, the unit of its excess, and how near counts as binding.
 LIMITS = {
@@ -22,7 +24,9 @@ LIMITS = {
     "power_max": ("installed capacity", "MW", 0.01),
     "drawdown_max": ("drawdown limit", "mm", 1.0),
     "rise_max": ("rise limit", "mm", 1.0),
+    "ramp_max": ("ramp limit", "m³/s", 0.01),
 }
+ALL_PLANTS = "(all plants)"  # in place of a plant's name, for the cascade's firm power
 
 
 class Breach(NamedTuple):
@@ -40,6 +44,7 @@ class Schedule:
     Attributes:
         objective: The energy or revenue, plus the value of the water that it leaves.
         columns: The number columns of schedule.csv, each [plants, periods], in the file's order.
+            A plan's have `water_value` too: what one more hm³ would add to the objective.
         violation: The sum of the breaches, in m³/s, MW and mm.
         breaches: Each limit that is missed.
         binding: The periods (from 1) in which each (plant, limit) is just met.
@@ -67,91 +72,112 @@ class Schedule:
         return self.columns["level_end_m"]
 
     @property
+    def river_levels(self) -> Tensor:
+        """The same, with the plants upstream first."""
+        return self.levels[torch.tensor(self.case.file_order, device="cpu").argsort()]
+
+    @property
+    def spill_hm3(self) -> Tensor:
+        """[plants]."""
+        days = self.levels.new_tensor(self.case.calendar.days)
+        return (self.columns["spill_m3s"] * days * HM3_PER_M3S_DAY).sum(1)
+
+    @property
     def rank(self) -> tuple[float, float]:
         """Lower is better."""
         return self.violation, -self.objective
 
 
+def waters_at(river: list[Plant], levels: Tensor) -> list[physics.Passage]:
+    """From end levels [rows, plants in river order, periods]."""
+    edges = [
+        plant.data.from_start(ends.T.unsqueeze(2))
+        for plant, ends in zip(river, levels.unbind(1), strict=True)
+    ]
+    changes = [
+        plant.data.storage_curve.extended(level).diff(dim=0)
+        for plant, level in zip(river, edges, strict=True)
+    ]
+    return physics.route(river, [(level[:-1], level[1:]) for level in edges], changes)
+
+
 class Simulation:
-    """Schedules in a batch, from end levels [rows, plants in river order, periods]."""
+    """Schedules in a batch, from end levels [rows, plants in river order, periods].
 
-    def __init__(self, case: Case, scenarios: list[int], levels: Tensor) -> None:
+    Attributes:
+        excesses: By how much each (plant's name, limit) is broken, [periods, rows, 1].
+    """
+
+    def __init__(
+        self, case: Case, scenarios: list[int], levels: Tensor, river: list[Plant] | None = None
+    ) -> None:
+        """`river` is `case.river_for(scenarios)`, for a caller that has it."""
         self._case, self._scenarios = case, scenarios
-        self._river = river = case.river_for(scenarios)
-        edges = [
-            plant.data.from_start(ends.T.unsqueeze(2))
-            for plant, ends in zip(river, levels.cpu().unbind(1), strict=True)
-        ]
-        changes = [
-            plant.data.storage_curve.extended(level).diff(dim=0)
-            for plant, level in zip(river, edges, strict=True)
-        ]
-        outflows = physics.route(river, changes)
-        waters = physics.passages(river, [(level[:-1], level[1:]) for level in edges], outflows)
-        self._columns: list[dict[str, Tensor]] = []
-        self._excesses: list[dict[str, Tensor]] = []
-        for plant, water, change in zip(river, waters, changes, strict=True):
-            self._add(plant.data, water, change, physics.total_inflow(plant, outflows))
+        self._river = river = river or case.river_for(scenarios)
+        self.waters = waters_at(river, levels.cpu())
+        self._outputs = physics.generate_all(river, self.waters)
+        self.excesses: dict[tuple[str, str], Tensor] = {}
+        worths, energies = [], []
+        for plant, water, output in zip(river, self.waters, self._outputs, strict=True):
+            own = _excesses(plant.data, water, output)
+            self.excesses |= {(plant.name, limit): excess for limit, excess in own.items()}
+            worths.append(physics.period_worth(plant.data, water, output.power))
+            energies.append(physics.energy_of(plant.data, output.power))
+        if (firm := river[0].data.firm_power) is not None:
+            self.excesses[ALL_PLANTS, "power_min"] = firm - sum(o.power for o in self._outputs)
+        self.energy, self.objective = _total(energies), _total(worths)
+        gains = [physics.gain(river[0].data, energy) for energy in energies]
+        self.revenue = _total(gains) if case.priced else None
+        self.violation = self.violation_without(())
 
-        self.energy = _total([columns["energy_gwh"] for columns in self._columns])
-        self.revenue = _total([c["revenue"] for c in self._columns]) if case.priced else None
-        self.objective = self.energy if self.revenue is None else self.revenue
-        if case.values_water:
-            plants = (plant.data for plant in river)
-            self.objective = self.objective + _total(list(map(physics.water_worth, plants, waters)))
-        self.violation = physics.rounded(
-            _total([physics.counted(each, physics.TOLERANCE) for each in self._excesses])
-        )
+    def violation_without(self, eased: Sequence[tuple[str, str]]) -> Tensor:
+        by_plant: dict[str, dict[str, Tensor]] = {}
+        for (plant, limit), excess in self.excesses.items():
+            by_plant.setdefault(plant, {})[limit] = excess * ((plant, limit) not in eased)
+        counted = [physics.counted(each, physics.TOLERANCE) for each in by_plant.values()]
+        return physics.rounded(_total(counted))
 
-    def _add(self, data: PlantData, water: physics.Passage, change: Tensor, inflow: Tensor) -> None:
-        output = physics.generate(data, water)
-        turbine = physics.turbine_flow(output)
-        columns = {
-            "level_start_m": water.level_start,
-            "level_end_m": water.level_end,
-            "storage_change_hm3": change,
-            "inflow_m3s": inflow,
-            "loss_m3s": data.loss,
-            "outflow_m3s": water.outflow,
-            "turbine_m3s": turbine,
-            "spill_m3s": water.outflow - turbine,
-            "head_m": output.head,
-            "power_mw": output.power,
-            "energy_gwh": output.energy,
-        }
-        if data.price is not None:
-            columns["revenue"] = physics.gain(data, output.energy)
-        self._columns.append(columns)
-        # Capacities are never exceeded, since the rest is spilled, but they may bind.
-        capacities = {"turbine_max": turbine, "power_max": output.power}
-        self._excesses.append(
-            physics.level_excesses(data, water.level_end)
-            | physics.operating_excesses(data, water, output.power)
-            | {
-                key: used - limit
-                for key, used in capacities.items()
-                if (limit := getattr(data, key)) is not None
+    @cached_property
+    def _columns(self) -> list[dict[str, Tensor]]:
+        arrivals, found = [water.arrival for water in self.waters], []
+        for plant, water, output in zip(self._river, self.waters, self._outputs, strict=True):
+            data, turbine = plant.data, physics.turbine_flow(output)
+            start, end = map(data.storage_curve.extended, water[:2])
+            columns = {
+                "level_start_m": water.level_start,
+                "level_end_m": water.level_end,
+                "storage_change_hm3": end - start,
+                "inflow_m3s": physics.total_inflow(plant, arrivals),
+                "loss_m3s": physics.loss(data, water[:2]),
+                "outflow_m3s": water.outflow,
+                "turbine_m3s": turbine,
+                "spill_m3s": water.outflow - turbine,
+                "head_m": output.head,
+                "power_mw": output.power,
+                "energy_gwh": physics.energy_of(data, output.power),
             }
-        )
+            if data.price is not None:
+                columns["revenue"] = physics.gain(data, columns["energy_gwh"])
+            found.append(columns)
+        return found
 
     def schedule(self, row: int) -> Schedule:
-        order = self._case.file_order
-        breaches, binding, warnings = [], {}, []
-        for place in order:
-            plant = self._river[place]
-            run_of_river = bool((plant.data.level_min == plant.data.level_max).all())
-            for limit, excess in self._excesses[place].items():
-                _, unit, near = LIMITS[limit]
-                amounts = list(enumerate(excess[:, row, 0].tolist(), start=1))
-                breaches += [
-                    Breach(plant.name, period, limit, amount, unit)
-                    for period, amount in amounts
-                    if amount > physics.TOLERANCE
-                ]
-                met = [period for period, amount in amounts if -near < amount <= physics.TOLERANCE]
-                if met and near and not (run_of_river and limit.startswith("level")):
-                    binding[plant.name, limit] = met
-            warnings += _off_curve(plant, {k: v[:, row] for k, v in self._columns[place].items()})
+        order, names = self._case.file_order, [*self._case.plant_names, ALL_PLANTS]
+        unmoving = [p.name for p in self._river if not p.data.has_storage]
+        breaches, binding = [], {}
+        for plant, limit in sorted(self.excesses, key=lambda key: names.index(key[0])):
+            _, unit, near = LIMITS[limit]
+            amounts = list(enumerate(self.excesses[plant, limit][:, row, 0].tolist(), start=1))
+            breaches += [
+                Breach(plant, period, limit, amount, unit)
+                for period, amount in amounts
+                if amount > physics.TOLERANCE
+            ]
+            met = [period for period, amount in amounts if -near < amount <= physics.TOLERANCE]
+            if met and near and not (plant in unmoving and limit.startswith("level")):
+                binding[plant, limit] = met
+        columns = [{k: v[:, row, 0] for k, v in self._columns[place].items()} for place in order]
+        own = zip(order, columns, strict=True)
         return Schedule(
             case=self._case,
             scenario=self._case.scenarios[self._scenarios[row]],
@@ -159,14 +185,24 @@ class Simulation:
             revenue=None if self.revenue is None else float(self.revenue[row]),
             objective=float(self.objective[row]),
             violation=float(self.violation[row]),
-            columns={
-                name: torch.stack([self._columns[place][name][:, row, 0] for place in order])
-                for name in self._columns[0]
-            },
+            columns={name: torch.stack([each[name] for each in columns]) for name in columns[0]},
             breaches=breaches,
             binding=binding,
-            warnings=warnings,
+            warnings=[text for place, each in own for text in _off_curve(self._river[place], each)],
         )
+
+
+def _excesses(data: PlantData, water: physics.Passage, output: physics.Output) -> dict[str, Tensor]:
+    found = physics.level_excesses(data, water.level_end)
+    found |= physics.operating_excesses(data, water, output.power)
+    if data.ramp_max is not None:
+        found["ramp_max"] = found["ramp_max"].maximum(found.pop(physics.RAMP_DOWN))
+    # Capacities are never exceeded, since the rest is spilled, but they may bind.
+    if data.turbine_max is not None:
+        found["turbine_max"] = physics.turbine_flow(output) - data.turbine_max
+    if data.power_max is not None:
+        found["power_max"] = output.power - data.power_max
+    return found
 
 
 def _total(per_plant: list[Tensor]) -> Tensor:
@@ -179,6 +215,7 @@ def _off_curve(plant: Plant, columns: dict[str, Tensor]) -> list[str]:
         ("tailwater_curve", data.tailwater_curve, "outflow_m3s", "held constant"),
         ("power_max_curve", data.power_max_curve, "head_m", "held constant"),
         ("storage_curve", data.storage_curve, "level_end_m", "extrapolated"),
+        ("area_curve", data.area_curve, "level_end_m", "held constant"),
     ):
         if curve is None:
             continue

@@ -1,19 +1,21 @@
-"""The energy and broken limits of given levels."""
+"""The energy and broken limits of given levels or outflows."""
 
+import contextlib
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchabc.checks import check_choice
 from torchabc.hydro.case import Case
 from torchabc.hydro.reading.case_file import load_case
-from torchabc.hydro.reading.levels import Operation, check_near_curve, fixed_levels, read_levels
+from torchabc.hydro.reading.levels import Operation, all_levels, read_levels
+from torchabc.hydro.reading.records import Record
 from torchabc.hydro.reading.sources import Reading
+from torchabc.hydro.releases import levels_after
 from torchabc.hydro.schedule import Schedule, Simulation
 from torchabc.optimize.bounds import as_numbers
 
@@ -26,51 +28,69 @@ def as_case(case: CaseLike) -> Case:
     return case if isinstance(case, Case) else load_case(case)
 
 
-def simulate(case: CaseLike, levels: Any, scenario: str | None = None) -> Schedule:
-    """The schedule that follows from end levels.
+def simulate(
+    case: CaseLike, levels: Any = None, scenario: str | None = None, *, outflows: Any = None
+) -> Schedule:
+    """The schedule that follows from end levels, or from outflows.
 
     Args:
         case: A case, its file, or the name of a bundled one.
         levels: [plants, periods] in the order of the case file, a mapping from plant name to
             levels, or a file as for `torchabc simulate`.
         scenario: Required if the case has several.
+        outflows: In place of `levels`, and in the same forms: each period's mean, in m³/s.
     """
     case = as_case(case)
     index = case.scenario_index(scenario)
-    if not isinstance(levels, str | os.PathLike):
-        return Simulation(case, [index], _in_river_order(case, levels)[None]).schedule(0)
-    found = [each for each in read_operations(case, Path(levels)) if each.scenario == index]
-    if len(found) != 1:
-        raise ValueError(f"levels: {levels} holds {len(found)} schedules for this scenario, not 1")
-    return Simulation(case, [index], found[0].levels[None]).schedule(0)
+    if (levels is None) == (outflows is None):
+        raise TypeError("give either levels or outflows")
+    name, given = ("levels", levels) if outflows is None else ("outflows", outflows)
+    if isinstance(given, str | os.PathLike):
+        operations = read_operations(case, Path(given), outflows is not None)
+        found = [each.levels for each in operations if each.scenario == index]
+        if len(found) != 1:
+            raise ValueError(
+                f"{name}: {given} holds {len(found)} schedules for this scenario, not 1"
+            )
+        ends = found[0]
+    elif outflows is not None:
+        ends = levels_after(case, index, _by_plant(case, name, given))
+    else:
+        places = [f"period {period}" for period in range(1, case.periods + 1)]
+        records = {
+            plant: Record(row, places) for plant, row in _by_plant(case, name, given).items()
+        }
+        with (reading := Reading(Path())).at(name):
+            ends = all_levels(case, records, reading)
+    return Simulation(case, [index], ends[None]).schedule(0)
 
 
-def read_operations(case: Case, path: Path) -> list[Operation]:
+def read_operations(case: Case, path: Path, outflows: bool = False) -> list[Operation]:
+    with warning_afterwards(path) as reading:
+        return read_levels(case, path, reading, outflows)
+
+
+@contextlib.contextmanager
+def warning_afterwards(path: Path) -> Iterator[Reading]:
     reading = Reading(path.parent)
-    operations = read_levels(case, path, reading)
+    yield reading
     for warning in reading.warnings:
         log.warning("%s", warning)
-    return operations
 
 
-def _in_river_order(case: Case, levels: Any) -> Tensor:
-    if not isinstance(levels, Mapping):
-        table, shape = as_numbers("levels", levels), [len(case.river), case.periods]
+def _by_plant(case: Case, name: str, given: Any) -> dict[str, Tensor]:
+    if not isinstance(given, Mapping):
+        table, shape = as_numbers(name, given), [len(case.river), case.periods]
         if list(table.shape) != shape:
-            raise ValueError(f"levels must be {shape}, [plants, periods], not {list(table.shape)}")
-        levels = dict(zip(case.plant_names, table, strict=True))
-    for name in levels:
-        check_choice("plant", name, case.plant_names)
-    rows, places = [], [f"period {period}" for period in range(1, case.periods + 1)]
-    for plant in case.river:
-        with Reading(Path()).at(f"levels of plant {plant.name!r}"):
-            row = (
-                as_numbers("levels", levels[plant.name])
-                if plant.name in levels
-                else fixed_levels(plant)
+            raise ValueError(f"{name} must be {shape}, [plants, periods], not {list(table.shape)}")
+        given = dict(zip(case.plant_names, table, strict=True))
+    rows = {check_choice("plant", p, case.plant_names): as_numbers(name, given[p]) for p in given}
+    for plant, row in rows.items():
+        if row.shape != (case.periods,):
+            kind = "end levels" if name == "levels" else name
+            raise ValueError(
+                f"{name} of plant {plant!r}: expected {case.periods} {kind}, not {list(row.shape)}"
             )
-            if row.shape != (case.periods,):
-                raise ValueError(f"expected {case.periods} end levels, not {list(row.shape)}")
-            check_near_curve(plant, row, places)
-        rows.append(row)
-    return torch.stack(rows)
+        if name == "outflows" and not row.isfinite().all():
+            raise ValueError(f"outflows of plant {plant!r} must be finite")
+    return rows

@@ -3,8 +3,8 @@
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +14,15 @@ from torchabc.colony.ranking import Scores, best_index
 from torchabc.colony.streams import derive_seeds
 from torchabc.hydro.case import Case
 from torchabc.hydro.formulations import Scheduling
-from torchabc.hydro.reference import refine
+from torchabc.hydro.reference import check_applicable, refine
 from torchabc.hydro.schedule import Schedule, Simulation
 from torchabc.hydro.simulation import CaseLike, as_case
 from torchabc.optimize.arguments import check_seed
 from torchabc.optimize.minimize import maximize
 from torchabc.optimize.result import Result
+
+if TYPE_CHECKING:
+    from torchabc.hydro.planning.conflicts import Conflict
 
 PAPER_EVALS = 200_000
 PAPER_VARIABLES = 42
@@ -80,8 +83,7 @@ def reference_schedules(case: Case, found: Sequence[Schedule] = ()) -> dict[str,
         if schedule.rank < better.get(schedule.scenario, references[schedule.scenario]).rank:
             better[schedule.scenario] = schedule
     if better:
-        to_river = torch.tensor(case.file_order).argsort()
-        starts = torch.stack([schedule.levels[to_river] for schedule in better.values()])
+        starts = torch.stack([schedule.river_levels for schedule in better.values()])
         for again in _refined(case, [case.scenarios.index(name) for name in better], starts):
             references[again.scenario] = min(again, better[again.scenario], key=_rank)
     return references
@@ -98,7 +100,7 @@ def _refined(case: Case, scenarios: list[int], levels: Tensor) -> list[Schedule]
 
 @dataclass(frozen=True)
 class Plan:
-    """What `optimize` found.
+    """What `plan` or `optimize` found.
 
     Attributes:
         result: The search itself; its rows are the first scenario's runs, then the second's.
@@ -106,12 +108,20 @@ class Plan:
             all [runs].
         schedules: Each scenario's best schedule, or its least violating one.
         references: With `reference=True`, each scenario's dynamic-programming schedule.
+        unpolished: From `plan`, each scenario's best schedule as the colony left it.
+        limit_values: From `plan`, for each scenario and each (plant, limit): what raising the limit
+            by one of its units in a period adds to the objective, [periods].
+        conflicts: From `plan`, for each scenario without a feasible schedule: the limits that
+            conflict, and how far they would have to give.
     """
 
     result: Result
     runs: dict[str, Runs]
     schedules: dict[str, Schedule]
     references: dict[str, Schedule]
+    unpolished: dict[str, Schedule] = field(default_factory=dict)
+    limit_values: dict[str, dict[tuple[str, str], Tensor]] = field(default_factory=dict)
+    conflicts: dict[str, list["Conflict"]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self.schedules.values()))
@@ -136,7 +146,8 @@ def optimize(
         runs = check_whole("runs", runs, 1, 10**6 // len(case.scenarios))
         seeds = derive_seeds(None if seed is None else check_seed(seed), runs)
     runs = len(seeds)
-    reference = check_flag("reference", reference)
+    if check_flag("reference", reference):
+        check_applicable(case)
     scenarios = range(len(case.scenarios))
     problem = Scheduling(case, formulation, [index for index in scenarios for _ in range(runs)])
     result = maximize(

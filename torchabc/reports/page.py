@@ -1,7 +1,7 @@
 """report.html: one file that opens offline."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,17 +16,33 @@ class Alert(NamedTuple):
     text: str
 
 
+class Fold(NamedTuple):
+    """Blocks that stay hidden until the reader clicks on the title."""
+
+    title: str
+    blocks: Sequence["Block"]
+
+
+Block = str | Alert | Table | Picture | Fold
+
+
 class Section(NamedTuple):
     title: str
-    blocks: Sequence[str | Alert | Table | Picture]
+    blocks: Sequence[Block]
+
+
+def _pictures(parts: Sequence[Section | Block]) -> Iterator[Picture]:
+    for part in parts:
+        if isinstance(part, Picture):
+            yield part
+        elif isinstance(part, Section | Fold):
+            yield from _pictures(part.blocks)
 
 
 def write_page(folder: Path, title: str, sections: Sequence[Section]) -> None:
     (folder / "figures").mkdir(exist_ok=True)
-    for section in sections:
-        for block in section.blocks:
-            if isinstance(block, Picture):
-                write_atomically(folder / "figures" / f"{block.name}.png", block.png)
+    for picture in _pictures(sections):
+        write_atomically(folder / "figures" / f"{picture.name}.png", picture.png)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     environment.filters["kind"] = lambda block: type(block).__name__

@@ -1,6 +1,7 @@
 """A table of text, for the terminal, the page, Markdown and LaTeX."""
 
 import io
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -81,7 +82,7 @@ def scientific(value: float | None) -> str:
 
 
 def fixed(value: float | None, digits: int = 3) -> str:
-    return NOTHING if value is None else f"{value:z,.{digits}f}"
+    return NOTHING if value is None or math.isnan(value) else f"{value:z,.{digits}f}"
 
 
 def settings_table(summary: Mapping[str, Any]) -> Table:

@@ -30,6 +30,7 @@ from torchabc.study.statistics import Sample, analyse
 
 _COLUMNS = ("algorithm", "scenario", "run", "seed", "energy_gwh", "feasible", "violation", "evals")
 _QUANTILES = {"min": 0, "q10": 0.1, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9, "max": 1}
+_MOST_FREE_LEVELS = 80
 _LEAST_GAP_PERCENT = 1e-7  # the best run's own gap is 0, which has no logarithm
 
 Assessed = Mapping[str, Mapping[str, Runs]]  # by algorithm and scenario
@@ -45,6 +46,18 @@ def cascade_problem(case: Case, formulation: str, options: Mapping[str, Any]) ->
         cost=cascade_cost(len(case.river), case.periods),
         quantity=case.quantity,
         readable=scheduling.readable,
+    )
+
+
+def advice_for(case: Case) -> str | None:
+    """For a case on which the colony alone ends well short of the best schedule."""
+    free = len(Scheduling(case, "corridor", [0]).bounds)
+    if free <= _MOST_FREE_LEVELS and not case.memory_of_flows:
+        return None
+    cause = f"{free} free levels" if free > _MOST_FREE_LEVELS else "travel times or ramps"
+    return (
+        f"This case has {cause}, so the colony alone may end well short of the best schedule."
+        " torchabc hydro is for comparing algorithms; for a plan, use torchabc plan."
     )
 
 

@@ -14,10 +14,9 @@ import torch
 from torchabc import __version__
 from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
-from torchabc.optimize.tensor_file import read_tensor_file
 from torchabc.study.agreement import agreed_plan
 from torchabc.study.board import Board, join_traces
-from torchabc.study.folder import FORMAT_VERSION, Refusal, new_folder
+from torchabc.study.folder import FORMAT_VERSION, new_folder, read_finished
 from torchabc.study.job import SHARD_KIND, Job, Outcome, Shard
 from torchabc.study.planning import Cell, Execution
 from torchabc.study.pool import run_shards
@@ -88,7 +87,7 @@ def executed(
                 progress.update(shard, trace)
 
             def on_finished(shard: Shard) -> None:
-                outcomes[shard] = _read_outcome(shard.finished(state))
+                outcomes[shard] = Outcome.of(read_finished(shard.finished(state), SHARD_KIND))
                 on_progress(shard, outcomes[shard].trace)
 
             for shard in sorted(found[0]):
@@ -112,13 +111,6 @@ def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) 
     )
     resumed = f" Resuming: {finished} of {shards} batches were finished." if finished else ""
     print(f"Running on {job.device} with {crew}, {manner}.{resumed}", file=sys.stderr)
-
-
-def _read_outcome(path: Path) -> Outcome:
-    try:
-        return Outcome.of(read_tensor_file(path, SHARD_KIND))
-    except ValueError as error:
-        raise Refusal(f"{error}; delete it to have its runs made again") from None
 
 
 def _by_cell(job: Job, outcomes: dict[Shard, Outcome]) -> dict[tuple[int, int], Outcome]:

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from torchabc.checks import check_path
 from torchabc.colony.variant import with_plain_numbers
 from torchabc.files import write_atomically
+from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 
 log = logging.getLogger("torchabc")
 
@@ -26,6 +27,7 @@ _OUTPUTS = (
     "results.csv",
     "schedule.csv",
     "reference.csv",
+    "comparison.csv",
     "summary.json",
     "report.html",
     "table.md",
@@ -105,6 +107,13 @@ def with_same_arguments(path: Path, fingerprint: Callable[[], str]) -> Iterator[
         yield
     finally:
         accept(json.loads((path / _RECORD).read_bytes()), fingerprint())
+
+
+def read_finished(path: Path, kind: str) -> TensorFile:
+    try:
+        return read_tensor_file(path, kind)
+    except ValueError as error:
+        raise Refusal(f"{error}; delete it to have its runs made again") from None
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -1,22 +1,14 @@
-"""schedule.csv, and the study behind `torchabc simulate`."""
+"""Schedules as the commands write them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchabc.files import write_atomically
-from torchabc.hydro.case import Case
-from torchabc.hydro.reading.levels import Operation
-from torchabc.hydro.schedule import Schedule, Simulation
-from torchabc.optimize.tensor_file import fingerprint
-from torchabc.reports.cascade.input_tables import TITLE, input_tables
-from torchabc.reports.cascade.schedule_page import schedule_sections
-from torchabc.reports.cascade.schedule_tables import breach_table, overview_table, plant_table
-from torchabc.reports.page import Alert, Section, write_page
-from torchabc.reports.tables import Table, settings_table
+from torchabc.hydro.schedule import Schedule
+from torchabc.reports.tables import Table
 from torchabc.spreadsheet import to_csv
-from torchabc.study.execution import summary_head
-from torchabc.study.folder import claimed, new_folder, write_json, write_record
 
 Labelled = Sequence[tuple[str, Schedule]]
 
@@ -41,7 +33,8 @@ def write_schedules(path: Path, schedules: Labelled) -> None:
                     length = int(days) if days.is_integer() else days
                     head = algorithm, schedule.scenario, schedule.feasible, plant
                     row = dict(zip(labels, (*head, period + 1, start, length), strict=True))
-                    yield row | {name: values[place][period] for name, values in columns.items()}
+                    cells = ((name, values[place][period]) for name, values in columns.items())
+                    yield row | {name: None if math.isnan(cell) else cell for name, cell in cells}
 
     write_atomically(path, to_csv([*labels, *schedules[0][1].columns], rows()))
 
@@ -68,38 +61,3 @@ def curve_warnings(schedules: Labelled) -> list[str]:
         for _, schedule in schedules
         for warning in schedule.warnings
     ]
-
-
-def run_simulation(case: Case, operations: list[Operation], out: Path | None) -> Verdict:
-    schedules = [
-        (label, Simulation(case, [scenario], levels[None]).schedule(0))
-        for label, scenario, levels in operations
-    ]
-    settings = {
-        "command": "simulate",
-        "case": case.name,
-        "case_fingerprint": case.fingerprint(),
-        "levels_fingerprint": fingerprint({str(each[:2]): each.levels for each in operations}),
-    }
-    overview = overview_table(schedules)
-    breaches = [
-        breach_table(schedule, f"Limits broken ({label}, {schedule.scenario})")
-        for label, schedule in schedules
-        if not schedule.feasible
-    ]
-    folder, warnings = out or new_folder("simulate"), curve_warnings(schedules)
-    with claimed(folder, settings):
-        write_record(folder, settings)
-        write_schedules(folder / "schedule.csv", schedules)
-        summary = summary_head(settings, "cpu") | {"schedules": describe_schedules(schedules)}
-        write_json(folder / "summary.json", summary | {"warnings": [*case.warnings, *warnings]})
-        sections = [
-            Section("Summary", [overview, *(breaches if len(schedules) > 1 else [])]),
-            Section("Warnings", list(map(Alert, case.warnings))),
-            *schedule_sections(schedules),
-            Section(TITLE, input_tables(case.inputs)),
-            Section("Settings", [settings_table(summary)]),
-        ]
-        write_page(folder, case.name, sections)
-    plants = [plant_table(schedules[0][1], "Plants")] if len(schedules) == 1 else []
-    return Verdict(folder, not breaches, [overview, *plants, *breaches], warnings)

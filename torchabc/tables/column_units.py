@@ -30,6 +30,7 @@ class Quantity(NamedTuple):
     kinds: tuple[str, ...]  # of unit, with its own first
     words: str = "(?!)"  # a pattern for what titles call it
     neighbours: tuple[str, ...] = ()  # the kinds of what else the table is known to hold
+    scale: int = 1  # from its kind's base unit to that in which it is wanted
 
 
 def unit_of(

@@ -22,7 +22,8 @@ from torchabc.tables.table import Column, Table
 from torchabc.tables.units import Unit, mentions_in_header, without_unit
 
 MOST_SCENARIOS = 1000
-_CUBIC_METRES_A_VOLUME_UNIT = 10**6
+# The rate that one unit of an amount in one second is: m³/s for a hm³, MW for a GWh, and m a day.
+_AS_A_RATE = {"volume": 10**6, "energy": 3_600_000, "length": 86400}
 
 
 class Source(NamedTuple):
@@ -137,21 +138,20 @@ def in_periods(
     used = replace(used, places=[_with_period(place, calendar, period) for place, period in pairs])
     if quantity.kinds[0] == "price":
         used = with_brackets_as_minus(used, evidence)
-    factor = unit.factor if unit else 1
+    factor = unit.factor * quantity.scale if unit else 1
     value = {
         row: number * factor
         for row, number in zip(period_of, read_figures(table, used, mark, evidence), strict=True)
     }
-    is_volume = unit is not None and unit.kind != quantity.kinds[0]
 
     def of_period(shares: Sequence[Share]) -> Decimal:
         seconds = sum((share.seconds for share in shares), Decimal(0))
-        if is_volume:
-            volume = sum(
+        if unit is not None and unit.kind != quantity.kinds[0]:
+            amount = sum(
                 value[s.row] if s.seconds == s.whole else value[s.row] * s.seconds / s.whole
                 for s in shares
             )
-            return volume * _CUBIC_METRES_A_VOLUME_UNIT / seconds
+            return amount * _AS_A_RATE[unit.kind] / seconds
         if is_level or len(shares) == 1:
             return value[shares[-1].row]
         return sum(value[share.row] * share.seconds for share in shares) / seconds

@@ -12,8 +12,9 @@ _FOOT = Decimal("0.3048")
 _CUBIC_METRE = "m3|cubicmet(?:er|re)s?|cbm|м3|куб\\.?м|立方米|立米|方"
 _SECOND = "/(?:s|sec|sek|seg|second|秒|с|сек)|s-1|persecond|每秒|s"
 _DAY = "/(?:d|day|日|天)|d-1|perday|每天"
+_HOUR = "/(?:h|hr|hour)|perhour"
 
-# The base units are m³/s, hm³, m, MW, m a day, and the price of a MWh.
+# The base units are m³/s, hm³, m, km², MW, GWh, m a day, m³/s an hour, and the price of a MWh.
 _BASES: list[tuple[str, str, Decimal]] = [
     ("flow", f"(?:{_CUBIC_METRE})(?:{_SECOND})|cms|cumecs?|秒立方米?", Decimal(1)),
     ("flow", f"cfs|cusecs?|(?:ft3|cuft|cubicf(?:ee|oo)t)(?:{_SECOND})", _FOOT**3),
@@ -33,17 +34,27 @@ _BASES: list[tuple[str, str, Decimal]] = [
     ("volume", "ft3|cuft|cubicfeet", _FOOT**3 / 10**6),
     ("length", "m(?:asl|amsl|nn|ü(?:m|nn|nhn)|snm|oh)?|met(?:er|re)s?|米|м", Decimal(1)),
     ("length", "cm|厘米|см", Decimal("0.01")),
-    ("length", "mm|毫米|мм", Decimal("0.001")),
+    ("length", "mm(?:/month|permonth)?|毫米|мм", Decimal("0.001")),
+    ("length", "inch(?:es)?", _FOOT / 12),
     ("length", "(?:ft|feet|foot)(?:a?msl|asl)?", _FOOT),
     ("power", "mw|兆瓦|мвт|megawatts?", Decimal(1)),
     ("power", "kw|千瓦|квт|kilowatts?", Decimal("0.001")),
     ("power", "gw", Decimal(1000)),
-    ("energy", "[kmg]wh", Decimal(1)),
+    ("energy", "gwh", Decimal(1)),
+    ("energy", "mwh|兆瓦时", Decimal("0.001")),
+    ("energy", "kwh|千瓦时", Decimal("1e-6")),
+    ("ramp", f"(?:(?:{_CUBIC_METRE})(?:{_SECOND})|cms)(?:{_HOUR})", Decimal(1)),
+    ("ramp", f"cfs(?:{_HOUR})", _FOOT**3),
     ("rate", f"(?:m|米)(?:{_DAY})", Decimal(1)),
     ("rate", f"cm(?:{_DAY})", Decimal("0.01")),
     ("rate", f"mm(?:{_DAY})", Decimal("0.001")),
     ("rate", f"ft(?:{_DAY})", _FOOT),
-    ("area", "ha|hectares?|acres?|k?m2|sqkm|sqmi|mi2|ft2", Decimal(1)),
+    ("area", "km2|sqkm|平方公里|平方千米", Decimal(1)),
+    ("area", "ha|hectares?|hm2|公顷", Decimal("0.01")),
+    ("area", "m2|平方米", Decimal("1e-6")),
+    ("area", "acres?", 43560 * _FOOT**2 / 10**6),
+    ("area", "sqmi|mi2", 5280**2 * _FOOT**2 / 10**6),
+    ("area", "ft2", _FOOT**2 / 10**6),
     ("temperature", "(?:°|deg)[cf]", Decimal(1)),
 ]
 _PRICE = re.compile(r"([^\d/]{0,12}?) ?(?:/|per) ?(kwh|度|千瓦时|mwh|兆瓦时)")

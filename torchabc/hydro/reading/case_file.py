@@ -22,6 +22,7 @@ from torchabc.hydro.reading.scenarios import by_scenario
 from torchabc.hydro.reading.schema import MOST_PLANT_PERIODS, Backwater, CaseKeys, PlantKeys
 from torchabc.hydro.reading.series import Series, read_series
 from torchabc.hydro.reading.sources import Reading
+from torchabc.hydro.travel import travel_of
 from torchabc.periods import Calendar, make_calendar
 from torchabc.tables.keys import check_keys
 from torchabc.tables.units import Unit, parse_unit
@@ -45,6 +46,8 @@ _SERIES = {
     "power_max": ("power", False),
     "drawdown_max": ("rate", False),
     "rise_max": ("rate", False),
+    "evaporation": ("evaporation", True),
+    "ramp_max": ("ramp", False),
 }
 
 
@@ -120,7 +123,7 @@ def _build(document: dict[str, Any], stem: str, reading: Reading) -> Case | None
     for plant in plants:
         with reading.going_on(f"plant {plant.name!r}"):
             if found := _plant_data(plant, tensors, curves, calendar):
-                check_plant(found, plant.downstream is not None, calendar, scenarios)
+                check_plant(found, plant, calendar, scenarios)
                 data[plant.name] = found
     if course is None or reading.faults:
         return None
@@ -128,7 +131,20 @@ def _build(document: dict[str, Any], stem: str, reading: Reading) -> Case | None
     river = []
     for place, plant in enumerate(ordered):
         upstream = tuple(above for above, below in enumerate(downstream) if below == place)
-        river.append(Plant(plant.name, downstream[place], upstream, data[plant.name]))
+        own, below = data[plant.name], downstream[place]
+        with reading.at(f"plant {plant.name!r}"):
+            if plant.travel_hours and below is None:
+                reading.warn("travel_hours has no effect, since there is no downstream plant")
+            elif plant.travel_hours and below is not None:
+                value = data[ordered[below].name].water_value
+                own = own._replace(travel=travel_of(plant.travel_hours, calendar.days, value))
+        river.append(Plant(plant.name, below, upstream, own))
+    untimed = [repr(p.name) for p in plants if p.downstream and p.travel_hours is None]
+    if untimed and min(calendar.days) <= 1:
+        reading.warn(
+            "the step is a day or less, but the water is taken to need no travel time from"
+            f" {', '.join(untimed)}; state travel_hours, or 0 if that is so"
+        )
     names = tuple(plant.name for plant in plants)
     return Case(keys.name or stem, calendar, scenarios, names, tuple(river))
 
@@ -150,7 +166,7 @@ def _read_figures(
     """The series and the curves that can be read, by plant and key."""
     series, curves = {}, {}
     owners: list[tuple[Any, str, dict[str, tuple[str, bool]]]] = [
-        (keys, "", {"price": ("price", True)})
+        (keys, "", {"price": ("price", True), "power_min": ("power", False)})
     ]
     for owner, name, kinds in owners + [(plant, plant.name, _SERIES) for plant in plants]:
         place = [f"plant {name!r}"] * bool(name)
@@ -192,7 +208,14 @@ def _plant_data(
     """None if a fault, which has been noted, has left it without something that it needs."""
     data: dict[str, Any] = {key: series.get((plant.name, key)) for key in _SERIES}
     data |= {key: curves.get((plant.name, key)) for key in CURVES}
-    for key in ("level_start", "level_end", "coefficient", "head_loss", "water_value"):
+    for key in (
+        "level_start",
+        "level_end",
+        "coefficient",
+        "head_loss",
+        "water_value",
+        "outflow_before",
+    ):
         number = getattr(plant, key, None)
         data[key] = None if number is None else _tensor(number)
     data["backwater"] = None
@@ -205,4 +228,5 @@ def _plant_data(
     if any(data[key] is None for key in _ESSENTIAL):
         return None
     days = _tensor(calendar.days).view(-1, 1, 1).expand_as(data["level_min"])
-    return PlantData(days=days, price=series.get(("", "price")), **data)
+    data |= {"price": series.get(("", "price")), "firm_power": series.get(("", "power_min"))}
+    return PlantData(days=days, **data)

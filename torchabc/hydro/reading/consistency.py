@@ -3,19 +3,20 @@
 from collections.abc import Iterator, Sequence
 
 from torchabc.hydro.case import PlantData
+from torchabc.hydro.reading.schema import PlantKeys
 from torchabc.periods import Calendar
 from torchabc.tables.keys import Faults
 
 
 def check_plant(
-    data: PlantData, has_downstream: bool, calendar: Calendar, scenarios: Sequence[str]
+    data: PlantData, keys: PlantKeys, calendar: Calendar, scenarios: Sequence[str]
 ) -> None:
-    if faults := list(_faults(data, has_downstream, calendar, scenarios)):
+    if faults := list(_faults(data, keys, calendar, scenarios)):
         raise Faults(faults)
 
 
 def _faults(
-    data: PlantData, has_downstream: bool, calendar: Calendar, scenarios: Sequence[str]
+    data: PlantData, keys: PlantKeys, calendar: Calendar, scenarios: Sequence[str]
 ) -> Iterator[str]:
     for lower, upper in (
         ("level_min", "level_max"),
@@ -42,5 +43,9 @@ def _faults(
             f"level_end ({end:g}) must lie within the last period's level_min and level_max"
             f" ({low:g} to {high:g})"
         )
-    if data.backwater is not None and not has_downstream:
-        yield ("backwater needs a downstream plant")
+    if data.backwater is not None and keys.downstream is None:
+        yield "backwater needs a downstream plant"
+    if keys.evaporation is not None and keys.area_curve is None:
+        yield "evaporation needs area_curve, which gives the km² at each level"
+    if keys.travel_hours and keys.outflow_before is None:
+        yield "travel_hours needs outflow_before, the steady outflow before the first period"

@@ -34,6 +34,7 @@ _AXES = {
     "storage_curve": (("level", "length"), ("storage", "volume")),
     "tailwater_curve": (("outflow", "flow"), ("level", "length")),
     "power_max_curve": (("head", "length"), ("power", "power")),
+    "area_curve": (("level", "length"), ("area", "area")),
 }
 CURVES = tuple(_AXES)
 
@@ -244,7 +245,7 @@ def _checked(points: list[Point], key: str) -> Curve:
             )
         kept.append(high)
     for point in kept:
-        if key == "power_max_curve" and point.y < 0:
+        if key in ("power_max_curve", "area_curve") and point.y < 0:
             raise ValueError(f"{point.place}: the {y_name} must not be negative")
     if len(kept) < 2:
         where = f" ({kept[0].place})" if kept else ""

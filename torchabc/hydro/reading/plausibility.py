@@ -13,6 +13,7 @@ _USUAL_COEFFICIENTS = 5.0, 9.81
 # The surfaces of real reservoirs, in km².
 _USUAL_SURFACES = 1e-3, 7e4
 _HIGHEST_HEAD = 2000.0  # m
+_MOST_EVAPORATION = 20  # mm a day, on average
 _LARGEST_FLOOD = 200  # times the turbines' capacity, or the median flow
 
 
@@ -23,24 +24,22 @@ class _Doubt(NamedTuple):
 
 def doubts(case: Case) -> list[str]:
     """One warning for each kind of doubt, which names all the plants that it concerns."""
-    natural = physics.route(case.river, [plant.data.loss * 0 for plant in case.river])
+    unmoved = [(plant.data.level_start,) * 2 for plant in case.river]
+    waters = physics.route(case.river, unmoved, [plant.data.loss * 0 for plant in case.river])
+    natural = [water.outflow for water in waters]
     plants: dict[str, list[str]] = {}
     for place in case.file_order:
         plant = case.river[place]
         for finding, figures in (
             *_unit_doubts(plant.data, natural[place]),
             *_level_doubts(plant.data),
+            *_evaporation_doubts(plant.data),
         ):
             plants.setdefault(finding, []).append(f"{plant.name!r} ({figures})")
-    warnings = [
+    return [
         f"plant{'s' * (len(names) > 1)} {', '.join(names)}: {finding}"
         for finding, names in plants.items()
     ]
-    if min(case.calendar.days) <= 1 and any(plant.upstream for plant in case.river):
-        warnings.append(
-            "the step is a day or less, but the water's travel time between plants is ignored"
-        )
-    return warnings
 
 
 def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
@@ -112,4 +111,19 @@ def _level_doubts(data: PlantData) -> Iterator[_Doubt]:
             "there is no level_end or water_value, so the plan may empty the reservoir in the"
             " last period and leave nothing for later",
             f"to {lowest:g} m",
+        )
+
+
+def _evaporation_doubts(data: PlantData) -> Iterator[_Doubt]:
+    if data.evaporation is None or data.area_curve is None:
+        return
+    if (mean := float(data.evaporation.mean())) > _MOST_EVAPORATION:
+        yield _Doubt("evaporation is more than any lake's; it is in mm a day", f"{mean:.3g} mm")
+    top = data.level_max.max().view(1)
+    area, storage_at = float(data.area_curve.held(top)), data.storage_curve.extended
+    implied = float(storage_at(top) - storage_at(top - 0.01)) / 0.01
+    if not 0.1 < area / implied < 10:
+        yield _Doubt(
+            "area_curve does not fit storage_curve; check their units",
+            f"{area:.3g} km² when full, against {implied:.3g}",
         )

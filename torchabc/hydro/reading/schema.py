@@ -56,6 +56,11 @@ class PlantKeys(Keys):
     power_max: Any = None
     drawdown_max: Any = None
     rise_max: Any = None
+    evaporation: Any = None
+    ramp_max: Any = None
+    travel_hours: Annotated[Number, Field(ge=0, le=1e6)] | None = None
+    outflow_before: Annotated[Number, Field(ge=0)] | None = None
+    area_curve: Any = None
     storage_curve: Any
     tailwater_curve: Any
     power_max_curve: Any = None
@@ -76,4 +81,5 @@ class CaseKeys(Keys):
     storage_unit: str
     encoding: str | None = None
     price: Any = None
+    power_min: Any = None
     plant: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=MOST_PLANTS)]

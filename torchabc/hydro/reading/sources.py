@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchabc.hydro.inputs import Input, Inputs
+from torchabc.hydro.physics import MM_PER_M
 from torchabc.hydro.reading.schema import LARGEST
 from torchabc.tables.column_units import Quantity
 from torchabc.tables.evidence import Evidence, some
@@ -21,6 +22,9 @@ BASE_UNITS = {
     "power": "MW",
     "rate": "m a day",
     "price": "for a MWh",
+    "area": "km²",
+    "ramp": "m³/s an hour",
+    "evaporation": "mm a day",
 }
 # What headers and titles call each kind of quantity.
 _WORDS = {
@@ -32,13 +36,18 @@ _WORDS = {
     "power": "power|output|capacity|leistung|puissance|pot[eê]ncia|мощность|出力",
     "price": "pri[cxs]|preis|pre[cç]|tarif|цена|价",
     "rate": "drawdown|rise",
+    "area": "area|surface|fläche|[áa]rea|superfici|площадь|面积",
+    "ramp": "ramp",
+    "evaporation": "evap|verdunst|испар|蒸发",
 }
 
 Place = tuple[str, ...]
 
 
 def quantity_of(kind: str, neighbours: tuple[str, ...] = ()) -> Quantity:
-    """A series of flows may also be given as the volume of each period."""
+    """A series of a rate may also be given as the amount of each row."""
+    if kind == "evaporation":
+        return Quantity(("rate", "length"), _WORDS[kind], scale=MM_PER_M)
     kinds = ("flow", "volume") if kind == "flow" and not neighbours else (kind,)
     return Quantity(kinds, _WORDS[kind], neighbours)
 
@@ -142,17 +151,15 @@ def _merged(notes: dict[tuple[str, str], list[Place]]) -> list[str]:
 
 def conversion(units: Sequence[Unit | None], kind: str, default: str | None = None) -> str:
     """In words, such as "cfs × 0.0283168 = m³/s"."""
+    quantity = quantity_of(kind)
 
     def spelt(unit: Unit | None) -> str:
         if unit is None:
             return f"{default or BASE_UNITS[kind]} (none is named)"
-        if unit.kind != kind:
-            return f"{unit.text} in each period, as {BASE_UNITS[kind]}"
-        return (
-            unit.text
-            if unit.factor == 1
-            else f"{unit.text} × {float(unit.factor):g} = {BASE_UNITS[kind]}"
-        )
+        if unit.kind != quantity.kinds[0]:
+            return f"{unit.text} in each row, as {BASE_UNITS[kind]}"
+        factor = float(unit.factor * quantity.scale)
+        return unit.text if factor == 1 else f"{unit.text} × {factor:g} = {BASE_UNITS[kind]}"
 
     return "; ".join(dict.fromkeys(map(spelt, units)))
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from torchabc.hydro.case import HM3_PER_M3S_DAY
 from torchabc.hydro.schedule import LIMITS, Breach, Schedule
 from torchabc.reports.tables import Table, fixed
 
@@ -17,23 +16,25 @@ NOT_A_PROOF = (
 )
 
 
-def period_ranges(periods: Iterable[int]) -> str:
-    """1, 2, 3, 7 as "1-3, 7"."""
+def period_ranges(periods: Iterable[int], most: int = 40) -> str:
+    """1, 2, 3, 7 as "1-3, 7", with at most so many ranges."""
     stretches = groupby(enumerate(periods), key=lambda pair: pair[1] - pair[0])
     spans = [[period for _, period in stretch] for _, stretch in stretches]
-    return ", ".join(f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans)
+    texts = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans]
+    rest = sum(map(len, spans[most:]))
+    return ", ".join(texts[:most]) + f" and {rest} more" * bool(rest)
 
 
-def _limit_name(limit: str) -> str:
+def limit_name(limit: str) -> str:
     return f"{LIMITS[limit][0]} ({limit})"
 
 
 def plant_table(schedule: Schedule, title: str) -> Table:
-    columns, days = schedule.columns, schedule.levels.new_tensor(schedule.case.calendar.days)
+    columns = schedule.columns
     figures = {
         "Energy, GWh": columns["energy_gwh"].sum(1),
         "Least output, MW": columns["power_mw"].amin(1),
-        "Spill, hm³": (columns["spill_m3s"] * days * HM3_PER_M3S_DAY).sum(1),
+        "Spill, hm³": schedule.spill_hm3,
         "End level, m": schedule.levels[:, -1],
     }
     if "revenue" in columns:
@@ -49,7 +50,7 @@ def plant_table(schedule: Schedule, title: str) -> Table:
 
 def binding_table(schedule: Schedule) -> Table:
     rows = [
-        [plant, _limit_name(limit), period_ranges(periods)]
+        [plant, limit_name(limit), period_ranges(periods)]
         for (plant, limit), periods in schedule.binding.items()
     ]
     note = "Easing one of these may yield more." if rows else "No limit binds."
@@ -63,7 +64,7 @@ def breach_table(schedule: Schedule, title: str) -> Table:
         worst = max(breaches, key=lambda breach: breach.amount)
         return [
             worst.plant,
-            _limit_name(worst.limit),
+            limit_name(worst.limit),
             period_ranges(breach.period for breach in breaches),
             f"{worst.amount:.6g} {worst.unit} in {schedule.case.calendar.name(worst.period - 1)}",
         ]
@@ -102,3 +103,26 @@ def spread_table(spreads: Mapping[str, Mapping[str, Any]]) -> Table:
     ]
     headers = ["Algorithm", "Feasible", *measures.values()]
     return Table("Energy over the feasible scenarios, GWh", headers, rows, note=FORESIGHT)
+
+
+def period_table(schedule: Schedule, plant: int | None) -> Table:
+    """Of one plant, or of the whole cascade."""
+    case, columns = schedule.case, schedule.columns
+    shown = {"Power, MW": "power_mw", "Energy, GWh": "energy_gwh", "Revenue": "revenue"}
+    shown["Spill, m³/s"] = "spill_m3s"
+    if plant is not None:
+        own = {"End level, m": "level_end_m", "Inflow, m³/s": "inflow_m3s"}
+        shown = own | {"Outflow, m³/s": "outflow_m3s"} | shown | {"Water value": "water_value"}
+    figures = {
+        name: (columns[key].sum(0) if plant is None else columns[key][plant]).tolist()
+        for name, key in shown.items()
+        if key in columns
+    }
+    digits = {"Revenue": 0, "Energy, GWh": 3, "Water value": 0 if case.priced else 4}
+    rows = [
+        [str(period + 1), str(start)[:16]]
+        + [fixed(values[period], digits.get(name, 2)) for name, values in figures.items()]
+        for period, start in enumerate(case.calendar.edges[:-1])
+    ]
+    title = "All plants together" if plant is None else case.plant_names[plant]
+    return Table(title, ["Period", "Start", *figures], rows, 2)

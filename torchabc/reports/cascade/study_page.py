@@ -15,6 +15,8 @@ from torchabc.reports.comparison_tables import detail_table, rank_tables
 from torchabc.reports.page import Alert, Section, write_page
 from torchabc.reports.tables import Table, fixed, settings_table
 
+_LEAST_SHOWN_GAP = 5e-5  # percent
+
 
 class Findings(NamedTuple):
     case: Case
@@ -28,7 +30,8 @@ def terminal_blocks(findings: Findings) -> list[str | Table]:
         blocks.append(schedule_tables.spread_table(findings.summary["energy_over_scenarios"]))
     elif findings.winners[0][1].feasible:
         label, schedule = findings.winners[0]
-        blocks.append(schedule_tables.plant_table(schedule, f"The best schedule ({label})"))
+        blocks.append(schedule_tables.plant_table(schedule, f"The best run's schedule ({label})"))
+    blocks += _better_known(findings)
     for verdict, breaches in _infeasibilities(findings):
         blocks += [verdict, breaches]
     return blocks
@@ -37,7 +40,7 @@ def terminal_blocks(findings: Findings) -> list[str | Table]:
 def write_cascade_page(folder: Path, findings: Findings, panels: Sequence[Panel]) -> None:
     case, winners, summary = findings
     feasible = [schedule for _, schedule in winners if schedule.feasible]
-    overview: list[Any] = []
+    overview: list[Any] = list(map(Alert, _better_known(findings)))
     for verdict, breaches in _infeasibilities(findings):
         overview += [Alert(verdict)] + [breaches] * (len(winners) > 1)
     if len(winners) > 1:
@@ -64,9 +67,26 @@ def _references(findings: Findings) -> Mapping[str, float | None] | None:
     return findings.summary.get(f"reference_{findings.summary['objective']}")
 
 
+def _better_known(findings: Findings) -> list[str]:
+    known = _references(findings) or {}
+    gaps = [
+        100 * (reference - schedule.objective) / (abs(reference) or 1)
+        for _, schedule in findings.winners
+        if (reference := known.get(schedule.scenario)) is not None and schedule.feasible
+    ]
+    if max(gaps, default=0) < _LEAST_SHOWN_GAP:
+        return []
+    text = (
+        f"reference.csv holds a better schedule than any run found, by {'up to ' * (len(gaps) > 1)}"
+    )
+    return [f"{text}{max(gaps):.4f}%. For a plan to act on, use torchabc plan."]
+
+
 def _headline(findings: Findings) -> str:
     label, schedule = findings.winners[0]
-    text = f"The best schedule meets every limit and yields {fixed(schedule.energy_gwh, 1)} GWh"
+    text = (
+        f"The best run's schedule meets every limit and yields {fixed(schedule.energy_gwh, 1)} GWh"
+    )
     text += "." if schedule.revenue is None else f", for a revenue of {fixed(schedule.revenue, 0)}."
     if findings.case.values_water:
         total = (
@@ -112,12 +132,14 @@ def _infeasibilities(findings: Findings) -> list[tuple[str, Table]]:
             continue
         name = schedule.scenario
         if proof := findings.summary["infeasible"][name]["proof"]:
-            verdict = f"a water balance proves that there is no feasible schedule: {proof}."
+            kind = "a water balance" if "hm³" in proof else "a balance"
+            verdict = f"{kind} proves that there is no feasible schedule: {proof}."
         elif (_references(findings) or {}).get(name) is not None:
             verdict = "no feasible schedule was found by the runs, though the reference is one."
             verdict += " See reference.csv, or raise --max-evals."
         else:
             verdict = "no feasible schedule was found. That does not prove that there is none."
+            verdict += " torchabc plan may find one, or say which limits conflict."
         title = f"Limits missed by the least-violating schedule ({label}, {name}), which is no plan"
         found.append((f"Scenario {name}: {verdict}", schedule_tables.breach_table(schedule, title)))
     return found

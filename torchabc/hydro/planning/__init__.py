@@ -1,0 +1,1 @@
+"""A plan: the colony's schedule, polished by successive linear programming."""

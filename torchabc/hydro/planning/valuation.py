@@ -1,0 +1,78 @@
+"""What water and limits are worth, from the duals of the linear programs at a polished schedule."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.hydro.case import HM3_PER_M3S_DAY
+from torchabc.hydro.planning.linear_model import BALANCE, Limit, LinearModel
+from torchabc.hydro.planning.polishing import Polisher
+
+# An optimum may lie on a kink of a curve. These small steps go back and forth across it, and the
+# mean of their duals holds for both sides.
+STEPS, _SHARE = 8, 1e-5
+# Where one more hm³ and one less differ in worth, this trickle of inflow selects the first.
+_GIFT = 1e-3
+
+
+class Valuation(NamedTuple):
+    """All [rows, ...], and NaN for a row of which no program could be solved."""
+
+    water: Tensor  # [rows, plants, periods], for one more hm³ of inflow
+    limits: dict[Limit, Tensor]  # [rows, periods], for raising the limit by one of its units
+
+
+def valuation(polisher: Polisher, levels: Tensor, gainful: bool = True) -> Valuation:
+    """Without `gainful`, the worth is the violation that is avoided."""
+    rows, sums = len(levels), dict[Limit, np.ndarray]()
+    counts = np.zeros(rows)
+    for _ in range(STEPS):
+        model = LinearModel(polisher.river, polisher.simulate(levels).waters, pricing=True)
+        solutions = polisher.solve(model, _SHARE, range(rows), gainful, _GIFT)
+        row_duals = np.zeros((len(model.rows) * levels.shape[2], rows))
+        storage_duals = np.zeros_like(model.storage)
+        for row, solution in solutions.items():
+            # The duals of a program that breaks a limit hold the cost of that.
+            if solution.within_limits or not gainful:
+                row_duals[:, row], storage_duals[:, row] = solution[1:3]
+                counts[row] += 1
+        found = model.limit_slopes(row_duals) | _level_slopes(polisher, model, storage_duals)
+        for each, duals in zip(model.rows, np.split(row_duals, len(model.rows)), strict=True):
+            if each.limit[1] == BALANCE:
+                found[each.limit] = duals
+        sums = {limit: slopes + sums.get(limit, 0) for limit, slopes in found.items()}
+        levels = polisher.moved(levels, model, solutions)
+        polisher.crew.on_step()
+    means = {
+        limit: (torch.from_numpy(total) / torch.from_numpy(counts)).T
+        for limit, total in sums.items()
+    }
+    volumes = HM3_PER_M3S_DAY * polisher.river[0].data.days[..., 0].T
+    water = [means.pop((plant.name, BALANCE)) / volumes for plant in polisher.river]
+    return Valuation(torch.stack(water, dim=1), means)
+
+
+def _level_slopes(
+    polisher: Polisher, model: LinearModel, duals: np.ndarray
+) -> dict[Limit, np.ndarray]:
+    """A storage's dual belongs to its limit only where that, and not the radius, holds it."""
+    radius, found = _SHARE * polisher.active, {}
+    held = {
+        "level_max": duals.clip(min=0) * (polisher.most - model.storage < radius),
+        "level_min": duals.clip(max=0) * (model.storage - polisher.least < radius),
+    }
+    for place, (name, _, _, data) in enumerate(polisher.river):
+        curve, movable = data.storage_curve, (data.level_min < data.level_max).any(0).numpy().T
+        for (key, dual), level in zip(held.items(), (polisher.high, polisher.low), strict=True):
+            segment = torch.searchsorted(curve.knots, level[:, place].T.contiguous())
+            found[name, key] = (
+                np.split(dual, len(polisher.river))[place] * curve.slope[segment].numpy() * movable
+            )
+        if data.level_end is not None:
+            found[name, "level_end"] = last = np.zeros_like(found[name, "level_min"])
+            for key in held:
+                last[-1] += found[name, key][-1]
+                found[name, key][-1] = 0
+    return found
