@@ -1,5 +1,7 @@
 """Cases for the tests."""
 
+import random
+import re
 from pathlib import Path
 
 from cascades import case_text, random_plants
@@ -65,3 +67,40 @@ level_start = 100
 storage_curve = [[90, 0], [110, 172.8]]
 tailwater_curve = [[0, 50], [1000, 50]]
 """
+
+
+def years_of(step="month", periods=6, years=6, everything=True, change=None):
+    """A cascade with a scenario for each year. `change(year, period)` multiplies its inflows."""
+    chance, days = (
+        random.Random(1),
+        {"month": 30, "ten-day": 10, "week": 7, "day": 1, "hour": 1 / 24},
+    )
+    plants = random_plants(5, 3, periods, days[step])
+    top = ""
+    for name, series in [*((p["name"], p["inflow"]) for p in plants), ("price", [50] * periods)]:
+        rows = [["period", *(f"y{year}" for year in range(years))]]
+        for period, usual in enumerate(series):
+            factors = (
+                chance.uniform(0.7, 1.4) * (change(y, period) if change else 1)
+                for y in range(years)
+            )
+            rows.append([period + 1, *(usual * factor for factor in factors)])
+        Path(f"{name}.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    for plant in plants:
+        plant |= {
+            "inflow": f"<{plant['name']}>",
+            "water_value": 0.1 * (50_000 if everything else 1),
+        }
+        del plant["level_end"]
+        plant["power_min"] //= 2
+    if everything:
+        top = "price = '<price>'\npower_min = 150\n"
+        plants[0] |= {"travel_hours": 30 * days[step], "outflow_before": 100, "outflow_max": 2000}
+        plants[1] |= {
+            "evaporation": 5,
+            "area_curve": [[1000, 1], [2000, 3]],
+            "rise_max": 9 / days[step],
+        }
+        plants[2] |= {"ramp_max": 20 / days[step], "drawdown_max": 5 / days[step]}
+    text = top + case_text(plants, periods, step)
+    return case_from(re.sub(r"'<(\w+)>'", r"{ file = '\1.csv', scenarios = true }", text))

@@ -1,21 +1,29 @@
-"""The commands and their options."""
+"""The program, and the command that compares algorithms on functions."""
 
-import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from torchabc import __version__
+from torchabc.cli import river_commands, rule_commands
 from torchabc.cli.console import (
     bad_input,
-    conclude,
     present,
-    present_check,
     printing,
     running,
     set_up_streams,
+)
+from torchabc.cli.options import (
+    ALGORITHMS,
+    Compile,
+    Device,
+    Limit,
+    Out,
+    Seed,
+    Sources,
+    Update,
+    Workers,
 )
 
 app = typer.Typer(
@@ -25,33 +33,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-_ALGORITHMS = (
-    "Separated by commas: abc, gabc, mpgabc, qabc, mabc, abcvss, msabc, waggle. Parameters follow"
-    " colons, as in msabc:switch=random."
-)
-_CASE = (
-    "A TOML file, or a bundled case: three-gorges-2020, three-gorges-2020-free,"
-    " three-gorges-2022-dry or made-up-week."
-)
-Algorithms = Annotated[str, Option(help=_ALGORITHMS)]
-Runs = Annotated[int, Option(help="Independent runs of each algorithm.")]
-Seed = Annotated[int, Option(help="The runs' seeds follow from it.")]
-Sources = Annotated[int, Option(help="Food sources in a run.")]
-Limit = Annotated[
-    int | None, Option(help="Failures before a scout redraws a source.  [default: sources x D]")
-]
-Update = Annotated[str, Option(help="batched, or sequential for the textbook order (slow).")]
-Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.")]
-Compile = Annotated[
-    bool | None,
-    Option("--compile/--no-compile", help="[default: where the job repays the wait]"),
-]
-Workers = Annotated[int | None, Option(help="Processes.  [default: as many as pay off]")]
-Out = Annotated[
-    Path | None,
-    Option(help="The output folder; the same command resumes there.  [default: new, under runs/]"),
-]
 
 
 def _show_version(asked: bool) -> None:
@@ -67,40 +48,6 @@ def _program(
     ] = False,
 ) -> None:
     """Artificial bee colonies as batched PyTorch tensors."""
-
-
-@app.command()
-def plan(
-    case: Annotated[str, Argument(help=_CASE)] = "three-gorges-2020",
-    runs: Annotated[
-        int | None, Option(help="Of the colony, for each scenario.  [default: 8, or 2 if large]")
-    ] = None,
-    seed: Seed = 0,
-    max_evals: Annotated[
-        int | None, Option(help="For each run.  [default: 5000, fewer for a large case]")
-    ] = None,
-    device: Device = "auto",
-    compile: Compile = None,
-    workers: Annotated[int | None, Option(help="Cores to use.  [default: all]")] = None,
-    out: Out = None,
-) -> None:
-    """Give the best schedule for a cascade of hydropower plants, with its water values."""
-    with bad_input():
-        from torchabc.hydro import load_case
-        from torchabc.hydro.planning.front import short_search
-        from torchabc.study.arguments import make_execution, make_job
-        from torchabc.study.cascade import cascade_problem
-        from torchabc.study.plan import run_plan
-        from torchabc.study.planning import survey
-
-        loaded = load_case(case)
-        runs, max_evals = short_search(loaded, runs, max_evals)
-        problem = cascade_problem(loaded, "corridor", {"max_evals": max_evals})
-        job = make_job([problem], "msabc", runs, seed, device)
-        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
-    with running():
-        verdict = run_plan(job, cells, execution)
-    conclude(verdict)
 
 
 @app.command()
@@ -129,7 +76,7 @@ def bench(
     ] = False,
     algorithms: Annotated[
         str | None,
-        Option(help=f"{_ALGORITHMS}  [default: the paper's six; for bbob, msabc and waggle]"),
+        Option(help=f"{ALGORITHMS}  [default: the paper's six; for bbob, msabc and waggle]"),
     ] = None,
     runs: Annotated[
         int | None, Option(help="Independent runs of each algorithm.  [default: 25; for bbob, 15]")
@@ -172,112 +119,16 @@ def bench(
         present(comparison.tables, [], comparison.out)
 
 
-@app.command()
-def hydro(
-    case: Annotated[str, Argument(help=_CASE)] = "three-gorges-2020",
-    formulation: Annotated[
-        str, Option(help="corridor, or paper for levels with the paper's penalty.")
-    ] = "corridor",
-    reference: Annotated[
-        bool, Option("--reference", help="Also solve by dynamic programming, and give the gaps.")
-    ] = False,
-    algorithms: Algorithms = "msabc",
-    runs: Runs = 25,
-    seed: Seed = 0,
-    sources: Sources = 50,
-    limit: Limit = None,
-    update: Update = "batched",
-    max_evals: Annotated[
-        int | None, Option(help="For each run.  [default: 200000, more for a large case]")
-    ] = None,
-    device: Device = "auto",
-    compile: Compile = None,
-    workers: Workers = None,
-    out: Out = None,
-) -> None:
-    """Compare algorithms on a cascade of hydropower plants. For a plan, use plan."""
-    with bad_input():
-        from torchabc.hydro import load_case
-        from torchabc.hydro.reference import check_applicable
-        from torchabc.study.arguments import make_execution, make_job
-        from torchabc.study.cascade import advice_for, cascade_problem, run_cascade
-        from torchabc.study.planning import survey
-
-        options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        loaded = load_case(case)
-        if reference:
-            check_applicable(loaded)
-        problem = cascade_problem(loaded, formulation, options)
-        job = make_job([problem], algorithms, runs, seed, device)
-        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
-    if advice := advice_for(loaded):
-        print(advice, file=sys.stderr)
-    with running():
-        verdict = run_cascade(job, cells, execution, reference)
-    conclude(verdict)
-
-
-@app.command()
-def check(case: Annotated[str, Argument(help=_CASE)]) -> None:
-    """Show what is read from a case and its files, with all faults. It solves nothing."""
-    with bad_input():
-        from torchabc.hydro.reading.case_file import check_case
-        from torchabc.reports.cascade.input_tables import input_tables
-
-        checked = check_case(case)
-    present_check(checked, input_tables(checked.inputs))
-
-
-@app.command()
-def simulate(
-    case: Annotated[str, Argument(help=_CASE)],
-    levels: Annotated[
-        Path | None,
-        Argument(help="A schedule.csv, or a table of end levels with a column for each plant."),
-    ] = None,
-    outflows: Annotated[
-        Path | None, Option(help="In place of the levels: a table of each plant's outflows.")
-    ] = None,
-    recorded_levels: Annotated[
-        Path | None, Option(help="A table of end levels to compare the result with.")
-    ] = None,
-    recorded_energy: Annotated[
-        Path | None, Option(help="A table of energy, or of mean power, to compare the result with.")
-    ] = None,
-    out: Annotated[
-        Path | None, Option(help="The output folder.  [default: new, under runs/]")
-    ] = None,
-) -> None:
-    """Give the energy and the broken limits of a schedule, and compare it with a record."""
-    with bad_input():
-        from torchabc.checks import check_path
-        from torchabc.hydro import load_case
-        from torchabc.hydro.hindcast import read_recorded
-        from torchabc.hydro.simulation import read_operations
-        from torchabc.study.simulate import run_simulation
-
-        given = levels or outflows
-        if given is None or (levels and outflows):
-            raise ValueError("give either LEVELS or --outflows")
-        loaded = load_case(case)
-        recorded = read_recorded(loaded, recorded_levels, recorded_energy)
-        operations = read_operations(loaded, given, outflows is not None)
-        if recorded and len(operations) > 1:
-            raise ValueError(f"{given} holds {len(operations)} schedules; a record needs one")
-        folder = None if out is None else check_path("out", out, folder=True)
-    with running():
-        verdict = run_simulation(loaded, operations, recorded, folder)
-    conclude(verdict)
-
-
-@app.command()
-def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it.")]) -> None:
-    """Write a commented case with its CSV files, to edit into your own."""
-    from torchabc.cli.starter import write_starter
-
-    with bad_input():
-        advice = write_starter(folder)
-    print(advice)
+for _command in (
+    river_commands.init,
+    river_commands.check,
+    river_commands.simulate,
+    river_commands.plan,
+    rule_commands.operate,
+    rule_commands.release,
+    river_commands.hydro,
+):
+    app.command()(_command)
 
 
 def main() -> None:

@@ -138,12 +138,16 @@ def present_check(checked: "Checked", tables: Sequence["Table"]) -> None:
     )
 
 
-def present(blocks: Sequence["str | Table"], warnings: Sequence[str], folder: Path) -> None:
+def show(blocks: Sequence["str | Table"], warnings: Sequence[str]) -> None:
     for warning in warnings:
         log.warning("%s", warning)
     print()
     for block in blocks:
         print(textwrap.fill(block, 100) + "\n" if isinstance(block, str) else block.text())
+
+
+def present(blocks: Sequence["str | Table"], warnings: Sequence[str], folder: Path) -> None:
+    show(blocks, warnings)
     print(f"Report: {folder / 'report.html'}")
     if (folder / "tensorboard").is_dir():
         print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}")

@@ -1,7 +1,7 @@
 """A checked case, in m, m³/s, hm³ and MW."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -70,6 +70,11 @@ class PlantData(NamedTuple):
         """False for a run-of-river plant."""
         return bool((self.level_min < self.level_max).any())
 
+    @property
+    def may_be_emptied(self) -> bool:
+        unvalued = self.level_end is None and self.water_value is None
+        return unvalued and bool((self.level_min[-1] < self.level_max[-1]).any())
+
     def fixed_levels(self) -> Tensor | None:
         """The end levels [periods], if the limits leave no choice in any scenario."""
         low, high = self.level_range()
@@ -120,6 +125,11 @@ class Case:
         return any(plant.data.water_value is not None for plant in self.river)
 
     @property
+    def unvalued_reservoirs(self) -> list[str]:
+        """Those that a plan may empty at the end, at no cost."""
+        return [name for name, *_, data in self.river if data.may_be_emptied]
+
+    @property
     def memory_of_flows(self) -> str | None:
         """A key through which one period's outflow bears on another's, in words."""
         for name, _, _, data in self.river:
@@ -154,6 +164,10 @@ class Case:
             return (tensor[:, list(scenarios)] if tensor.ndim == 3 else tensor).to(device)
 
         return [plant._replace(data=plant.data.mapped(select)) for plant in self.river]
+
+    def only(self, scenarios: Sequence[int]) -> "Case":
+        names = tuple(self.scenarios[scenario] for scenario in scenarios)
+        return replace(self, scenarios=names, river=tuple(self.river_for(scenarios)))
 
     def fingerprint(self) -> str:
         """Changes with anything that changes a result."""

@@ -122,6 +122,12 @@ def route(
     return passages(river, levels, outflows, arrivals)
 
 
+def undisturbed(river: Sequence[Plant]) -> list[Passage]:
+    """The water if every level stays as it is at the start."""
+    edges = [(plant.data.level_start, plant.data.level_start) for plant in river]
+    return route(river, edges, [torch.zeros_like(plant.data.loss) for plant in river])
+
+
 def head_of(data: PlantData, water: Passage) -> Tensor:
     tailwater = data.tailwater_curve.held(water.outflow)
     head = (water.level_start + water.level_end) * 0.5 - tailwater - data.head_loss
@@ -249,6 +255,18 @@ def firm_account(data: PlantData, power: Tensor, available: Tensor) -> tuple[Ten
     lacking = data.firm_power - power
     more = top_up(lacking, power, available)
     return gain(data, energy_of(data, more)), counted({"": lacking - more}, SOLVER_TOLERANCE)
+
+
+def cascade_account(river: Sequence[Plant], waters: Sequence[Passage]) -> tuple[Tensor, Tensor]:
+    """Each period's gain and violation, of all plants together."""
+    accounts = map(account, (plant.data for plant in river), waters)
+    gain, violation, *powers = (
+        functools.reduce(torch.add, parts) for parts in zip(*accounts, strict=True)
+    )
+    if river[0].data.firm_power is None:
+        return gain, violation
+    more_gain, more_violation = firm_account(river[0].data, *powers)
+    return gain + more_gain, violation + more_violation
 
 
 def rounded(violation: Tensor) -> Tensor:

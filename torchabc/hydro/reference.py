@@ -5,7 +5,6 @@ path through them becomes the next schedule. The states are equal volumes apart 
 and plants, so that a path can slide along a binding outflow limit; a grid of levels stalls there.
 """
 
-import functools
 import itertools
 import random
 from collections.abc import Iterator, Sequence
@@ -153,13 +152,7 @@ class _Paths:
 
         changes = [end - start for start, end in map(pairs, storages)]
         waters = physics.route(self._river, list(map(pairs, levels)), changes)
-        accounts = map(physics.account, (plant.data for plant in self._river), waters)
-        gain, violation, *powers = (
-            functools.reduce(torch.add, parts) for parts in zip(*accounts, strict=True)
-        )
-        if (first := self._river[0].data).firm_power is not None:
-            more_gain, more_violation = physics.firm_account(first, *powers)
-            gain, violation = gain + more_gain, violation + more_violation
+        gain, violation = physics.cascade_account(self._river, waters)
         if self._scale is None:
             self._scale = gain.abs().amax(0, keepdim=True).clamp_min(1) * len(gain)
         return (_PENALTY * self._scale * violation - gain).unflatten(2, (states, states))

@@ -18,6 +18,7 @@ class Travel(NamedTuple):
     source: Tensor  # the outflow's period from 1, or 0 for that before the first
     share: Tensor
     water_value: Tensor | None  # of the next plant, for the water that is still on its way
+    hours: Tensor
 
 
 def travel_of(hours: float, days: Sequence[float], water_value: Tensor | None) -> Travel:
@@ -36,4 +37,6 @@ def travel_of(hours: float, days: Sequence[float], water_value: Tensor | None) -
         raise ValueError("travel_hours cannot be used with periods whose lengths differ so much")
     padded = [each + [(0, 0.0)] * (most - len(each)) for each in terms]
     source, share = torch.tensor(padded, dtype=torch.float64, device="cpu").permute(2, 1, 0)
-    return Travel(source.long().contiguous(), share.contiguous(), water_value)
+    return Travel(
+        source.long().contiguous(), share.contiguous(), water_value, share.new_tensor(hours)
+    )

@@ -28,6 +28,7 @@ _OUTPUTS = (
     "schedule.csv",
     "reference.csv",
     "comparison.csv",
+    "operation.csv",
     "summary.json",
     "report.html",
     "table.md",
@@ -35,6 +36,7 @@ _OUTPUTS = (
     "figures",
     "tensorboard",
     "state",
+    "rule.json",
 )
 
 

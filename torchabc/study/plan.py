@@ -10,7 +10,6 @@ from torchabc.hydro.planning import rounds
 from torchabc.hydro.planning.conflicts import Conflict
 from torchabc.hydro.planning.polishing import crew_of
 from torchabc.hydro.planning.rounds import Planned
-from torchabc.machine import usable_cores
 from torchabc.reports.cascade.plan_page import terminal_blocks, write_plan_page
 from torchabc.reports.cascade.plan_words import Findings, assumptions, limit_costs
 from torchabc.study.board import some_runs
@@ -37,7 +36,7 @@ def run_plan(job: Job, cells: list[Cell], execution: Execution) -> Verdict | Non
         steps = rounds.STEPS * len(rounds.batches(case, runs))
         with (
             Meter("Polishing", steps, execution.progress) as meter,
-            crew_of(execution.workers or usable_cores(), meter.advance) as crew,
+            crew_of(execution.workers, meter.advance) as crew,
         ):
             for planned in rounds.plan_scenarios(case, x, crew, stored_in(finished.folder, meter)):
                 _show(finished, job.problems[0].title(len(plans)), planned)

@@ -3,14 +3,11 @@
 import dataclasses
 from typing import Any
 
-from torchabc.checks import check_whole
 from torchabc.hydro.case import Case
 from torchabc.hydro.planning.polishing import crew_of
 from torchabc.hydro.planning.rounds import plan_scenarios
 from torchabc.hydro.simulation import CaseLike, as_case
 from torchabc.hydro.solving import Plan, optimize
-from torchabc.machine import usable_cores
-from torchabc.optimize.functions import MOST_WORKERS
 
 _MOST_RUNS, _MOST_EVALS, _FEWEST_EVALS = 8, 5000, 200
 # Runs times evaluations times plants times periods.
@@ -45,12 +42,9 @@ def plan(
     case = as_case(case)
     if "formulation" in options:
         raise TypeError("plan() takes no formulation; it always searches the corridor")
-    workers = (
-        usable_cores() if workers is None else check_whole("workers", workers, 1, MOST_WORKERS)
-    )
     runs, max_evals = short_search(case, runs, max_evals)
-    found = optimize(case, runs=runs, seed=seed, max_evals=max_evals, **options)
     with crew_of(workers) as crew:
+        found = optimize(case, runs=runs, seed=seed, max_evals=max_evals, **options)
         x = found.result.x.unflatten(0, (len(case.scenarios), -1))
         planned = dict(zip(case.scenarios, plan_scenarios(case, x, crew), strict=True))
     return dataclasses.replace(

@@ -19,7 +19,8 @@ from torchabc.hydro.schedule import Schedule, Simulation
 Store = Callable[[str, Callable[[], Polished]], Polished]
 
 _COARSE, _FINE = radii(1, 1e-4, 40), radii(1e-2, 1e-8, 40)
-STEPS = len(_COARSE) + len(_FINE) + valuation.STEPS  # of each batch
+POLISHING_STEPS = len(_COARSE) + len(_FINE)
+STEPS = POLISHING_STEPS + valuation.STEPS  # of each batch
 _LANE_POSITIONS = 0.7, 0.45  # the top of the corridor's lane, and its middle
 _FEWEST_STARTS, _MOST_STARTS = 2, 12
 # Plants times periods, over all starts: of a whole plan that is not slow, and of one batch.
@@ -37,6 +38,10 @@ class Planned(NamedTuple):
     conflicts: list[Conflict]
 
 
+def unstored(name: str, make: Callable[[], Polished]) -> Polished:
+    return make()
+
+
 def starts_for(case: Case, runs: int) -> int:
     """The head makes the problem non-convex, so each start may end at another local optimum."""
     affordable = _AFFORDABLE // (len(case.river) * case.periods * len(case.scenarios))
@@ -50,9 +55,7 @@ def batches(case: Case, runs: int) -> list[list[int]]:
     return [everyone[first : first + size] for first in everyone[::size]]
 
 
-def plan_scenarios(
-    case: Case, x: Tensor, crew: Crew, store: Store = lambda name, make: make()
-) -> Iterator[Planned]:
+def plan_scenarios(case: Case, x: Tensor, crew: Crew, store: Store = unstored) -> Iterator[Planned]:
     """`x` holds the colony's best points, [scenarios, runs, D]."""
     for scenarios in batches(case, x.shape[1]):
         found = _colonys_levels(case, scenarios, x[scenarios].cpu())

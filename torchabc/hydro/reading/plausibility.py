@@ -24,9 +24,7 @@ class _Doubt(NamedTuple):
 
 def doubts(case: Case) -> list[str]:
     """One warning for each kind of doubt, which names all the plants that it concerns."""
-    unmoved = [(plant.data.level_start,) * 2 for plant in case.river]
-    waters = physics.route(case.river, unmoved, [plant.data.loss * 0 for plant in case.river])
-    natural = [water.outflow for water in waters]
+    natural = [water.outflow for water in physics.undisturbed(case.river)]
     plants: dict[str, list[str]] = {}
     for place in case.file_order:
         plant = case.river[place]
@@ -105,8 +103,7 @@ def _level_doubts(data: PlantData) -> Iterator[_Doubt]:
     start, lowest = data.level_start, data.level_min[-1].min()
     if not data.level_min[0].min() <= start <= data.level_max[0].max():
         yield _Doubt("level_start lies outside the first period's level limits", f"{start:g} m")
-    unvalued = data.level_end is None and data.water_value is None
-    if unvalued and (data.level_min[-1] < data.level_max[-1]).any():
+    if data.may_be_emptied:
         yield _Doubt(
             "there is no level_end or water_value, so the plan may empty the reservoir in the"
             " last period and leave nothing for later",

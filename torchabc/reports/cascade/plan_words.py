@@ -103,8 +103,7 @@ def assumptions(case: Case) -> list[str]:
     plants = [case.river[place] for place in case.file_order]
     if at_once := [p.name for p in plants if p.downstream is not None and p.data.travel is None]:
         found.append(f"Water takes no time to reach the next plant from {', '.join(at_once)}.")
-    loose = (p for p in plants if p.data.level_end is None and p.data.water_value is None)
-    if names := [p.name for p in loose if (p.data.level_min < p.data.level_max)[-1].any()]:
+    if names := case.unvalued_reservoirs:
         found.append(f"Water that is left at the end counts for nothing in {', '.join(names)}.")
     return [*found, "The plan is the best that was found, which is no proof that none is better."]
 

@@ -1,0 +1,225 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from rivers import POND, case_from, with_line, years_of
+from support import DATA, assert_same, record_like_cuda
+
+import torchabc
+from torchabc import hydro
+from torchabc.colony import replay
+from torchabc.hydro.operating.fitting import RuleFitting
+from torchabc.hydro.operating.policy import levels_by
+from torchabc.hydro.operating.rule import as_rule
+from torchabc.hydro.schedule import Simulation
+
+QUICK = {"runs": 1, "max_evals": 150, "workers": 1}
+STORED = DATA / "rule-version-1.json"
+
+
+def some_rule(case, kind="rich", seed=0):
+    fitting = RuleFitting(case, kind)
+    (low, high), generator = fitting.bounds.T, torch.Generator().manual_seed(seed)
+    x = low + (high - low) * torch.rand(len(low), generator=generator, dtype=torch.float64)
+    return fitting, x, fitting.rule(x)
+
+
+@pytest.mark.parametrize("step", ["month", "ten-day", "week", "day", "hour"])
+def test_later_inflows_and_prices_change_no_earlier_decision(step):
+    case = years_of(step, 14)
+    rule = some_rule(case)[2]
+    wetter = years_of(step, 14, change=lambda year, period: 1 if period < 9 else 1.5)
+    before, after = levels_by(rule, case), levels_by(rule, wetter)
+    assert before[..., :9].equal(after[..., :9]) and not before[..., 9].equal(after[..., 9])
+
+
+def test_replanning_does_not_know_the_future_and_foresight_does():
+    levels = []
+    for factor in (1, 1.6):
+        case = years_of(
+            periods=4, change=lambda year, period, f=factor: f if year > 3 and period > 1 else 1
+        )
+        found = hydro.operate(case, **QUICK).schedules
+        levels.append({method: own["y5"].levels[:, :2] for method, own in found.items()})
+        ranks = [found[method]["y5"].rank for method in ("foresight", "rule", "replanning")]
+        assert ranks[0] == min(ranks)
+    assert [levels[0][method].equal(levels[1][method]) for method in levels[0]] == [1, 1, 0]
+
+
+@pytest.mark.parametrize("kind", ["simple", "rich"])
+def test_the_held_out_years_do_not_change_the_rule(kind):
+    def fitted(changed):
+        case = years_of(periods=3, change=lambda year, period: 3 if year in changed else 1)
+        return hydro.operate(
+            case, hold_out="y1,y4..y5", kind=kind, baselines=False, **QUICK | {"runs": 2}
+        )
+
+    usual = fitted(())
+    assert usual.held_out == ("y1", "y4", "y5") and usual.rule.training == ["y0", "y2", "y3"]
+    assert fitted((1, 4, 5)).rule == usual.rule != fitted((2,)).rule
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_rule_keeps_the_limits_that_the_water_allows_and_is_scored_truly(seed):
+    case = years_of()
+    fitting, x, rule = some_rule(case, seed=seed)
+    simulation = Simulation(case, list(range(6)), levels_by(rule, case))
+    excesses = simulation.excesses
+    broken = {limit for (_, limit), excess in excesses.items() if excess.max() > 1e-6}
+    assert not broken - {"power_min", "outflow_min", "ramp_max"}
+    held = [excesses["P2", limit] > -1e-6 for limit in ("level_min", "level_max", "drawdown_max")]
+    assert (held[0] | held[1] | held[2])[excesses["P2", "ramp_max"] > 1e-6].all(), (
+        "only for a level"
+    )
+    penalty = fitting.penalty * ((simulation.violation > 0) + simulation.violation.log1p())
+    assert fitting(x[None, None]).item() == pytest.approx(
+        (simulation.objective - penalty).mean().item()
+    )
+
+
+def pond_rule(*lines, target=1.0):
+    text = POND
+    for line in lines:
+        text = f"{line}\n{text}" if line.startswith("power_min = [") else with_line(line, text)
+    case = case_from(text)
+    fitting = RuleFitting(case, "simple")
+    x = torch.where(fitting.x0 == 0.5, target, fitting.x0)
+    x[2] = 0  # it goes straight for the target
+    return hydro.simulate(case, levels_by(fitting.rule(x), case)[0])
+
+
+@pytest.mark.parametrize(
+    ("lines", "target", "outflows"),
+    [
+        ([], 0.6, [80, 100]),
+        (["outflow_min = 90"], 0.6, [90, 90]),
+        (["turbine_max = 110"], 0.0, [110, 110]),
+        (["outflow_max = 105"], 0.0, [105, 105]),
+        (["turbine_max = 50", "level_max = 102"], 0.0, [80, 100]),
+        (["drawdown_max = 0.1"], 0.0, [110, 110]),
+        (["ramp_max = 0.05", "outflow_before = 100"], 1.0, [88, 82]),
+        (["drawdown_max = 0.2", "level_end = 100"], 1.0, [90, 120]),
+        (["inflow = 10", "level_end = 110"], 1.0, [0, 0]),
+    ],
+)
+def test_the_limits_override_the_target(lines, target, outflows):
+    assert pond_rule(*lines, target=target).columns["outflow_m3s"][0].tolist() == pytest.approx(
+        outflows, abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("line", ["power_min = 30", "power_min = [30, 30]"], ids=["own", "cascade"])
+def test_it_releases_just_enough_for_firm_power(line):
+    schedule = pond_rule(line)
+    assert schedule.feasible and schedule.columns["power_mw"].max() < 31.5
+
+
+def test_it_releases_for_a_plant_below_that_has_no_storage():
+    case = hydro.load_case("synthetic-years")
+    dry = [p._replace(data=p.data._replace(inflow=p.data.inflow * 0.3)) for p in case.river]
+    schedule = hydro.simulate(
+        case := dataclasses.replace(case, river=tuple(dry)).only([0]),
+        levels_by(as_rule(STORED, case), case)[0, case.file_order],
+    )
+    assert schedule.feasible and 25 <= schedule.columns["outflow_m3s"][2].min() < 31
+
+
+def test_a_fit_is_the_same_in_any_batch_and_replayed_as_on_a_gpu(monkeypatch):
+    fitting = RuleFitting(years_of(periods=2, years=3), "rich")
+    options = {"algorithm": "waggle", "sources": 5, "max_evals": 125}
+    together = torchabc.maximize(fitting, seeds=[3, 4], **options)
+    monkeypatch.setitem(replay.RECORDERS, "cpu", record_like_cuda)
+    record_like_cuda.replays = 0
+    assert_same(torchabc.maximize(fitting, seeds=[4], **options), together, slice(1, 2))
+    assert record_like_cuda.replays
+    on_meta = fitting.make_objective(torch.device("meta"), torch.float64)
+    assert on_meta.score_points(fitting.x0.expand(2, 3, -1).to("meta")).value.shape == (2, 3)
+
+
+def test_a_fitted_rule_comes_near_foresight_in_years_that_it_has_not_seen():
+    case, means = hydro.load_case("synthetic-years"), []
+    for evals in (50, 4000):
+        operation = hydro.operate(case, runs=1, max_evals=evals, baselines=False)
+        means.append(operation.statistics["methods"]["rule"]["mean_objective"])
+    plans = hydro.plan(case.only(range(40, 60)), **QUICK).schedules.values()
+    foresight = sum(each.objective for each in plans) / 20
+    assert means[0] < means[1] and 0.96 * foresight < means[1] < foresight
+
+
+def test_a_stored_rule_of_version_1_gives_its_results():
+    operation = hydro.operate("synthetic-years", rule=STORED, baselines=False)
+    assert operation.held_out == tuple(map(str, range(2001, 2021)))
+    assert operation.statistics["methods"]["rule"]["mean_objective"] == pytest.approx(
+        1100.6, abs=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda rule: rule.update(format_version=2), "format version 2; upgrade"),
+        (lambda rule: rule.pop("format"), "no rule from torchabc operate"),
+        (lambda rule: rule["plants"][0]["steering"]["own"].pop(), "must cover the 12 periods"),
+        (
+            lambda rule: rule["plants"][0]["steering"].update(own=["x"]),
+            "damaged at plants.0.steering.own",
+        ),
+        (
+            lambda rule: rule["plants"][0].update(name="Other"),
+            "its plants, from upstream, are Other",
+        ),
+        (lambda rule: rule["plants"][0].update(downstream=None), "flows to no other plant"),
+        (
+            lambda rule: rule["plants"][1].update(storage_hm3=[210, 980]),
+            "holds 210 to 980 hm³, and not 210 to 970",
+        ),
+        (lambda rule: rule.update(step="week"), "12 periods of step week, not 12 of month"),
+        (lambda rule: rule.update(start="2027-10-01"), "another time of the year"),
+        (lambda rule: rule.update(mean_price=[1] * 12), "fitted with prices"),
+    ],
+)
+def test_a_rule_that_is_damaged_or_does_not_fit_is_refused(spoil, cause):
+    rule = json.loads(STORED.read_text())
+    spoil(rule)
+    Path("rule.json").write_text(json.dumps(rule))
+    with pytest.raises(ValueError, match=f"rule.json: .*{cause}"):
+        hydro.operate("synthetic-years", rule="rule.json")
+
+
+@pytest.mark.parametrize("step", ["month", "hour"])
+def test_todays_release_is_the_one_that_the_rule_was_judged_by(step):
+    case = years_of(step)
+    rule = some_rule(case)[2]
+    whole = Simulation(case, [2], levels_by(rule, case)[2:3]).schedule(0).columns
+    river = case.river_for([2])
+
+    def by_plant(values):
+        return dict(zip(case.plant_names, map(float, values), strict=True))
+
+    today = hydro.release(
+        case,
+        rule,
+        case.calendar.edges[0].replace(year=2028),
+        by_plant(whole["level_start_m"][:, 0]),
+        {plant.name: plant.data.inflow[0].item() for plant in river},
+        price=river[0].data.price[0].item(),
+        outflows={"P0": 100, "P2": whole["outflow_m3s"][2, 0].item()},
+    )
+    torch.testing.assert_close(today.columns["outflow_m3s"], whole["outflow_m3s"][:, :1])
+
+
+def test_a_release_in_any_period_follows_the_rule_and_covers_the_rest_of_it():
+    case = hydro.load_case("synthetic-years")
+    whole = hydro.operate(case, rule=STORED, baselines=False).schedules["rule"]["2003"].columns
+    names = case.plant_names[:2]
+    for month in (4, 9, 12):
+        levels, inflows = (
+            dict(zip(names, whole[key][:2, month - 1].tolist(), strict=True))
+            for key in ("level_start_m", "inflow_m3s")
+        )
+        today = hydro.release(case, STORED, f"2040-{month:02}-01", levels, inflows)
+        torch.testing.assert_close(today.levels[:, 0], whole["level_end_m"][:, month - 1])
+    later = hydro.release(case, STORED, "2040-12-22", levels, inflows)
+    assert later.case.calendar.days == (10,)

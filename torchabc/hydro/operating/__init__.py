@@ -1,0 +1,1 @@
+"""Operating rules: decisions that know the present and the past, and nothing later."""

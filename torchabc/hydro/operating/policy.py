@@ -1,0 +1,336 @@
+"""Follows a rule through the periods. Tensors are [scenarios, rules], or [periods, ...] of such.
+
+A period's decision reads that period's inflows and price, and never a later one's. Limits are taken
+to be known in advance.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.hydro import physics
+from torchabc.hydro.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
+from torchabc.hydro.curve import Curve
+from torchabc.hydro.operating.rule import Rule
+
+# Heads and evaporation are estimated before the level is known, so their limits get some room.
+_POWER_MARGIN, _FLOW_MARGIN = 1.002, 1e-3
+_REFINEMENTS, _FIRM_ROUNDS, _FIRST_PUSH = 3, 4, 0.01
+_LEAST_HEAD = 1e-3
+
+
+class Weights(NamedTuple):
+    """A `Steering` for several rules at once; all [periods, 1, rules]."""
+
+    target: Tensor
+    own: Tensor
+    others: Tensor
+    inflow: Tensor
+    price: Tensor
+    least: Tensor
+    most: Tensor
+
+
+def weights_of(rule: Rule) -> dict[int, Weights]:
+    def tensor(value: list[float]) -> Tensor:
+        return torch.tensor(value, dtype=torch.float64, device="cpu")[..., None, None]
+
+    return {
+        place: Weights(*(tensor(getattr(plant.steering, name)) for name in Weights._fields))
+        for place, plant in enumerate(rule.plants)
+        if plant.steering is not None
+    }
+
+
+class _Plant(NamedTuple):
+    """One plant in one period."""
+
+    data: PlantData
+    volume: Tensor  # the hm³ of 1 m³/s
+    low: Tensor  # the levels from which the later limits can still be reached, and their storages
+    high: Tensor
+    least: Tensor
+    most: Tensor
+    level_at: Curve
+    below: Tensor | None  # the highest that the next plant can back the water up
+
+
+class _Water(NamedTuple):
+    level: Tensor
+    storage: Tensor
+    outflow: Tensor | None
+
+
+class Policy:
+    """For the scenarios of `river`. Of `rule`, it takes all but the steering.
+
+    The river's series start at the rule's period `first`.
+    """
+
+    def __init__(
+        self, river: list[Plant], rule: Rule, first: int = 0, device: torch.device | str = "cpu"
+    ) -> None:
+        # For each plant and period, the shares of the outflows that arrive at the next plant.
+        self._routes = [_route(plant.data) for plant in river]
+        river = [
+            plant._replace(data=plant.data.mapped(lambda each: each.to(device))) for plant in river
+        ]
+        self.river, self._ranges = river, [plant.storage_hm3 for plant in rule.plants]
+        like = river[0].data.days
+        means = list(map(math.fsum, zip(*(p.mean_inflow for p in rule.plants), strict=True)))
+        usual = like.new_tensor(means).view(-1, 1, 1)
+        # This keeps the ratio tame where the river runs dry.
+        trickle = 0.05 * statistics.fmean(map(abs, means)) or 1.0
+        inflow = sum((plant.data.inflow for plant in river[1:]), river[0].data.inflow)
+        self._wetness = ((inflow.relu() + trickle) / (usual[first:].relu() + trickle)).log()
+        self._dearness = torch.zeros_like(like)
+        if (price := river[0].data.price) is not None and rule.mean_price is not None:
+            self._dearness = (price - statistics.fmean(rule.mean_price)) / rule.price_deviation
+        self._periods = list(zip(*(_by_period(river, plant) for plant in river), strict=True))
+
+    def follow(self, weights: dict[int, Weights], periods: int | None = None) -> list[Tensor]:
+        """Each plant's levels at the edges of the first `periods`."""
+        state = []
+        for plant in self.river:
+            level = plant.data.level_start.view(1, 1)
+            state.append(
+                _Water(level, plant.data.storage_curve.extended(level), plant.data.outflow_before)
+            )
+        states = [state]
+        for period, plants in enumerate(self._periods[:periods]):
+            states.append(self._period(period, plants, states, weights))
+        return [
+            torch.stack(torch.broadcast_tensors(*(water.level for water in course)))
+            for course in zip(*states, strict=True)
+        ]
+
+    def _period(
+        self,
+        period: int,
+        plants: Sequence[_Plant],
+        states: list[list[_Water]],
+        weights: dict[int, Weights],
+    ) -> list[_Water]:
+        state, wanted = states[-1], self._wanted(period, states[-1], weights)
+        ranges = list(map(_storage_range, plants, state))
+        needs = self._needs(plants, state, ranges)
+        usual = {
+            place: _usual_release(
+                plants[place], state[place], (each.least[period], each.most[period])
+            )
+            for place, each in weights.items()
+        }
+
+        def released(wanted: dict[int, Tensor]) -> list[_Water]:
+            found, arrivals = list[_Water](), list[Tensor]()
+            for place, (plant, now, before) in enumerate(
+                zip(self.river, plants, state, strict=True)
+            ):
+                inflow = physics.total_inflow(plant._replace(data=now.data), arrivals)
+                storage, level = now.least, now.low
+                if place in wanted:
+                    band = usual[place][0].maximum(needs[place]), usual[place][1]
+                    storage, level = _decide(
+                        now, before, inflow, wanted[place], band, ranges[place]
+                    )
+                outflow = physics.outflow(
+                    now.data, inflow, storage - before.storage, (before.level, level)
+                )
+                found.append(_Water(level, storage, outflow))
+                flows = [*states, found]
+                terms = (
+                    (share, flows[n][place].outflow) for n, share in self._routes[place][period]
+                )
+                arrivals.append(outflow if now.data.travel is None else physics.mixed(terms))  # type: ignore[arg-type]
+            return found
+
+        found = released(wanted)
+        if (firm := plants[0].data.firm_power) is None or not wanted:
+            return found
+        # All reservoirs give up the same share of what they could, found by the secant method.
+        kept = {place: found[place].storage for place in wanted}
+        lacking = firm * _POWER_MARGIN - self._power(plants, state, found)
+        earlier, push = torch.zeros_like(lacking), _FIRST_PUSH * (lacking > 0).to(lacking)
+        for number in range(_FIRM_ROUNDS):
+            lower = {p: kept[p] - push * (kept[p] - ranges[p][0]).relu() for p in wanted}
+            found = released({p: torch.where(push > 0, lower[p], wanted[p]) for p in wanted})
+            if number + 1 < _FIRM_ROUNDS:
+                still = firm * _POWER_MARGIN - self._power(plants, state, found)
+                gained, moved = lacking - still, push - earlier
+                helps = gained * moved > 0
+                step = torch.where(helps, still * moved / torch.where(helps, gained, 1), 0)
+                earlier, push, lacking = push, (push + step).clamp(0, 1), still
+        return found
+
+    def _wanted(
+        self, period: int, state: list[_Water], weights: dict[int, Weights]
+    ) -> dict[int, Tensor]:
+        """The rule itself: each reservoir's storage at the period's end, before any limit."""
+        active = {place: self._ranges[place][1] - self._ranges[place][0] for place in weights}
+        ahead = {
+            place: (state[place].storage - self._ranges[place][0]) / active[place]
+            - each.target[period]
+            for place, each in weights.items()
+        }
+        together = sum(
+            ahead[place] * (size / sum(active.values())) for place, size in active.items()
+        )
+        return {
+            place: self._ranges[place][0]
+            + active[place]
+            * (
+                each.target[period + 1]
+                + each.own[period] * ahead[place]
+                + each.others[period] * together
+                + each.inflow[period] * self._wetness[period]
+                + each.price[period] * self._dearness[period]
+            )
+            for place, each in weights.items()
+        }
+
+    def _needs(
+        self, plants: Sequence[_Plant], state: list[_Water], ranges: list[physics.Edges]
+    ) -> list[Tensor]:
+        """Each plant's least outflow: its own, and what those below it cannot supply themselves."""
+        own = list(map(_least_outflow, plants, state))
+        needs = list(own)
+        for place in reversed(range(len(plants))):
+            data, (level, storage, _) = plants[place].data, state[place]
+            supply = physics.outflow(data, data.inflow, ranges[place][0] - storage, (level, level))
+            upstream = self.river[place].upstream
+            for above in upstream:
+                others = sum(own[other] for other in upstream if other != above)
+                needs[above] = own[above].maximum(needs[place] - supply - others + _FLOW_MARGIN)
+        return needs
+
+    def _power(self, plants: Sequence[_Plant], state: list[_Water], found: list[_Water]) -> Tensor:
+        edges = [(before.level, after.level) for before, after in zip(state, found, strict=True)]
+        total = torch.zeros_like(plants[0].volume)
+        for plant, now, ends, after in zip(self.river, plants, edges, found, strict=True):
+            assert after.outflow is not None
+            water = _passage(ends, after.outflow, physics.downstream_level(plant, edges))
+            total = total + physics.generate(now.data, water).available_power
+        return total
+
+
+def _by_period(river: list[Plant], plant: Plant) -> list[_Plant]:
+    data = plant.data
+    lows, highs = (list(limit.unbind()) for limit in data.level_range())
+    for period in reversed(range(1, len(lows))):
+        low, high = lows[period - 1], highs[period - 1]
+        if data.rise_max is not None:
+            lows[period - 1] = (lows[period] - (data.rise_max * data.days)[period]).clamp(low, high)
+        if data.drawdown_max is not None:
+            fall = data.drawdown_max[period] * data.days[period]
+            highs[period - 1] = (highs[period] + fall).clamp(lows[period - 1], high)
+    found, level_at = [], data.storage_curve.inverse()
+    for period, ends in enumerate(zip(lows, highs, strict=True)):
+        now = data.mapped(lambda each, at=period: each[at] if each.ndim == 3 else each)  # type: ignore[misc]
+        below = None if plant.downstream is None else river[plant.downstream].data.level_max[period]
+        least, most = map(data.storage_curve.extended, ends)
+        found.append(_Plant(now, HM3_PER_M3S_DAY * now.days, *ends, least, most, level_at, below))
+    return found
+
+
+def _route(data: PlantData) -> list[list[tuple[int, float]]]:
+    if data.travel is None:
+        return [[]] * len(data.days)
+    pairs = zip(data.travel.source.T.tolist(), data.travel.share.T.tolist(), strict=True)
+    return [list(zip(sources, shares, strict=True)) for sources, shares in pairs]
+
+
+def _passage(edges: physics.Edges, flow: Tensor, below: Tensor | None) -> physics.Passage:
+    return physics.Passage(*edges, flow, below, flow, flow)
+
+
+def _flow_for(now: _Plant, power: Tensor, edges: physics.Edges, flow: Tensor) -> Tensor:
+    """The flow that gives this power, at the head which `flow` would leave."""
+    head = physics.head_of(now.data, _passage(edges, flow, now.below)).clamp_min(_LEAST_HEAD)
+    return power / physics.power_of(now.data, torch.ones_like(power), head)
+
+
+def _firm_flow(now: _Plant, edges: physics.Edges, flow: Tensor) -> Tensor:
+    assert now.data.power_min is not None
+    flow = _flow_for(now, now.data.power_min * _POWER_MARGIN, edges, flow)
+    return flow if now.data.turbine_max is None else flow.minimum(now.data.turbine_max)
+
+
+def _least_outflow(now: _Plant, water: _Water) -> Tensor:
+    data = now.data
+    flow = data.outflow_min + _FLOW_MARGIN * (data.evaporation is not None)
+    for _ in range(_REFINEMENTS if data.power_min is not None else 0):
+        flow = flow.maximum(_firm_flow(now, (water.level, water.level), flow))
+    return flow
+
+
+def _usual_release(now: _Plant, water: _Water, shares: physics.Edges) -> physics.Edges:
+    """The band within which a release is left as the rule wants it. Above it, water would spill."""
+    data, edges = now.data, (water.level, water.level)
+    usable, guess = (
+        data.turbine_max,
+        data.outflow_min if data.turbine_max is None else data.turbine_max,
+    )
+    if data.power_max is not None or data.power_max_curve is not None:
+        head = physics.head_of(data, _passage(edges, guess, now.below)).clamp_min(_LEAST_HEAD)
+        for capacity in physics.capacities(data, head).values():
+            flow = capacity / physics.power_of(data, torch.ones_like(capacity), head)
+            usable = flow if usable is None else usable.minimum(flow)
+    least, most = torch.zeros_like(guess), torch.full_like(guess, math.inf)
+    if usable is not None:
+        least, most = shares[0] * usable, shares[1] * usable
+    if data.price is None:
+        return least, most
+    return torch.where(data.price < 0, 0, least), torch.where(data.price < 0, 0, most)
+
+
+def _storage_range(now: _Plant, water: _Water) -> physics.Edges:
+    data, least, most = now.data, now.least, now.most
+    if data.drawdown_max is not None:
+        lowest = water.level - data.drawdown_max * data.days
+        least = data.storage_curve.extended(lowest).clamp(now.least, now.most)
+    if data.rise_max is not None:
+        highest = water.level + data.rise_max * data.days
+        most = data.storage_curve.extended(highest).clamp(now.least, now.most)
+    return least, most
+
+
+def _decide(
+    now: _Plant,
+    before: _Water,
+    inflow: Tensor,
+    wanted: Tensor,
+    band: physics.Edges,
+    allowed: physics.Edges,
+) -> tuple[Tensor, Tensor]:
+    """The storage and the level at the period's end. Each limit overrides those before it."""
+    data, level, (least, most) = now.data, before.level, band
+    margin = _FLOW_MARGIN * (data.evaporation is not None)
+    estimated = data.evaporation is not None or data.power_min is not None
+    for number in range(1 + _REFINEMENTS * estimated):
+        edges = before.level, level
+        if number and data.power_min is not None:
+            least = least.maximum(_firm_flow(now, edges, least))
+        # The outflow that would leave the storage as it is.
+        passing = inflow - physics.loss(data, edges)
+        release = (passing + (before.storage - wanted) / now.volume).minimum(most).maximum(least)
+        if data.outflow_max is not None:
+            release = release.minimum(data.outflow_max - margin)
+        if data.ramp_max is not None and before.outflow is not None:
+            change = (data.ramp_max * (24 * data.days) - margin).relu()
+            release = release.clamp(before.outflow - change, before.outflow + change)
+        storage = (before.storage + (passing - release) * now.volume).clamp(*allowed)
+        # A level limit gives way before water would have to run uphill.
+        storage = storage.minimum(before.storage + passing * now.volume)
+        level = now.level_at.extended(storage)
+    return storage, level
+
+
+def levels_by(rule: Rule, case: Case) -> Tensor:
+    """The end levels [scenarios, plants in river order, periods]."""
+    rows = len(case.scenarios)
+    levels = Policy(case.river_for(range(rows)), rule).follow(weights_of(rule))
+    return torch.stack([level[1:, :, 0].expand(-1, rows).T for level in levels], dim=1)

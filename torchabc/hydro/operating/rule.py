@@ -1,0 +1,163 @@
+"""A rule's figures, its file, and whether it fits a case."""
+
+import json
+import math
+import os
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from torchabc.checks import check_path
+from torchabc.files import write_atomically
+from torchabc.hydro.case import Case
+from torchabc.tables.shelf import read_bytes
+
+FORMAT_VERSION = 1
+_FORMAT = "torchabc rule"
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class Steering(_Model):
+    """One reservoir's part. Storages are shares of the active one; lists have an entry a period.
+
+    The wanted storage is `target`, plus each weight times what it weighs.
+    """
+
+    target: list[Number]  # and first, the storage at the start
+    own: list[Number]  # weighs how far the storage is above the last period's target
+    others: list[Number]  # the same for all reservoirs together
+    inflow: list[Number]  # the logarithm of the whole river's inflow over its mean
+    price: list[Number]  # how many deviations the price is above its mean
+    # The usual release stays between two shares of the flow that the plant can use.
+    least: list[Number]
+    most: list[Number]
+
+
+class PlantRule(_Model):
+    name: str
+    downstream: str | None
+    storage_hm3: Annotated[list[Number], Field(min_length=2, max_length=2)]  # least and most
+    mean_inflow: list[Number]
+    steering: Steering | None  # None for a run-of-river plant
+
+
+class Rule(_Model):
+    """A fitted rule. All its figures come from the training scenarios."""
+
+    format: Literal["torchabc rule"] = "torchabc rule"
+    format_version: int = FORMAT_VERSION
+    kind: str
+    start: str
+    step: str | None
+    periods: Annotated[int, Field(ge=1)]
+    training: list[str]
+    mean_price: list[Number] | None
+    price_deviation: Positive
+    plants: list[PlantRule]  # upstream first
+
+    def __repr__(self) -> str:
+        count = sum(plant.steering is not None for plant in self.plants)
+        return (
+            f"<{self.kind} rule for {count} reservoirs, fitted on {len(self.training)} scenarios>"
+        )
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        series = [self.mean_price or [0.0] * self.periods]
+        for plant in self.plants:
+            series.append(plant.mean_inflow)
+            if each := plant.steering:
+                series += [values[name == "target" :] for name, values in each]
+        if any(len(values) != self.periods for values in series):
+            raise ValueError(f"every list must cover the {self.periods} periods")
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        file = check_path("path", path, folder=False)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(file, json.dumps(self.model_dump(), indent=1, ensure_ascii=False) + "\n")
+
+
+def storage_ranges(case: Case) -> list[list[float]]:
+    return [
+        [
+            float(data.storage_curve.extended(end))
+            for end in (data.level_min.min(), data.level_max.max())
+        ]
+        for *_, data in case.river
+    ]
+
+
+def as_rule(given: Any, case: Case) -> Rule:
+    """From a rule or its file, provided that it fits the case."""
+    if not isinstance(given, Rule | str | os.PathLike):
+        raise TypeError(f"rule must be a rule or the path of a rule.json, not {given!r:.60}")
+    try:
+        rule = given if isinstance(given, Rule) else _read(Path(given))
+        if misfit := _misfit(rule, case):
+            raise ValueError(f"it does not fit this case: {misfit}")
+    except ValueError as error:
+        raise ValueError(f"{'rule' if isinstance(given, Rule) else given}: {error}") from None
+    return rule
+
+
+def _read(path: Path) -> Rule:
+    raw = read_bytes(path / "rule.json" if path.is_dir() else path)
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"this is not valid JSON: {error}") from None
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise ValueError("this is no rule from torchabc operate")
+    if (version := content.get("format_version")) != FORMAT_VERSION:
+        raise ValueError(f"it has format version {version!r:.20}; upgrade torchabc to open it")
+    try:
+        return Rule.model_validate(content)
+    except ValidationError as failure:
+        first = failure.errors()[0]
+        raise ValueError(
+            f"it is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}"
+        ) from None
+
+
+def _misfit(rule: Rule, case: Case) -> str | None:
+    calendar, names = case.calendar, [plant.name for plant in case.river]
+    if (theirs := [plant.name for plant in rule.plants]) != names:
+        return f"its plants, from upstream, are {', '.join(theirs)}, and not {', '.join(names)}"
+    if (rule.step, rule.periods) != (calendar.step, case.periods):
+        return (
+            f"it has {rule.periods} periods of step {rule.step}, not {case.periods} of"
+            f" {calendar.step}"
+        )
+    if calendar.step != "hour" and abs(_days_apart(rule.start, calendar.start)) > 6:
+        return (
+            f"its periods start on {rule.start[:10]}, at another time of the year than"
+            f" {calendar.start}"
+        )
+    if (rule.mean_price is None) == case.priced:
+        return f"it was fitted {'without' if case.priced else 'with'} prices"
+    for own, plant, ends in zip(rule.plants, case.river, storage_ranges(case), strict=True):
+        if own.downstream != (None if plant.downstream is None else names[plant.downstream]):
+            return f"in it, {own.name} flows to {own.downstream or 'no other plant'}"
+        same = all(
+            math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9)
+            for a, b in zip(own.storage_hm3, ends, strict=True)
+        )
+        if not same or (own.steering is not None) != plant.data.has_storage:
+            spans = (f"{low:g} to {high:g} hm³" for low, high in (own.storage_hm3, ends))
+            return "in it, {} holds {}, and not {}".format(own.name, *spans)
+    return None
+
+
+def _days_apart(text: str, start: date) -> int:
+    """Within the year."""
+    days = [day.timetuple().tm_yday for day in (datetime.fromisoformat(text), start)]
+    return (days[0] - days[1] + 182) % 365 - 182

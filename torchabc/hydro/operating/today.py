@@ -1,0 +1,146 @@
+"""`hydro.release`: what a rule says to do now."""
+
+import bisect
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import date, datetime
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_number, unknown
+from torchabc.hydro.case import Case, Plant
+from torchabc.hydro.operating.policy import Policy, Weights, weights_of
+from torchabc.hydro.operating.rule import as_rule
+from torchabc.hydro.reading.levels import check_near_curve
+from torchabc.hydro.schedule import Schedule, Simulation
+from torchabc.hydro.simulation import CaseLike, as_case
+from torchabc.hydro.travel import travel_of
+from torchabc.periods import Calendar
+from torchabc.tables.cells import name_key
+from torchabc.tables.gathering import DAY, moment
+
+
+def release(
+    case: CaseLike,
+    rule: Any,
+    today: date | str,
+    levels: Mapping[str, float],
+    inflows: Mapping[str, float],
+    *,
+    price: float | None = None,
+    outflows: Mapping[str, float] | None = None,
+) -> Schedule:
+    """The rule's decision, as a schedule of one period: from `today` to the end of its period.
+
+    Args:
+        levels: Today's, by plant. A run-of-river plant's is not needed.
+        inflows: The local ones that are expected until then, in m³/s. One that is the same in all
+            scenarios is not needed, and nor is such a `price`.
+        outflows: The latest ones, for plants with `ramp_max` or `travel_hours`.
+    """
+    case = as_case(case)
+    rule, (period, start, days, elapsed) = as_rule(rule, case), _place(case.calendar, today)
+    given = [
+        _by_name(case, *pair)
+        for pair in (("levels", levels), ("inflows", inflows), ("outflows", outflows or {}))
+    ]
+    if price is not None and not case.priced:
+        raise ValueError("price is given, but the case has none")
+    lengths = (days, *case.calendar.days[period + 1 :])
+    river = [_from_today(plant, period, lengths, price, *given) for plant in case.river]
+    weights: dict[int, Weights] = {}
+    for place, each in weights_of(rule).items():
+        target = each.target[period:].clone()
+        target[0] += elapsed * (target[1] - target[0])
+        weights[place] = Weights(target, *(series[period:] for series in each[1:]))
+    ends = Policy(river, rule, period).follow(weights, periods=1)
+    calendar = Calendar(start, (days,), "hour" if case.calendar.step == "hour" else None)
+    now = replace(
+        case,
+        calendar=calendar,
+        scenarios=("today",),
+        river=tuple(_first_period(p, len(lengths)) for p in river),
+    )
+    return Simulation(now, [0], torch.stack([level[1, 0] for level in ends])[None]).schedule(0)
+
+
+def _place(calendar: Calendar, today: date | str) -> tuple[int, date, float, float]:
+    """The period from 0, today, the period's days that are left, and the share that is gone."""
+    try:
+        now = datetime.fromisoformat(today) if isinstance(today, str) else moment(today)
+    except (ValueError, TypeError):
+        raise ValueError(f"the date must be written as 2027-03-15, not {today!r}") from None
+    if now.tzinfo is not None and calendar.utc_offset is not None:
+        now += calendar.utc_offset - (now.utcoffset() or 0 * DAY)
+    now = now.replace(tzinfo=None, minute=0, second=0, microsecond=0)
+    now = now if calendar.step == "hour" else now.replace(hour=0)
+    years = range(now.year, now.year - 2 - int(sum(calendar.days) / 365), -1)
+    for shifted in filter(None, [calendar, *map(calendar.in_year, years)]):
+        edges = list(map(moment, shifted.edges))
+        if edges[0] <= now < edges[-1]:
+            period = bisect.bisect_right(edges, now) - 1
+            days = (edges[period + 1] - now) / DAY
+            return (
+                period,
+                now if calendar.step == "hour" else now.date(),
+                days,
+                1 - days / shifted.days[period],
+            )
+    first, *_, last = (f"{edge:%d %B}" for edge in calendar.edges)
+    raise ValueError(f"{today} lies outside the rule's season, which runs from {first} to {last}")
+
+
+def _by_name(case: Case, name: str, given: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name} must be a mapping from the plants' names to numbers")
+    known, found = {name_key(plant): plant for plant in case.plant_names}, {}
+    for plant, number in given.items():
+        if name_key(plant) not in known:
+            raise ValueError(f"{name}: {unknown('plant', plant, case.plant_names)}")
+        found[known[name_key(plant)]] = check_number(f"{name} of {plant!r}", number)
+    return found
+
+
+def _from_today(
+    plant: Plant,
+    period: int,
+    days: tuple[float, ...],
+    price: float | None,
+    levels: dict[str, float],
+    inflows: dict[str, float],
+    outflows: dict[str, float],
+) -> Plant:
+    """The plant from today on, in one scenario. Its later periods serve only for their limits."""
+    name, whole = plant.name, plant.data
+    data = whole.mapped(
+        lambda each: each[period:].mean(1, keepdim=True) if each.ndim == 3 else each
+    )
+
+    def todays(series: Tensor, number: float | None, what: str) -> Tensor:
+        if number is None and (series[period] != series[period, 0]).any():
+            raise ValueError(f"{what} is needed, since it differs among the case's scenarios")
+        return torch.full_like(data.days, float(series[period, 0]) if number is None else number)
+
+    if name not in levels and whole.has_storage:
+        raise ValueError(f"levels: that of {name!r} is needed")
+    level = data.days.new_tensor(levels.get(name, float(whole.level_min[max(0, period - 1), 0])))
+    check_near_curve(plant, level.view(1), [f"levels: {name!r}"])
+    if name not in outflows and (whole.ramp_max is not None or whole.travel is not None):
+        raise ValueError(f"outflows: the latest of {name!r} is needed, for its ramp or travel time")
+    data = data._replace(
+        days=data.days.new_tensor(days).view(-1, 1, 1),
+        level_start=level,
+        inflow=todays(whole.inflow, inflows.get(name), f"inflows: that of {name!r}"),
+        price=None if whole.price is None else todays(whole.price, price, "price"),
+        outflow_before=level.new_tensor(outflows[name]) if name in outflows else None,
+        travel=whole.travel
+        and travel_of(float(whole.travel.hours), days[:1], whole.travel.water_value),
+    )
+    return plant._replace(data=data)
+
+
+def _first_period(plant: Plant, periods: int) -> Plant:
+    data = plant.data.mapped(lambda each: each[:1] if each.ndim == 3 else each)
+    return plant._replace(data=data if periods == 1 else data._replace(level_end=None))
