@@ -34,7 +34,7 @@ def test_a_week_by_the_hour_is_planned_and_simulates_to_itself():
     )
     curves = read_scalars("out/tensorboard/msabc")
     polish = curves["A made-up week by the hour/polish/objective"]
-    assert polish[-1] == (80, pytest.approx(summary["objective"]["base"]))
+    assert polish[-1] == (90, pytest.approx(summary["objective"]["base"]))
     page = Path("out/report.html").read_text()
     headings = ["The plan</h2>", "what each costs", "Assumptions</h2>", "<img", "The periods</h2>"]
     assert [page.index(text) for text in headings] == sorted(map(page.index, headings))

@@ -11,7 +11,7 @@ from rivers import INFEASIBLE, POND, TWO_BRANCHES, case_from, with_line
 from torchabc import hydro
 from torchabc.hydro.formulations import Scheduling
 from torchabc.hydro.planning import rounds
-from torchabc.hydro.planning.polishing import Crew, Polisher, radii
+from torchabc.hydro.planning.polishing import SETTLING, Crew, Polisher, radii
 from torchabc.hydro.schedule import Simulation
 
 QUICK = {"runs": 1, "max_evals": 200, "workers": 1}
@@ -30,7 +30,7 @@ def changed(case, name, key, change):
 
 def optimum_near(case, schedule):
     polished = Polisher(case, [0], Crew()).polish(
-        schedule.river_levels[None], radii(1e-3, 1e-10, 40)
+        schedule.river_levels[None], radii(1e-3, 1e-8, 30) + SETTLING
     )
     objective, violation = polished.course[-1, :, 0].tolist()
     assert violation == 0
@@ -153,3 +153,12 @@ def test_limits_that_must_give_together_are_then_enough():
         change[[period - 1 for period in conflict.together.periods]] = -conflict.together.amount
         case = changed(case, conflict.plant, conflict.limit, change)
     assert hydro.plan(case, **QUICK).schedules["base"].feasible
+
+
+def test_the_last_steps_mend_a_limit_that_is_missed_by_a_trifle():
+    """A level of 102 m just meets the firm power."""
+    deep = with_line("storage_curve = [[90, 0], [910, 7084.8]]", POND)
+    case = case_from(with_line("power_min = 32.64", with_line("level_max = 900", deep)))
+    levels = torch.tensor([[[102 + 3e-7, 101]]], dtype=torch.float64)
+    violations = Polisher(case, [0], Crew()).polish(levels, SETTLING).course[:, 1, 0]
+    assert violations[0] > 0 == violations[-1]

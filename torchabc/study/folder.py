@@ -27,8 +27,6 @@ _OUTPUTS = (
     "results.csv",
     "schedule.csv",
     "reference.csv",
-    "comparison.csv",
-    "operation.csv",
     "summary.json",
     "report.html",
     "table.md",
@@ -36,8 +34,8 @@ _OUTPUTS = (
     "figures",
     "tensorboard",
     "state",
-    "rule.json",
 )
+_OWN_OUTPUTS = {"operate": ("rule.json", "operation.csv"), "simulate": ("comparison.csv",)}
 
 
 class Refusal(ValueError):
@@ -126,7 +124,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def _stored_record(path: Path, settings: dict[str, Any], strict: bool) -> dict[str, Any] | None:
     if not (path / _RECORD).exists():
-        if strict and (taken := [name for name in _OUTPUTS if (path / name).exists()]):
+        outputs = _OUTPUTS + _OWN_OUTPUTS.get(settings["command"], ())
+        if strict and (taken := [name for name in outputs if (path / name).exists()]):
             raise Refusal(f"{path} holds {taken[0]} but no {_RECORD}; choose another --out")
         return None
     try:

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchabc.hydro.case import Case
 from torchabc.hydro.operating.rule import Rule
 from torchabc.hydro.planning import rounds
-from torchabc.hydro.planning.polishing import Crew, Polished, Polisher, radii
+from torchabc.hydro.planning.polishing import SETTLING, Crew, Polished, Polisher, radii
 from torchabc.hydro.planning.rounds import Store
 
 # Where periods are many, each changes the plan little, and fewer steps will do.
-_THOROUGH = [*radii(1, 1e-4, 40), *radii(3e-5, 1e-8, 10)]
-_BRISK, _MOST_THOROUGH_PERIODS = radii(0.3, 1e-8, 16), 60
+_THOROUGH = [*radii(1, 1e-4, 40), *radii(3e-5, 1e-8, 10), *SETTLING]
+_BRISK, _MOST_THOROUGH_PERIODS = radii(0.3, 1e-8, 16) + SETTLING, 60
 _PERIODS_A_ROUND = 6  # between two that are stored
 _BATCH = 5000  # plants times periods times scenarios
 

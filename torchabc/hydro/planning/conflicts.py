@@ -7,7 +7,7 @@ from torch import Tensor
 from torchabc.hydro import physics
 from torchabc.hydro.case import Case
 from torchabc.hydro.planning.linear_model import Limit
-from torchabc.hydro.planning.polishing import Crew, Polisher, radii
+from torchabc.hydro.planning.polishing import SETTLING, Crew, Polisher, radii
 from torchabc.hydro.planning.valuation import valuation
 from torchabc.hydro.schedule import LIMITS
 
@@ -47,7 +47,7 @@ def find_conflicts(case: Case, scenario: int, levels: Tensor, crew: Crew) -> lis
 
     def eased(keys: list[Limit]) -> dict[Limit, Easing]:
         own = Polisher(case, [scenario], crew, keys)
-        found = own.simulate(own.polish(levels, radii(1, 1e-8, 30)).best)
+        found = own.simulate(own.polish(levels, radii(1, 1e-8, 30) + SETTLING).best)
         if found.violation_without(keys).item() > 0:
             return {}
         amounts = {key: found.excesses[key][:, 0, 0] for key in keys}

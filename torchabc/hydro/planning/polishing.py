@@ -58,6 +58,11 @@ def radii(first: float, last: float, steps: int) -> list[float]:
     return list(np.geomspace(first, last, steps))
 
 
+# A step across a kink of a curve misses a limit by a share of its size, and a large case has always
+# some kink nearby. So these last steps are for the rows that still break a limit.
+SETTLING = radii(4e-9, 1e-12, 10)
+
+
 class Polisher:
     """With `eased`, it looks for the schedule that keeps all other limits, and breaks those least.
 
@@ -93,6 +98,9 @@ class Polisher:
         course, moving = [_noted(record)], set(range(len(levels)))
         simulation = self.simulate(levels)
         for share in shares:
+            if share <= SETTLING[0]:
+                broken = simulation.violation_without(self._eased).nonzero().flatten()
+                moving &= set(broken.tolist())
             if moving:
                 levels = self._step(levels, simulation, share, moving)
                 simulation = self.simulate(levels)

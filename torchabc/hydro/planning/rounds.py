@@ -12,13 +12,13 @@ from torchabc.hydro.case import Case
 from torchabc.hydro.formulations import Scheduling
 from torchabc.hydro.planning import valuation
 from torchabc.hydro.planning.conflicts import Conflict, find_conflicts
-from torchabc.hydro.planning.polishing import Crew, Polished, Polisher, radii
+from torchabc.hydro.planning.polishing import SETTLING, Crew, Polished, Polisher, radii
 from torchabc.hydro.schedule import Schedule, Simulation
 
 # Keeps the result of a named round, so that an interrupted plan need not make it again.
 Store = Callable[[str, Callable[[], Polished]], Polished]
 
-_COARSE, _FINE = radii(1, 1e-4, 40), radii(1e-2, 1e-8, 40)
+_COARSE, _FINE = radii(1, 1e-4, 40), radii(1e-2, 1e-8, 40) + SETTLING
 POLISHING_STEPS = len(_COARSE) + len(_FINE)
 STEPS = POLISHING_STEPS + valuation.STEPS  # of each batch
 _LANE_POSITIONS = 0.7, 0.45  # the top of the corridor's lane, and its middle
