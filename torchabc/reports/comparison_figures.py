@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter
 
 from torchabc.optimize.curves import quartiles
 from torchabc.reports.comparison_tables import ByGroup, Shares
@@ -45,6 +45,9 @@ def _shares(name: str, row: Mapping[str, Shares], axes: Axes) -> None:
     for place, (label, (evals, share)) in enumerate(zip(_labels(row), row.values(), strict=True)):
         axes.step(evals, share, where="post", **_line(place, label, evals))
     axes.set(title=name, xscale="log", xlabel="evaluations", ylabel="share", ylim=(-0.02, 1.02))
+    # The usual labels of a logarithmic axis are formulas, which the figures leave as they are.
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _line(place: int, label: str, evals: Sequence[int]) -> dict[str, Any]:
