@@ -43,12 +43,12 @@ def test_each_methods_schedule_simulates_to_its_row_and_the_rule_can_be_applied_
 
 def test_it_resumes_and_adds_the_baselines_without_fitting_again(monkeypatch):
     years_of(periods=2, years=3, everything=False)
-    options = ["operate", "case.toml", *QUICK]
+    options = ["operate", "case.toml", "--kind", "rich", *QUICK]
     command(*options, "--out", "whole")
     with monkeypatch.context() as patch:
         patch.setattr(baselines, "as_expected", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         assert command(*options, "--out", "out").exit_code == 130
-    monkeypatch.setattr("torchabc.study.operate.refine", None)
+    monkeypatch.setattr("torchabc.hydro.operating.refining._Ascent", None)
     run = command(*options, "--out", "out")
     assert run.exit_code == 0 and "1 of 1 batches were finished" in run.stderr
     for name in ("rule.json", "operation.csv", "schedule.csv"):

@@ -10,20 +10,24 @@ from support import DATA, assert_same, record_like_cuda
 import torchabc
 from torchabc import hydro
 from torchabc.colony import replay
+from torchabc.hydro.operating.blending import blended
 from torchabc.hydro.operating.fitting import RuleFitting
-from torchabc.hydro.operating.policy import levels_by
-from torchabc.hydro.operating.rule import as_rule
+from torchabc.hydro.operating.policy import Policy, levels_by, weights_of
+from torchabc.hydro.operating.rule import KINDS, as_rule
 from torchabc.hydro.schedule import Simulation
 
 QUICK = {"runs": 1, "max_evals": 150, "workers": 1}
-STORED = DATA / "rule-version-1.json"
+STORED, STORED_RICH = DATA / "rule-version-1.json", DATA / "rich-rule-version-1.json"
 
 
-def some_rule(case, kind="rich", seed=0):
-    fitting = RuleFitting(case, kind)
+def some_rule(case, rich=True, seed=0):
+    fitting = RuleFitting(case)
     (low, high), generator = fitting.bounds.T, torch.Generator().manual_seed(seed)
     x = low + (high - low) * torch.rand(len(low), generator=generator, dtype=torch.float64)
-    return fitting, x, fitting.rule(x)
+    rule = fitting.rule(x)
+    matrices = (torch.randn(shape, generator=generator) / 9 for shape in rule.network_shapes([4]))
+    network = [matrix.tolist() for matrix in matrices] if rich else None
+    return fitting, x, rule.model_copy(update={"network": network})
 
 
 @pytest.mark.parametrize("step", ["month", "ten-day", "week", "day", "hour"])
@@ -64,7 +68,7 @@ def test_the_held_out_years_do_not_change_the_rule(kind):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_rule_keeps_the_limits_that_the_water_allows_and_is_scored_truly(seed):
     case = years_of()
-    fitting, x, rule = some_rule(case, seed=seed)
+    fitting, _, rule = some_rule(case, rich=seed % 2, seed=seed)
     simulation = Simulation(case, list(range(6)), levels_by(rule, case))
     excesses = simulation.excesses
     broken = {limit for (_, limit), excess in excesses.items() if excess.max() > 1e-6}
@@ -74,20 +78,21 @@ def test_any_rule_keeps_the_limits_that_the_water_allows_and_is_scored_truly(see
         "only for a level"
     )
     penalty = fitting.penalty * ((simulation.violation > 0) + simulation.violation.log1p())
-    assert fitting(x[None, None]).item() == pytest.approx(
-        (simulation.objective - penalty).mean().item()
-    )
+    value = fitting.mean_value(Policy(list(case.river), rule), weights_of(rule))
+    assert value.item() == pytest.approx((simulation.objective - penalty).mean().item())
 
 
-def pond_rule(*lines, target=1.0):
+def pond_rule(*lines, target=1.0, output=None):
     text = POND
     for line in lines:
         text = f"{line}\n{text}" if line.startswith("power_min = [") else with_line(line, text)
     case = case_from(text)
-    fitting = RuleFitting(case, "simple")
+    fitting = RuleFitting(case)
     x = torch.where(fitting.x0 == 0.5, target, fitting.x0)
     x[2] = 0  # it goes straight for the target
-    return hydro.simulate(case, levels_by(fitting.rule(x), case)[0])
+    network = None if output is None else [[[0, 0, 0, 0, output, output]]]  # biases alone
+    rule = fitting.rule(x).model_copy(update={"network": network})
+    return hydro.simulate(case, levels_by(rule, case)[0])
 
 
 @pytest.mark.parametrize(
@@ -116,6 +121,47 @@ def test_it_releases_just_enough_for_firm_power(line):
     assert schedule.feasible and schedule.columns["power_mw"].max() < 31.5
 
 
+@pytest.mark.parametrize("output", [None, -0.5])
+def test_it_releases_for_the_cascades_firm_power_at_a_negative_price(output):
+    schedule = pond_rule("price = -5", "turbine_max = 200", "power_min = [30, 30]", output=output)
+    assert schedule.feasible and schedule.columns["outflow_m3s"].max() < 80
+
+
+@pytest.mark.parametrize(
+    ("line", "output", "outflow"),
+    [
+        ("turbine_max = 110", 0.2, 120),
+        ("outflow_max = 105", 0.2, 105),
+        ("turbine_max = 110", -1, 60),
+    ],
+)
+def test_the_network_corrects_the_usual_release_within_the_limits(line, output, outflow):
+    schedule = pond_rule(line, target=0.0, output=output)
+    assert schedule.columns["outflow_m3s"][0].tolist() == pytest.approx([outflow] * 2)
+
+
+def test_blended_years_are_new_and_have_the_spread_and_persistence_of_the_record():
+    case = hydro.load_case("synthetic-years")
+    rule, chance = as_rule(STORED, case), torch.Generator().manual_seed(0)
+    old, new = (
+        sum(plant.data.inflow for plant in river)[..., 0].log()
+        for river in (case.river, blended(case, rule, 20_000, chance))
+    )
+    assert len(new[0].unique()) > 19_000
+    torch.testing.assert_close(new.mean(1), old.mean(1), rtol=0, atol=0.02)
+    torch.testing.assert_close(new.cov(), old.cov(), rtol=0, atol=0.012)
+
+
+def test_a_rich_rule_improves_on_the_simple_one_and_is_stored_whole():
+    case, options = hydro.load_case("synthetic-years"), QUICK | {"max_evals": 1000}
+    simple, rich = (hydro.operate(case, kind=k, baselines=False, **options) for k in KINDS)
+    assert rich.rule.plants == simple.rule.plants
+    before, after = (o.statistics["methods"]["rule"]["mean_objective"] for o in (simple, rich))
+    assert after > before
+    rich.rule.save("rule.json")
+    assert hydro.operate(case, rule="rule.json", baselines=False).rows == rich.rows
+
+
 def test_it_releases_for_a_plant_below_that_has_no_storage():
     case = hydro.load_case("synthetic-years")
     dry = [p._replace(data=p.data._replace(inflow=p.data.inflow * 0.3)) for p in case.river]
@@ -127,7 +173,7 @@ def test_it_releases_for_a_plant_below_that_has_no_storage():
 
 
 def test_a_fit_is_the_same_in_any_batch_and_replayed_as_on_a_gpu(monkeypatch):
-    fitting = RuleFitting(years_of(periods=2, years=3), "rich")
+    fitting = RuleFitting(years_of(periods=2, years=3))
     options = {"algorithm": "waggle", "sources": 5, "max_evals": 125}
     together = torchabc.maximize(fitting, seeds=[3, 4], **options)
     monkeypatch.setitem(replay.RECORDERS, "cpu", record_like_cuda)
@@ -148,11 +194,12 @@ def test_a_fitted_rule_comes_near_foresight_in_years_that_it_has_not_seen():
     assert means[0] < means[1] and 0.96 * foresight < means[1] < foresight
 
 
-def test_a_stored_rule_of_version_1_gives_its_results():
-    operation = hydro.operate("synthetic-years", rule=STORED, baselines=False)
+@pytest.mark.parametrize(("file", "mean"), [(STORED, 1100.6), (STORED_RICH, 1102.9)])
+def test_a_stored_rule_of_version_1_gives_its_results(file, mean):
+    operation = hydro.operate("synthetic-years", rule=file, baselines=False)
     assert operation.held_out == tuple(map(str, range(2001, 2021)))
     assert operation.statistics["methods"]["rule"]["mean_objective"] == pytest.approx(
-        1100.6, abs=0.05
+        mean, abs=0.05
     )
 
 
@@ -175,6 +222,9 @@ def test_a_stored_rule_of_version_1_gives_its_results():
             lambda rule: rule["plants"][1].update(storage_hm3=[210, 980]),
             "holds 210 to 980 hm³, and not 210 to 970",
         ),
+        (lambda rule: rule.update(network=[]), "matrices do not fit"),
+        (lambda rule: rule.update(network=[[]]), "matrices do not fit"),
+        (lambda rule: rule.update(network=[[[0.0] * 18, [0.0] * 17]]), "matrices do not fit"),
         (lambda rule: rule.update(step="week"), "12 periods of step week, not 12 of month"),
         (lambda rule: rule.update(start="2027-10-01"), "another time of the year"),
         (lambda rule: rule.update(mean_price=[1] * 12), "fitted with prices"),
@@ -210,16 +260,17 @@ def test_todays_release_is_the_one_that_the_rule_was_judged_by(step):
     torch.testing.assert_close(today.columns["outflow_m3s"], whole["outflow_m3s"][:, :1])
 
 
-def test_a_release_in_any_period_follows_the_rule_and_covers_the_rest_of_it():
+@pytest.mark.parametrize("file", [STORED, STORED_RICH])
+def test_a_release_in_any_period_follows_the_rule_and_covers_the_rest_of_it(file):
     case = hydro.load_case("synthetic-years")
-    whole = hydro.operate(case, rule=STORED, baselines=False).schedules["rule"]["2003"].columns
+    whole = hydro.operate(case, rule=file, baselines=False).schedules["rule"]["2003"].columns
     names = case.plant_names[:2]
     for month in (4, 9, 12):
         levels, inflows = (
             dict(zip(names, whole[key][:2, month - 1].tolist(), strict=True))
             for key in ("level_start_m", "inflow_m3s")
         )
-        today = hydro.release(case, STORED, f"2040-{month:02}-01", levels, inflows)
+        today = hydro.release(case, file, f"2040-{month:02}-01", levels, inflows)
         torch.testing.assert_close(today.levels[:, 0], whole["level_end_m"][:, month - 1])
-    later = hydro.release(case, STORED, "2040-12-22", levels, inflows)
+    later = hydro.release(case, file, "2040-12-22", levels, inflows)
     assert later.case.calendar.days == (10,)

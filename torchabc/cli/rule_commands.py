@@ -23,7 +23,9 @@ def operate(
         ),
     ] = None,
     rule: Annotated[Path | None, Option(help="Apply this rule.json, and fit nothing.")] = None,
-    kind: Annotated[str, Option(help="simple, or rich for a rule with more weights.")] = "simple",
+    kind: Annotated[
+        str, Option(help="simple, or rich to add a network that corrects it.")
+    ] = "simple",
     baselines: Annotated[
         bool, Option("--baselines/--no-baselines", help="Also run replanning and foresight.")
     ] = True,
@@ -40,20 +42,22 @@ def operate(
 ) -> None:
     """Fit a rule for operating a river on past years, and judge it on others."""
     with bad_input():
+        from torchabc.checks import check_choice
         from torchabc.hydro import load_case
         from torchabc.hydro.operating.front import default_evals, fitting_for
         from torchabc.hydro.operating.holding_out import held_out_of
-        from torchabc.hydro.operating.rule import as_rule
+        from torchabc.hydro.operating.rule import KINDS, as_rule
         from torchabc.study.arguments import make_execution, make_job
         from torchabc.study.operate import Trial, fitting_problem, run_fit, run_stored
         from torchabc.study.planning import survey
 
+        kind = check_choice("kind", kind, KINDS)
         loaded, execution = load_case(case), make_execution(out, workers, False, progress=True)
         stored = None if rule is None else as_rule(rule, loaded)
         trial = Trial(loaded, held_out_of(loaded, hold_out, stored), baselines)
         if stored is None:
             budget = default_evals(loaded) if max_evals is None else max_evals
-            problem = fitting_problem(fitting_for(loaded, trial.held_out, kind), budget)
+            problem = fitting_problem(fitting_for(loaded, trial.held_out), budget)
             job = make_job([problem], "waggle", runs, seed, device)
             cells = survey(job)
     with running():
@@ -102,8 +106,7 @@ def _numbers(option: str, texts: Sequence[str]) -> dict[str, float]:
             if not name or name in found or not re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", number):
                 raise ValueError(
                     f"--{option}: expected NAME=NUMBER once for each plant, with a decimal point"
-                    " and"
-                    f" no thousands separator, not {pair.strip()!r}"
+                    f" and no thousands separator, not {pair.strip()!r}"
                 )
             found[name] = float(number)
     return found

@@ -11,7 +11,7 @@ from torchabc.hydro.case import Case
 from torchabc.hydro.operating.baselines import count_steps
 from torchabc.hydro.operating.fitting import RuleFitting
 from torchabc.hydro.operating.judging import COLUMNS, judge
-from torchabc.hydro.operating.refining import EVALS_A_STEP, refine
+from torchabc.hydro.operating.refining import Finishing
 from torchabc.hydro.operating.rule import Rule
 from torchabc.hydro.planning.polishing import crew_of
 from torchabc.reports.cascade.operation_page import terminal_blocks, write_operation_page
@@ -65,13 +65,13 @@ def run_fit(
             return None
         x, trace, _ = finished.outcomes[0, 0]
         best = x[int(best_index(Scores(-trace.value[:, -1])))]
-        steps = cells[0].options.max_evals // EVALS_A_STEP
-        with Meter("Refining", steps, execution.progress) as meter:
+        finishing = Finishing(kind, cells[0].options.max_evals, job.seeds[0])
+        with Meter("Refining", sum(finishing.steps.values()), execution.progress) as meter:
             store = stored_in(finished.folder, meter)
-            refined = store("refine", lambda: refine(fitting, best, steps, meter.advance))
-        course = {"rule/refine/training_objective": refined.course.numpy()}
-        finished.board.add(0, list(range(steps + 1)), course)
-        rule = fitting.rule(refined.best)
+            rule, courses = finishing.rule_from(fitting, best, meter.advance, store)
+        for stage, course in courses.items():
+            curves = {f"rule/{stage}/training_objective": course.numpy()}
+            finished.board.add(0, range(len(course)), curves)
         return _judged(trial, rule, finished.folder, finished.summary, execution, started)
 
 

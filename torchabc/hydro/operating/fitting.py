@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.checks import check_choice
 from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.ranking import Scores
 from torchabc.colony.reductions import ordered_sum
@@ -14,14 +13,10 @@ from torchabc.colony.streams import Draws
 from torchabc.hydro import physics
 from torchabc.hydro.case import HM3_PER_M3S_DAY, Case
 from torchabc.hydro.operating.policy import Policy, Weights
-from torchabc.hydro.operating.rule import PlantRule, Rule, Steering, storage_ranges
+from torchabc.hydro.operating.rule import SEASONS, PlantRule, Rule, Steering, storage_ranges
+from torchabc.hydro.operating.signals import through
 from torchabc.optimize.problem import Problem
 
-# How many values of each weight are fitted over the periods. With none, it keeps its usual one.
-KINDS = {
-    "simple": {"target": 12, "own": 1, "inflow": 1, "price": 1, "least": 1, "most": 1},
-    "rich": {"target": 12, "own": 4, "others": 4, "inflow": 4, "price": 1, "least": 1, "most": 1},
-}
 # A scenario that breaks limits loses this share of a usual gain, times 1 + log(1 + violation).
 _PENALTY = 0.02
 
@@ -29,7 +24,7 @@ _PENALTY = 0.02
 class _Part(NamedTuple):
     """Some of the variables: the knots of one weight of one reservoir."""
 
-    knots: int
+    knots: int  # with none, the weight keeps its usual value
     low: float
     high: float
     usual: float
@@ -40,17 +35,14 @@ class RuleFitting(Problem):
 
     name = "rule"
 
-    def __init__(self, training: Case, kind: str) -> None:
-        self.case, self._unsteered = (
-            training,
-            _unsteered_rule(training, check_choice("kind", kind, KINDS)),
-        )
+    def __init__(self, training: Case) -> None:
+        self.case, self._unsteered = training, _unsteered_rule(training)
         natural = physics.undisturbed(training.river)
         flows = [water.outflow for water in natural]
         self._first, self._parts = dict[int, float](), dict[int, dict[str, _Part]]()
         for place, (*_, data) in enumerate(training.river):
             if data.has_storage:
-                self._add(place, flows[place], KINDS[kind])
+                self._add(place, flows[place])
         if not self._parts:
             raise ValueError("no plant has any storage, so a rule would have nothing to decide")
         parts = [
@@ -67,7 +59,7 @@ class RuleFitting(Problem):
         usual_gain = sum(float(gain.abs().mean()) for gain in gains) * training.periods
         self.penalty = _PENALTY * (usual_gain or 1.0)
 
-    def _add(self, place: int, flow: Tensor, counts: dict[str, int]) -> None:
+    def _add(self, place: int, flow: Tensor) -> None:
         data, periods = self.case.river[place].data, self.case.periods
         least, most = self._unsteered.plants[place].storage_hm3
         first = float(data.storage_curve.extended(data.level_start) - least) / (most - least)
@@ -77,19 +69,16 @@ class RuleFitting(Problem):
             or 1.0
         )
         reach, start = swing * periods, min(1.0, max(0.0, first))
-        ranges = {
-            "target": (max(-0.2, start - reach), min(1.2, start + reach), start),
-            "own": (0.0, 1.2, 0.8),
-            "others": (-1.0, 1.0, 0.0),
-            "inflow": (-swing, swing, 0.0),
-            "price": (-swing, swing, 0.0),
-            "least": (0.0, 1.0, 0.0),
-            "most": (0.3, 1.3, 1.0),
-        }
         self._first[place] = first
-        counts = counts | {"price": counts["price"] * self.case.priced}
         self._parts[place] = {
-            name: _Part(min(counts.get(name, 0), periods), *ends) for name, ends in ranges.items()
+            "target": _Part(
+                min(SEASONS, periods), max(-0.2, start - reach), min(1.2, start + reach), start
+            ),
+            "own": _Part(1, 0.0, 1.2, 0.8),
+            "inflow": _Part(1, -swing, swing, 0.0),
+            "price": _Part(int(self.case.priced), -swing, swing, 0.0),
+            "least": _Part(1, 0.0, 1.0, 0.0),
+            "most": _Part(1, 0.3, 1.3, 1.0),
         }
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -104,7 +93,7 @@ class RuleFitting(Problem):
                 knots = [next(variables) for _ in range(count)] or [
                     torch.full_like(x[:, :1].T, usual)
                 ]
-                series[name] = _through(torch.stack(knots), self.case.periods)
+                series[name] = through(torch.stack(knots), self.case.periods)
             first = torch.full_like(series["target"][:1], self._first[place])
             series["target"] = torch.cat([first, series["target"]])
             found[place] = Weights(**series)
@@ -124,13 +113,26 @@ class RuleFitting(Problem):
         ]
         return self._unsteered.model_copy(update={"plants": plants})
 
+    def mean_value(self, policy: Policy, weights: dict[int, Weights]) -> Tensor:
+        """For each rule, the mean over the policy's scenarios of the objective less the penalty."""
+        river, levels = policy.river, policy.follow(weights)
+        pairs = list(zip(river, levels, strict=True))
+        changes = [plant.data.storage_curve.extended(level).diff(dim=0) for plant, level in pairs]
+        waters = physics.route(river, [(level[:-1], level[1:]) for level in levels], changes)
+        gain, violation = physics.cascade_account(river, waters)
+        excesses = (physics.level_excesses(plant.data, level[1:]) for plant, level in pairs)
+        breaches = (physics.counted(each, physics.SOLVER_TOLERANCE) for each in excesses)
+        violation = ordered_sum(functools.reduce(torch.add, breaches, violation), 0)
+        penalty = self.penalty * ((violation > 0) + (1 + violation).log())
+        return ordered_sum(ordered_sum(gain, 0) - penalty, 0) / len(violation)
+
     def make_objective(self, device: torch.device, dtype: torch.dtype) -> Objective:
         if dtype != torch.float64:
             raise ValueError("dtype must be torch.float64 for a rule: its limits are met to 1e-6")
         return _MeanObjective(self, self._unsteered, device)
 
     def identity(self) -> str:
-        return f"{self._unsteered.kind} rule {self.case.fingerprint()}"
+        return f"rule {self.case.fingerprint()}"
 
     def numbers_per_point(self) -> int:
         return (10 * len(self.case.river) + 20) * self.case.periods * len(self.case.scenarios)
@@ -142,36 +144,15 @@ class _MeanObjective(Objective):
     def __init__(self, fitting: RuleFitting, rule: Rule, device: torch.device) -> None:
         self._fitting = fitting
         self._policy = Policy(list(fitting.case.river), rule, device=device)
-        self._river = self._policy.river
 
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
     ) -> Scores:
-        levels = self._policy.follow(self._fitting.weights(points.flatten(0, 1)))
-        pairs = list(zip(self._river, levels, strict=True))
-        changes = [plant.data.storage_curve.extended(level).diff(dim=0) for plant, level in pairs]
-        waters = physics.route(self._river, [(level[:-1], level[1:]) for level in levels], changes)
-        gain, violation = physics.cascade_account(self._river, waters)
-        excesses = (physics.level_excesses(plant.data, level[1:]) for plant, level in pairs)
-        breaches = (physics.counted(each, physics.SOLVER_TOLERANCE) for each in excesses)
-        violation = ordered_sum(functools.reduce(torch.add, breaches, violation), 0)
-        penalty = self._fitting.penalty * ((violation > 0) + (1 + violation).log())
-        total = ordered_sum(ordered_sum(gain, 0) - penalty, 0)
-        return Scores((total / len(violation)).view(points.shape[:2]))
+        weights = self._fitting.weights(points.flatten(0, 1))
+        return Scores(self._fitting.mean_value(self._policy, weights).view(points.shape[:2]))
 
 
-def _through(knots: Tensor, periods: int) -> Tensor:
-    """Straight lines through knots [count, ...], evenly spaced over the periods."""
-    count = len(knots)
-    if count in (1, periods):
-        return knots.expand(periods, -1, -1)
-    place = torch.arange(periods, device=knots.device) * (count - 1)
-    left = (place // (periods - 1)).clamp_max(count - 2)
-    share = (place.double() / (periods - 1) - left).view(-1, 1, 1)
-    return knots.index_select(0, left) * (1 - share) + knots.index_select(0, left + 1) * share
-
-
-def _unsteered_rule(case: Case, kind: str) -> Rule:
+def _unsteered_rule(case: Case) -> Rule:
     names, price = [plant.name for plant in case.river], case.river[0].data.price
     plants = [
         PlantRule(
@@ -184,7 +165,6 @@ def _unsteered_rule(case: Case, kind: str) -> Rule:
         for (name, below, _, data), ends in zip(case.river, storage_ranges(case), strict=True)
     ]
     return Rule(
-        kind=kind,
         start=str(case.calendar.start),
         step=case.calendar.step,
         periods=case.periods,

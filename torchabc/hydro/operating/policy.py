@@ -5,7 +5,6 @@ to be known in advance.
 """
 
 import math
-import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +14,8 @@ from torch import Tensor
 from torchabc.hydro import physics
 from torchabc.hydro.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
 from torchabc.hydro.curve import Curve
+from torchabc.hydro.operating import signals
+from torchabc.hydro.operating.network import Network
 from torchabc.hydro.operating.rule import Rule
 
 # Heads and evaporation are estimated before the level is known, so their limits get some room.
@@ -28,7 +29,6 @@ class Weights(NamedTuple):
 
     target: Tensor
     own: Tensor
-    others: Tensor
     inflow: Tensor
     price: Tensor
     least: Tensor
@@ -65,14 +65,40 @@ class _Water(NamedTuple):
     outflow: Tensor | None
 
 
+class _Wish(NamedTuple):
+    """What the rule asks of one reservoir in one period."""
+
+    storage: Tensor
+    band: physics.Edges  # of the usual release; it overrides the storage
+    correction: Tensor | None  # of the release after that
+    need: Tensor  # the least release, which overrides them all
+    usable: Tensor | None
+
+    def pushed(self, where: Tensor, storage: Tensor) -> "_Wish":
+        """For firm power: in places a lower storage, and any release that the plant can use."""
+        least, most = self.band
+        widest = math.inf if self.usable is None else most.maximum(self.usable)
+        return self._replace(
+            storage=torch.where(where, storage, self.storage),
+            band=(least, torch.where(where, widest, most)),
+            # That storage has it in already.
+            correction=None if self.correction is None else torch.where(where, 0, self.correction),
+        )
+
+
 class Policy:
     """For the scenarios of `river`. Of `rule`, it takes all but the steering.
 
-    The river's series start at the rule's period `first`.
+    The river's series start at the rule's period `first`. `matrices` replace the rule's network.
     """
 
     def __init__(
-        self, river: list[Plant], rule: Rule, first: int = 0, device: torch.device | str = "cpu"
+        self,
+        river: list[Plant],
+        rule: Rule,
+        first: int = 0,
+        device: torch.device | str = "cpu",
+        matrices: Sequence[Tensor] | None = None,
     ) -> None:
         # For each plant and period, the shares of the outflows that arrive at the next plant.
         self._routes = [_route(plant.data) for plant in river]
@@ -80,23 +106,18 @@ class Policy:
             plant._replace(data=plant.data.mapped(lambda each: each.to(device))) for plant in river
         ]
         self.river, self._ranges = river, [plant.storage_hm3 for plant in rule.plants]
-        like = river[0].data.days
-        means = list(map(math.fsum, zip(*(p.mean_inflow for p in rule.plants), strict=True)))
-        usual = like.new_tensor(means).view(-1, 1, 1)
-        # This keeps the ratio tame where the river runs dry.
-        trickle = 0.05 * statistics.fmean(map(abs, means)) or 1.0
-        inflow = sum((plant.data.inflow for plant in river[1:]), river[0].data.inflow)
-        self._wetness = ((inflow.relu() + trickle) / (usual[first:].relu() + trickle)).log()
-        self._dearness = torch.zeros_like(like)
-        if (price := river[0].data.price) is not None and rule.mean_price is not None:
-            self._dearness = (price - statistics.fmean(rule.mean_price)) / rule.price_deviation
+        self._wetness = signals.wetness(river, rule, first)
+        self._dearness = signals.dearness(river, rule)
+        if matrices is None and rule.network is not None:
+            matrices = list(map(self._wetness.new_tensor, rule.network))
+        self._network = None if matrices is None else Network(river, rule, matrices, first)
         self._periods = list(zip(*(_by_period(river, plant) for plant in river), strict=True))
 
     def follow(self, weights: dict[int, Weights], periods: int | None = None) -> list[Tensor]:
         """Each plant's levels at the edges of the first `periods`."""
         state = []
         for plant in self.river:
-            level = plant.data.level_start.view(1, 1)
+            level = plant.data.level_start.view(-1, 1)
             state.append(
                 _Water(level, plant.data.storage_curve.extended(level), plant.data.outflow_before)
             )
@@ -115,17 +136,23 @@ class Policy:
         states: list[list[_Water]],
         weights: dict[int, Weights],
     ) -> list[_Water]:
-        state, wanted = states[-1], self._wanted(period, states[-1], weights)
+        state = states[-1]
+        shares = {place: self._share(place, state[place].storage) for place in weights}
+        more = self._network.corrections(period, shares) if self._network else {}
         ranges = list(map(_storage_range, plants, state))
         needs = self._needs(plants, state, ranges)
-        usual = {
-            place: _usual_release(
-                plants[place], state[place], (each.least[period], each.most[period])
+        wanted = {}
+        for place, each in weights.items():
+            usable, band = _usable_flow(plants[place], state[place]), (each.least, each.most)
+            wanted[place] = _Wish(
+                self._wanted(place, period, shares[place], each),
+                _usual_release(plants[place].data, usable, (band[0][period], band[1][period])),
+                more.get(place),
+                needs[place],
+                usable,
             )
-            for place, each in weights.items()
-        }
 
-        def released(wanted: dict[int, Tensor]) -> list[_Water]:
+        def released(wanted: dict[int, _Wish]) -> list[_Water]:
             found, arrivals = list[_Water](), list[Tensor]()
             for place, (plant, now, before) in enumerate(
                 zip(self.river, plants, state, strict=True)
@@ -133,10 +160,7 @@ class Policy:
                 inflow = physics.total_inflow(plant._replace(data=now.data), arrivals)
                 storage, level = now.least, now.low
                 if place in wanted:
-                    band = usual[place][0].maximum(needs[place]), usual[place][1]
-                    storage, level = _decide(
-                        now, before, inflow, wanted[place], band, ranges[place]
-                    )
+                    storage, level = _decide(now, before, inflow, wanted[place], ranges[place])
                 outflow = physics.outflow(
                     now.data, inflow, storage - before.storage, (before.level, level)
                 )
@@ -157,7 +181,7 @@ class Policy:
         earlier, push = torch.zeros_like(lacking), _FIRST_PUSH * (lacking > 0).to(lacking)
         for number in range(_FIRM_ROUNDS):
             lower = {p: kept[p] - push * (kept[p] - ranges[p][0]).relu() for p in wanted}
-            found = released({p: torch.where(push > 0, lower[p], wanted[p]) for p in wanted})
+            found = released({p: wish.pushed(push > 0, lower[p]) for p, wish in wanted.items()})
             if number + 1 < _FIRM_ROUNDS:
                 still = firm * _POWER_MARGIN - self._power(plants, state, found)
                 gained, moved = lacking - still, push - earlier
@@ -166,31 +190,19 @@ class Policy:
                 earlier, push, lacking = push, (push + step).clamp(0, 1), still
         return found
 
-    def _wanted(
-        self, period: int, state: list[_Water], weights: dict[int, Weights]
-    ) -> dict[int, Tensor]:
-        """The rule itself: each reservoir's storage at the period's end, before any limit."""
-        active = {place: self._ranges[place][1] - self._ranges[place][0] for place in weights}
-        ahead = {
-            place: (state[place].storage - self._ranges[place][0]) / active[place]
-            - each.target[period]
-            for place, each in weights.items()
-        }
-        together = sum(
-            ahead[place] * (size / sum(active.values())) for place, size in active.items()
+    def _share(self, place: int, storage: Tensor) -> Tensor:
+        least, most = self._ranges[place]
+        return (storage - least) / (most - least)
+
+    def _wanted(self, place: int, period: int, share: Tensor, weights: Weights) -> Tensor:
+        """The rule itself: a reservoir's storage at the period's end, before any limit."""
+        least, most = self._ranges[place]
+        return least + (most - least) * (
+            weights.target[period + 1]
+            + weights.own[period] * (share - weights.target[period])
+            + weights.inflow[period] * self._wetness[period]
+            + weights.price[period] * self._dearness[period]
         )
-        return {
-            place: self._ranges[place][0]
-            + active[place]
-            * (
-                each.target[period + 1]
-                + each.own[period] * ahead[place]
-                + each.others[period] * together
-                + each.inflow[period] * self._wetness[period]
-                + each.price[period] * self._dearness[period]
-            )
-            for place, each in weights.items()
-        }
 
     def _needs(
         self, plants: Sequence[_Plant], state: list[_Water], ranges: list[physics.Edges]
@@ -267,19 +279,21 @@ def _least_outflow(now: _Plant, water: _Water) -> Tensor:
     return flow
 
 
-def _usual_release(now: _Plant, water: _Water, shares: physics.Edges) -> physics.Edges:
-    """The band within which a release is left as the rule wants it. Above it, water would spill."""
-    data, edges = now.data, (water.level, water.level)
-    usable, guess = (
-        data.turbine_max,
-        data.outflow_min if data.turbine_max is None else data.turbine_max,
-    )
+def _usable_flow(now: _Plant, water: _Water) -> Tensor | None:
+    """Above it, water would spill."""
+    data, edges, usable = now.data, (water.level, water.level), now.data.turbine_max
     if data.power_max is not None or data.power_max_curve is not None:
-        head = physics.head_of(data, _passage(edges, guess, now.below)).clamp_min(_LEAST_HEAD)
+        guess = _passage(edges, data.outflow_min if usable is None else usable, now.below)
+        head = physics.head_of(data, guess).clamp_min(_LEAST_HEAD)
         for capacity in physics.capacities(data, head).values():
             flow = capacity / physics.power_of(data, torch.ones_like(capacity), head)
             usable = flow if usable is None else usable.minimum(flow)
-    least, most = torch.zeros_like(guess), torch.full_like(guess, math.inf)
+    return usable
+
+
+def _usual_release(data: PlantData, usable: Tensor | None, shares: physics.Edges) -> physics.Edges:
+    """The band within which a release is left as the rule wants it."""
+    least, most = torch.zeros_like(data.days), torch.full_like(data.days, math.inf)
     if usable is not None:
         least, most = shares[0] * usable, shares[1] * usable
     if data.price is None:
@@ -299,15 +313,10 @@ def _storage_range(now: _Plant, water: _Water) -> physics.Edges:
 
 
 def _decide(
-    now: _Plant,
-    before: _Water,
-    inflow: Tensor,
-    wanted: Tensor,
-    band: physics.Edges,
-    allowed: physics.Edges,
+    now: _Plant, before: _Water, inflow: Tensor, wish: _Wish, allowed: physics.Edges
 ) -> tuple[Tensor, Tensor]:
     """The storage and the level at the period's end. Each limit overrides those before it."""
-    data, level, (least, most) = now.data, before.level, band
+    data, level, least = now.data, before.level, wish.need
     margin = _FLOW_MARGIN * (data.evaporation is not None)
     estimated = data.evaporation is not None or data.power_min is not None
     for number in range(1 + _REFINEMENTS * estimated):
@@ -316,7 +325,9 @@ def _decide(
             least = least.maximum(_firm_flow(now, edges, least))
         # The outflow that would leave the storage as it is.
         passing = inflow - physics.loss(data, edges)
-        release = (passing + (before.storage - wanted) / now.volume).minimum(most).maximum(least)
+        release = passing + (before.storage - wish.storage) / now.volume
+        release = release.minimum(wish.band[1]).maximum(wish.band[0])
+        release = (release if wish.correction is None else release + wish.correction).maximum(least)
         if data.outflow_max is not None:
             release = release.minimum(data.outflow_max - margin)
         if data.ramp_max is not None and before.outflow is not None:

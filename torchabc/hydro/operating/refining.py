@@ -1,15 +1,51 @@
 """The last stretch of a fit. The simulation is torch code, so autograd gives its slopes."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchabc.hydro.case import Plant
+from torchabc.hydro.operating.blending import blended
 from torchabc.hydro.operating.fitting import RuleFitting
+from torchabc.hydro.operating.policy import Policy, weights_of
+from torchabc.hydro.operating.rule import RICH, Rule
 from torchabc.hydro.planning.polishing import Polished
+from torchabc.hydro.planning.rounds import Store
 
+# A stage makes one step for so many evaluations of the colony's budget.
+_EVALS_A_STEP = {"refine": 50, "network": 25}
 _FIRST_STEP = 0.03  # of each weight's range
-EVALS_A_STEP = 50  # it makes a step for so many evaluations of the colony's budget
+_HIDDEN, _NETWORK_STEP, _BLENDS = (32, 32), 0.025, 128
+_STEPS_A_TRIAL = 10  # of the network on the training scenarios themselves
+
+
+class Finishing(NamedTuple):
+    """What follows the colony's search."""
+
+    kind: str
+    max_evals: int
+    seed: int
+
+    @property
+    def steps(self) -> dict[str, int]:
+        stages = ["refine", "network"] if self.kind == RICH else ["refine"]
+        return {stage: self.max_evals // _EVALS_A_STEP[stage] for stage in stages}
+
+    def rule_from(
+        self, fitting: RuleFitting, x: Tensor, on_step: Callable[[], None], store: Store
+    ) -> tuple[Rule, dict[str, Tensor]]:
+        """The rule, and for each stage the best training objective after every step."""
+        refined = store("refine", lambda: refine(fitting, x, self.steps["refine"], on_step))
+        rule, courses = fitting.rule(refined.best), {"refine": refined.course}
+        if self.kind == RICH:
+            steps = self.steps["network"]
+            trained = store("network", lambda: train(fitting, rule, steps, self.seed, on_step))
+            network = [matrix.tolist() for matrix in _matrices(rule, trained.best)]
+            rule, courses["network"] = rule.model_copy(update={"network": network}), trained.course
+        return rule, courses
 
 
 @torch.inference_mode(False)
@@ -17,19 +53,72 @@ EVALS_A_STEP = 50  # it makes a step for so many evaluations of the colony's bud
 def refine(fitting: RuleFitting, x: Tensor, steps: int, on_step: Callable[[], None]) -> Polished:
     """By Adam, from the colony's point. It keeps the best point seen, so it is never worse."""
     objective, (low, high) = fitting.make_objective(torch.device("cpu"), x.dtype), fitting.bounds.T
-    best = x = x.detach().cpu().clone()
-    moved = torch.zeros_like(x, requires_grad=True)
-    adam, course = torch.optim.Adam([moved], _FIRST_STEP, maximize=True), list[float]()
+    x = x.detach().cpu().clone()
+    ascent = _Ascent(torch.zeros_like(x), _FIRST_STEP, steps)
     for step in range(steps + 1):
-        point = x + moved * (high - low)
+        point = x + ascent.x * (high - low)
         value = objective.score_points(point[None, None]).value
-        if not course or value.item() > course[-1]:
-            best = point.detach()
-        course.append(max([*course[-1:], value.item()]))
+        ascent.note(point, value.item())
         if step < steps:
-            moved.grad = torch.autograd.grad(value, moved)[0].nan_to_num(0, 0, 0)
-            adam.param_groups[0]["lr"] = _FIRST_STEP * (1 - step / steps)
-            adam.step()
-            moved.detach().clamp_((low - x) / (high - low), (high - x) / (high - low))
+            ascent.climb(value, step)
+            ascent.x.detach().clamp_((low - x) / (high - low), (high - x) / (high - low))
             on_step()
-    return Polished(best, best, x.new_tensor(course))
+    return ascent.result()
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def train(
+    fitting: RuleFitting, rule: Rule, steps: int, seed: int, on_step: Callable[[], None]
+) -> Polished:
+    """A network for the rule. It starts by correcting nothing, so it is never worse either."""
+    chance, weights = torch.Generator().manual_seed(seed), weights_of(rule)
+    *hidden, last = (
+        torch.randn(shape, generator=chance, dtype=torch.float64, device="cpu") / shape[1] ** 0.5
+        for shape in rule.network_shapes(_HIDDEN)
+    )
+    start = torch.cat([matrix.flatten() for matrix in (*hidden, torch.zeros_like(last))])
+    ascent = _Ascent(start, _NETWORK_STEP, steps, longest_slope=1.0)
+
+    def value_in(river: list[Plant], x: Tensor) -> Tensor:
+        return fitting.mean_value(Policy(river, rule, matrices=_matrices(rule, x)), weights)
+
+    for step in range(steps + 1):
+        tried, x = step % _STEPS_A_TRIAL == 0 or step == steps, ascent.x.detach()
+        ascent.note(x, value_in(list(fitting.case.river), x).item() if tried else -math.inf)
+        if step < steps:
+            value = value_in(blended(fitting.case, rule, _BLENDS, chance), ascent.x)
+            ascent.climb(value / fitting.penalty, step)
+            on_step()
+    return ascent.result()
+
+
+def _matrices(rule: Rule, x: Tensor) -> list[Tensor]:
+    shapes = rule.network_shapes(_HIDDEN)
+    parts = x.split([rows * columns for rows, columns in shapes])
+    return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+class _Ascent:
+    """Adam, with a step that shrinks to nothing."""
+
+    def __init__(
+        self, x: Tensor, first_step: float, steps: int, longest_slope: float = math.inf
+    ) -> None:
+        self.x, self._best, self._course = x.requires_grad_(), x.detach().clone(), list[float]()
+        self._adam = torch.optim.Adam([x], first_step, maximize=True)
+        self._first_step, self._steps, self._longest_slope = first_step, steps, longest_slope
+
+    def note(self, point: Tensor, value: float) -> None:
+        if not self._course or value > self._course[-1]:
+            self._best = point.detach().clone()
+        self._course.append(max([*self._course[-1:], value]))
+
+    def climb(self, value: Tensor, step: int) -> None:
+        self.x.grad = torch.autograd.grad(value, self.x)[0].nan_to_num(0, 0, 0)
+        torch.nn.utils.clip_grad_norm_(self.x, self._longest_slope)
+        self._adam.param_groups[0]["lr"] = self._first_step * (1 - step / self._steps)
+        self._adam.step()
+
+    def result(self) -> Polished:
+        return Polished(self._best, self._best, self._best.new_tensor(self._course))

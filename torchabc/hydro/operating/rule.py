@@ -3,7 +3,9 @@
 import json
 import math
 import os
+from collections.abc import Sequence
 from datetime import date, datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,6 +18,8 @@ from torchabc.tables.shelf import read_bytes
 
 FORMAT_VERSION = 1
 _FORMAT = "torchabc rule"
+SIMPLE, RICH = KINDS = "simple", "rich"
+SEASONS = 12  # what changes over the periods is fitted at so many, and joined by straight lines
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -33,7 +37,6 @@ class Steering(_Model):
 
     target: list[Number]  # and first, the storage at the start
     own: list[Number]  # weighs how far the storage is above the last period's target
-    others: list[Number]  # the same for all reservoirs together
     inflow: list[Number]  # the logarithm of the whole river's inflow over its mean
     price: list[Number]  # how many deviations the price is above its mean
     # The usual release stays between two shares of the flow that the plant can use.
@@ -54,7 +57,6 @@ class Rule(_Model):
 
     format: Literal["torchabc rule"] = "torchabc rule"
     format_version: int = FORMAT_VERSION
-    kind: str
     start: str
     step: str | None
     periods: Annotated[int, Field(ge=1)]
@@ -62,12 +64,21 @@ class Rule(_Model):
     mean_price: list[Number] | None
     price_deviation: Positive
     plants: list[PlantRule]  # upstream first
+    network: list[list[list[Number]]] | None = None  # a rich rule's matrices, see `Network`
 
     def __repr__(self) -> str:
-        count = sum(plant.steering is not None for plant in self.plants)
-        return (
-            f"<{self.kind} rule for {count} reservoirs, fitted on {len(self.training)} scenarios>"
-        )
+        kind, count = SIMPLE if self.network is None else RICH, len(self.reservoirs)
+        return f"<{kind} rule for {count} reservoirs, fitted on {len(self.training)} scenarios>"
+
+    @property
+    def reservoirs(self) -> list[int]:
+        return [place for place, plant in enumerate(self.plants) if plant.steering is not None]
+
+    def network_shapes(self, hidden: Sequence[int]) -> list[tuple[int, int]]:
+        """Those of the matrices, for hidden layers of these widths."""
+        count, seasons = len(self.reservoirs), min(self.periods, SEASONS)
+        widths = [2 * count + 2, *hidden, count]
+        return [(after, before + seasons) for before, after in pairwise(widths)]
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -78,6 +89,10 @@ class Rule(_Model):
                 series += [values[name == "target" :] for name, values in each]
         if any(len(values) != self.periods for values in series):
             raise ValueError(f"every list must cover the {self.periods} periods")
+        if self.network is not None:
+            found = [(len(matrix), *set(map(len, matrix))) for matrix in self.network]
+            if found != self.network_shapes([shape[0] for shape in found[:-1]]):
+                raise ValueError("the network's matrices do not fit each other and the reservoirs")
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:

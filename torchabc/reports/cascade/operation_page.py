@@ -30,6 +30,11 @@ _READING_THE_RULE = (
     " release within the usual band, and within all limits. The levels that it produced can"
     " therefore differ from its targets."
 )
+_THE_NETWORK = (
+    "This is a rich rule. A small network, which sees all storages and inflows, corrects each"
+    " release before the limits are applied. The targets and weights leave out that correction,"
+    " and the bands of levels include it."
+)
 
 
 def terminal_blocks(case: Case, operation: Operation, statistics: Statistics) -> list[str | Table]:
@@ -41,7 +46,8 @@ def write_operation_page(
 ) -> None:
     result: list[Block] = [*terminal_blocks(case, operation, summary["statistics"]), _METHODS]
     result.append(scenario_results(case, operation))
-    rule: list[Block] = [_READING_THE_RULE, rule_curves(case, operation), _weight_table(operation)]
+    rule: list[Block] = [_READING_THE_RULE, *[_THE_NETWORK] * bool(operation.rule.network)]
+    rule += [rule_curves(case, operation), _weight_table(operation)]
     rule.append(Fold("The target levels, m", [_target_table(case, operation)]))
     rule.append("To use it: torchabc release CASE rule.json --date DATE --levels ... --inflows ...")
     sections = [
@@ -120,7 +126,6 @@ def _weight_table(operation: Operation) -> Table:
         [
             plant.name,
             spelt(s.own),
-            spelt(s.others),
             spelt(s.inflow, 100 * math.log(2)),
             spelt(s.price),
             spelt(s.least),
@@ -129,17 +134,11 @@ def _weight_table(operation: Operation) -> Table:
         for plant in operation.rule.plants
         if (s := plant.steering)
     ]
-    headers = [
-        "Reservoir",
-        "Keeps of its surplus",
-        "Of all reservoirs' surplus",
-        "At double inflow",
-    ]
-    headers += ["At a high price", "Least release", "Most release"]
+    headers = ["Reservoir", "Keeps of its surplus", "At double inflow", "At a high price"]
+    headers += ["Least release", "Most release"]
     note = (
         "Inflow and price move the wanted storage by so much of the active storage; a high price is"
-        " one deviation above the mean. Releases are shares of the flow that the plant can use. A"
-        " range means that the figure changes with the season."
+        " one deviation above the mean. Releases are shares of the flow that the plant can use."
     )
     used = [n for n in range(len(headers)) if any(row[n] != "0%" for row in rows)]
     return Table(
