@@ -5,7 +5,9 @@ from outputs import command, read_csv, read_scalars, read_summary
 from rivers import POND, with_line
 
 from torchabc import hydro
+from torchabc.hydro.planning.conflicts import Conflict, Easing
 from torchabc.hydro.planning.polishing import Polisher
+from torchabc.reports.cascade.plan_words import conflict_table
 
 QUICK = ["--runs", 1, "--max-evals", 200, "--workers", 1]
 YEARS = with_line("inflow = { file = 'flows.csv', scenarios = true }", POND)
@@ -125,3 +127,18 @@ def test_a_schedules_outflows_can_be_tried_on_another_inflow():
     Path("wetter.toml").write_text(with_line("inflow = 110", POND))
     schedule = hydro.simulate("wetter.toml", outflows="out/schedule.csv")
     assert schedule.levels.tolist() == [pytest.approx([103, 102.5])]
+
+
+@pytest.mark.parametrize(
+    ("alone", "together", "last_column", "promise"),
+    [
+        (None, None, "Periods", "No easing was found"),
+        (Easing(2.0, [1]), None, "Ease it alone by", "ease any one limit alone, as"),
+        (None, Easing(2.0, [1]), "Ease these together by", "ease several together, as"),
+    ],
+)
+def test_a_feasible_plan_is_promised_only_for_an_easing_that_was_found(
+    alone, together, last_column, promise
+):
+    table = conflict_table([Conflict("Dam", "outflow_min", "m³/s", [1], alone, together)])
+    assert table.headers[-1] == last_column and promise in table.note

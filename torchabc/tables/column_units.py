@@ -109,8 +109,7 @@ def _wrong_kind(subject: str, unit: Unit, quantity: Quantity) -> ValueError:
     article = "an" if unit.kind[0] in "ae" else "a"
     return ValueError(
         f"{subject} is in {unit.text}, {article} {unit.kind}, but a {quantity.kinds[0]} is"
-        " expected;"
-        f" choose another column, or state the unit with {_KEY}"
+        f" expected; choose another column, or state the unit with {_KEY}"
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from torchabc.hydro.case import Case
 from torchabc.hydro.operating.judging import REPLANNING, RULE, Operation
+from torchabc.hydro.operating.rule import Steering
 from torchabc.hydro.schedule import Schedule
 from torchabc.reports.cascade.input_tables import TITLE, input_tables
 from torchabc.reports.cascade.operation_figures import rule_curves, scenario_results, target_levels
@@ -47,7 +48,7 @@ def write_operation_page(
     result: list[Block] = [*terminal_blocks(case, operation, summary["statistics"]), _METHODS]
     result.append(scenario_results(case, operation))
     rule: list[Block] = [_READING_THE_RULE, *[_THE_NETWORK] * bool(operation.rule.network)]
-    rule += [rule_curves(case, operation), _weight_table(operation)]
+    rule += [rule_curves(case, operation), _weight_table(case, operation)]
     rule.append(Fold("The target levels, m", [_target_table(case, operation)]))
     rule.append("To use it: torchabc release CASE rule.json --date DATE --levels ... --inflows ...")
     sections = [
@@ -117,36 +118,25 @@ def _method_table(case: Case, operation: Operation, statistics: Statistics) -> T
     return Table("In the held-out scenarios", [*headers, "Misses firm power"], rows, note=note)
 
 
-def _weight_table(operation: Operation) -> Table:
-    def spelt(values: list[float], times: float = 100) -> str:
-        low, high = (fixed(times * end(values), 0) for end in (min, max))
+def _weight_table(case: Case, operation: Operation) -> Table:
+    plants = (operation.rule.plants[place] for place in case.file_order)
+    weights = {"Keeps of its surplus": ("own", 1.0), "At double inflow": ("inflow", math.log(2))}
+    weights |= {"At a high price": ("price", 1.0)} if case.priced else {}
+    weights |= {"Least release": ("least", 1.0), "Most release": ("most", 1.0)}
+
+    def spelt(steering: Steering, name: str, times: float) -> str:
+        low, high = (fixed(100 * times * end(getattr(steering, name)), 0) for end in (min, max))
         return f"{low}%" if low == high else f"{low} to {high}%"
 
     rows = [
-        [
-            plant.name,
-            spelt(s.own),
-            spelt(s.inflow, 100 * math.log(2)),
-            spelt(s.price),
-            spelt(s.least),
-            spelt(s.most),
-        ]
-        for plant in operation.rule.plants
-        if (s := plant.steering)
+        [plant.name, *(spelt(plant.steering, *weight) for weight in weights.values())]
+        for plant in plants
+        if plant.steering
     ]
-    headers = ["Reservoir", "Keeps of its surplus", "At double inflow", "At a high price"]
-    headers += ["Least release", "Most release"]
-    note = (
-        "Inflow and price move the wanted storage by so much of the active storage; a high price is"
-        " one deviation above the mean. Releases are shares of the flow that the plant can use."
-    )
-    used = [n for n in range(len(headers)) if any(row[n] != "0%" for row in rows)]
-    return Table(
-        "Its weights",
-        [headers[n] for n in used],
-        [[row[n] for n in used] for row in rows],
-        note=note,
-    )
+    note = "Double the usual inflow moves the wanted storage by that share of the active storage."
+    note += " So does a high price, which is one deviation above the mean." * case.priced
+    note += " Releases are shares of the flow that the plant can use."
+    return Table("Its weights", ["Reservoir", *weights], rows, note=note)
 
 
 def _target_table(case: Case, operation: Operation) -> Table:

@@ -29,7 +29,7 @@ def terminal_blocks(findings: Findings) -> list[str | Table]:
     blocks.append(plan_words.stage_table(findings))
     for number, planned in enumerate(_infeasible(findings)):
         blocks.append(plan_words.verdict(findings, planned))
-        blocks += [plan_words.conflict_table(planned)] * (number < _CONFLICTS_IN_SIGHT)
+        blocks += [plan_words.conflict_table(planned.conflicts)] * (number < _CONFLICTS_IN_SIGHT)
     return blocks
 
 
@@ -41,7 +41,7 @@ def write_plan_page(folder: Path, findings: Findings) -> None:
     if len(plans) > 1:
         words.append(plan_words.spread_headline(case, [planned.schedule for planned in plans]))
     for number, planned in enumerate(_infeasible(findings)):
-        tables: list[Block] = [plan_words.conflict_table(planned)]
+        tables: list[Block] = [plan_words.conflict_table(planned.conflicts)]
         hidden = [Fold(f"The limits that conflict in {planned.schedule.scenario}", tables)]
         words += [Alert(plan_words.verdict(findings, planned))]
         words += tables if number < _CONFLICTS_IN_SIGHT else hidden
@@ -90,10 +90,11 @@ def _one_of_many(planned: Planned) -> list[Block]:
 def _details(planned: Planned) -> list[Section]:
     schedule, case = planned.schedule, planned.schedule.case
     figures: list[Block] = [schedule_figures.whole_cascade("cascade", schedule)]
-    figures.append(
-        f"A water value is what one more hm³ of inflow would add, in {plan_words.water_unit(case)}."
-        " Release water when it earns more than that."
-    )
+    if schedule.feasible:
+        figures.append(
+            "A water value is what one more hm³ of inflow would add, in"
+            f" {plan_words.water_unit(case)}. Release water when it earns more than that."
+        )
     tables = [
         period_table(schedule, None),
         *(period_table(schedule, n) for n in range(len(case.river))),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchabc.hydro.case import Case
-from torchabc.hydro.planning.conflicts import Easing
+from torchabc.hydro.planning.conflicts import Conflict, Easing
 from torchabc.hydro.planning.rounds import Planned
 from torchabc.hydro.schedule import Schedule
 from torchabc.reports.cascade.schedule_tables import limit_name, period_ranges
@@ -89,8 +89,8 @@ def spread_headline(case: Case, schedules: Sequence[Schedule]) -> str:
     )
     return (
         f"{text} every limit. On average they {'earn' if case.priced else 'yield'}"
-        f" {amount(case, mean)}{stored},"
-        f" and spill {fixed(spill, 1)} hm³. The range is from {poorest} to {richest}."
+        f" {amount(case, mean)}{stored}, and spill {fixed(spill, 1)} hm³."
+        f" The range is from {poorest} to {richest}."
     )
 
 
@@ -169,34 +169,32 @@ def verdict(findings: Findings, planned: Planned) -> str:
     return f"{scenario}No feasible plan was found. That does not prove that there is none."
 
 
-def conflict_table(planned: Planned) -> Table:
+def conflict_table(conflicts: Sequence[Conflict]) -> Table:
     def spelt(easing: Easing | None, unit: str) -> str:
         if easing is None:
             return NOTHING
         size, unit = (easing.amount / 1000, "m") if unit == "mm" else (easing.amount, unit)
         return f"{_figure(size, upward=True)} {unit} in {period_ranges(easing.periods)}"
 
-    rows = [
-        [
-            c.plant,
-            limit_name(c.limit),
-            period_ranges(c.periods),
-            spelt(c.alone, c.unit),
-            spelt(c.together, c.unit),
-        ]
-        for c in planned.conflicts
-    ]
-    headers = ["Plant", "Limit", "Periods", "Ease it alone by", "Or ease all of these by"]
-    note = (
-        "A feasible plan exists if you make any one change of the fourth column, or all those of"
-        " the fifth. A limit on falling or rising gives by so many m over a whole period."
-    )
-    if not any(conflict.together for conflict in planned.conflicts):
-        headers, rows = headers[:-1], [row[:-1] for row in rows]
-        note = note.replace("fourth column, or all those of the fifth", "last column")
-    if not any(conflict.limit in ("drawdown_max", "rise_max") for conflict in planned.conflicts):
-        note = note.partition(" A limit on")[0]
-    return Table("Limits that conflict", headers, rows, len(headers), note)
+    columns = {
+        "Plant": [c.plant for c in conflicts],
+        "Limit": [limit_name(c.limit) for c in conflicts],
+        "Periods": [period_ranges(c.periods) for c in conflicts],
+    }
+    ways = []
+    if any(c.alone for c in conflicts):
+        columns["Ease it alone by"] = [spelt(c.alone, c.unit) for c in conflicts]
+        ways.append("any one limit alone")
+    if any(c.together for c in conflicts):
+        columns["Ease these together by"] = [spelt(c.together, c.unit) for c in conflicts]
+        ways.append("several together")
+    note = "No easing was found that is enough, so more of these limits may have to give."
+    if ways:
+        note = f"A feasible plan exists if you ease {', or '.join(ways)}, as shown."
+        if any(c.limit in ("drawdown_max", "rise_max") for c in conflicts):
+            note += " A limit on falling or rising gives by so many m over a whole period."
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return Table("Limits that conflict", list(columns), rows, len(columns), note)
 
 
 def _figure(number: float, upward: bool = False) -> str:
