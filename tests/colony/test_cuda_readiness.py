@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import types
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from support import BOX, Tape, assert_same, record_like_cuda, sphere, tensors
 import torchabc
 from torchabc import benchmarks
 from torchabc.colony import replay
+from torchabc.colony import streams as streams_module
 from torchabc.colony.engine import Engine
 from torchabc.colony.space import Space
 from torchabc.colony.state import new_state
@@ -140,35 +142,111 @@ def test_the_self_check_passes_on_replayed_cycles_and_fails_on_wrong_ones(
     assert "where the eager CPU path finds" in capsys.readouterr().out
 
 
-def test_a_failed_capture_names_its_cause_and_restores_the_stream(monkeypatch):
-    current = ["main"]
+class FakeStream:
+    def __init__(self, name, events):
+        self.name, self.events = name, events
+
+    def wait_stream(self, other):
+        self.events.append(f"{self.name} waits for {other.name}")
+
+
+@pytest.fixture
+def streams(monkeypatch):
+    """A stand-in for torch.cuda. `current` is its stream, and `events` what happened to them."""
+    cuda = types.SimpleNamespace(events=[])
+    cuda.current = FakeStream("main", cuda.events)
 
     @contextlib.contextmanager
     def on_stream(stream):
-        before, current[0] = current[0], stream
+        before, cuda.current = cuda.current, stream
         try:
             yield
         finally:
-            current[0] = before
+            cuda.current = before
 
     @contextlib.contextmanager
     def capturing(graph, stream):
         """As torch's: ending a broken capture raises before the stream is set back."""
-        current[0] = stream
+        before, cuda.current = cuda.current, stream
         try:
             yield
-        finally:
-            raise RuntimeError("operation failed due to a previous error during capture")
+        except RuntimeError:
+            raise RuntimeError("operation failed due to a previous error during capture") from None
+        cuda.current = before
 
+    fakes = {
+        "CUDAGraph": lambda: types.SimpleNamespace(replay=None),
+        "Stream": lambda device: FakeStream("side", cuda.events),
+        "current_stream": lambda device: cuda.current,
+        "device": contextlib.nullcontext,
+        "stream": on_stream,
+        "graph": capturing,
+    }
+    for name, fake in fakes.items():
+        monkeypatch.setattr(torch.cuda, name, fake)
+    yield cuda
+    replay._side_stream.cache_clear()
+
+
+def test_a_failed_capture_names_its_cause_and_restores_the_stream(streams):
     def work():
         raise RuntimeError("the real cause")
 
-    fakes = {"CUDAGraph": object, "Stream": lambda device: "side", "device": contextlib.nullcontext}
-    for name, fake in (fakes | {"stream": on_stream, "graph": capturing}).items():
-        monkeypatch.setattr(torch.cuda, name, fake)
     with pytest.raises(RuntimeError, match="the real cause"):
         replay.record_cuda_graph(work, torch.device("cuda"))
-    assert current == ["main"]
+    assert streams.current.name == "main"
+
+
+def test_the_warm_up_runs_on_the_stream_of_the_recording(streams, monkeypatch):
+    card, on_side_stream, seen = torch.device("cuda"), replay._on_side_stream, []
+
+    def recorder(work, device):
+        replay.record_cuda_graph(work, card)
+        raise InterruptedError
+
+    def function(x):
+        seen.append(streams.current)
+        return sphere(x)
+
+    monkeypatch.setattr(replay, "_on_side_stream", lambda device: on_side_stream(card))
+    monkeypatch.setitem(replay.RECORDERS, "cpu", recorder)
+    path = paths.Path("", paths.CPU, lambda *given: replay.ReplayingEngine(*given, lambda f: f))
+    with pytest.raises(InterruptedError):
+        path.run(function, bounds=BOX, max_evals=2000)
+    assert [stream.name for stream in seen] == ["main"] + ["side"] * 8
+    assert len(set(seen)) == 2
+    assert streams.events[:6] == ["side waits for main", "main waits for side"] * 3
+
+
+BATCHED_CHECKS = [check for check in problems.checks() if check.name != "sequential"]
+
+
+@pytest.mark.parametrize("check", BATCHED_CHECKS, ids=lambda check: check.name)
+def test_a_compiled_cycle_draws_no_numbers_eagerly_and_gets_aligned_tensors(
+    check, like_cuda, monkeypatch
+):
+    depth, mix, eager_draws, unaligned = 0, streams_module.splitmix64, [], []
+
+    def compiler(function):
+        def watched(*arguments):
+            nonlocal depth
+            unaligned.extend(t for t in tensors(arguments) if t.data_ptr() % 16)
+            depth += 1
+            result = function(*arguments)
+            depth -= 1
+            return result
+
+        return watched
+
+    def counted(states):
+        eager_draws.extend([states] * (record_like_cuda.recording and not depth))
+        return mix(states)
+
+    monkeypatch.setattr(streams_module, "splitmix64", counted)
+    path = paths.Path("", paths.CPU, lambda *given: replay.ReplayingEngine(*given, compiler))
+    path.run(check.make(3), runs=3, sources=8, max_evals=160, **check.arguments)
+    assert record_like_cuda.replays and not eager_draws
+    assert not unaligned
 
 
 def test_a_cycle_that_cannot_be_recorded_is_stepped_with_a_notice(monkeypatch, caplog):

@@ -77,6 +77,18 @@ def test_a_function_that_cannot_be_compiled_runs_as_it_is_with_one_notice(monkey
     assert caplog.text.count("could not be compiled and runs eagerly") == 1
 
 
+def test_steps_for_a_gpu_are_compiled_to_round_as_torch_does(monkeypatch):
+    compile_plainly, asked = torch.compile, {}
+
+    def noting(function, options, **more):
+        asked.update(options)
+        return compile_plainly(function, options=options, **more)  # it refuses unknown options
+
+    monkeypatch.setattr(torch, "compile", noting)
+    compiling.compile_for_gpu(sphere)
+    assert asked["emulate_precision_casts"] and asked["eager_numerics.division_rounding"]
+
+
 def test_triton_needs_a_c_compiler(monkeypatch):
     monkeypatch.setattr(compiling.importlib.util, "find_spec", lambda name: name)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))

@@ -72,11 +72,12 @@ def _finds_python_headers(program: str, language: str) -> bool:
 class TorchCompiled:
     """A function through `torch.compile`, or as it is, with a notice, if that fails."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any] | None = None) -> None:
         self._plain = function
         # With static shapes, the code for a batch cannot depend on what was compiled before it.
         # One thread, so that no pool of helper processes can outlive us.
-        self._call = torch.compile(function, dynamic=False, options={"compile_threads": 1})
+        options = {"compile_threads": 1, **(options or {})}
+        self._call = torch.compile(function, dynamic=False, options=options)
         self._has_run = False
 
     def __call__(self, *arguments: Any) -> Any:
@@ -96,6 +97,12 @@ class TorchCompiled:
             result = self._call(*arguments)
         self._has_run = True
         return result
+
+
+def compile_for_gpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With a GPU's defaults, a * b + c is rounded once and a float32 quotient is approximate."""
+    as_eager = {"emulate_precision_casts": True, "eager_numerics.division_rounding": True}
+    return TorchCompiled(function, as_eager)
 
 
 def compile_if_possible(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -23,9 +23,10 @@ from torchabc.colony.variant import redirects
 class CoordinateCycle(Cycle):
     def __init__(self, options: SearchOptions, compiler: Compiler) -> None:
         super().__init__(options, compiler)
-        stream = functools.partial(Stream, options.seeds, device=options.device)
-        draws, generate = options.needs.draws, compiler(uniform_pairs)
-        self._move_draws = stream("moves", draws, options.bees, generate=generate)
+        stream = functools.partial(
+            Stream, options.seeds, device=options.device, generate=compiler(uniform_pairs)
+        )
+        self._move_draws = stream("moves", options.needs.draws, options.bees)
         self._onlooker_draws = stream("onlookers", 1, options.sources if options.sequential else 1)
         self._scout_draws = stream("scouts", 1, options.dim)
         self._steps = _Steps(options, compiler, whole=True)

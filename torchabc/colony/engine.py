@@ -14,7 +14,7 @@ from torchabc.colony.opening import admit, first_point_sets
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, beats
 from torchabc.colony.state import Population, State, new_population
-from torchabc.colony.streams import Draws, Stream
+from torchabc.colony.streams import Draws, Stream, uniform_pairs
 from torchabc.colony.vector_cycle import VectorCycle
 from torchabc.colony.vector_variant import VectorVariant
 
@@ -174,7 +174,8 @@ class Engine:
 
     @functools.cached_property
     def _noises(self) -> Stream:
-        return Stream(self.options.seeds, "noise", 1, self.options.bees, self.options.device)
+        options, generate = self.options, self._compiler(uniform_pairs)
+        return Stream(options.seeds, "noise", 1, options.bees, options.device, generate=generate)
 
 
 def _last_gain(before: Population | None, after: Population) -> Tensor:

@@ -1,8 +1,10 @@
 """Records one cycle as a CUDA graph, so that it costs one launch and not hundreds."""
 
+import contextlib
 import dataclasses
+import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -24,16 +26,29 @@ WARM_UP_CYCLES = 3
 _MOST_CYCLES_A_CALL = 64
 
 
+@functools.cache
+def _side_stream(device: torch.device) -> torch.cuda.Stream:
+    return torch.cuda.Stream(device)
+
+
+@contextlib.contextmanager
+def _on_side_stream(device: torch.device) -> Iterator[None]:
+    """Libraries set themselves up for each stream, so the warm-up must run on the recording's."""
+    if device.type != "cuda":
+        yield
+        return
+    main, side = torch.cuda.current_stream(device), _side_stream(device)
+    side.wait_stream(main)
+    with torch.cuda.device(device), torch.cuda.stream(side):
+        yield
+    main.wait_stream(side)
+
+
 def record_cuda_graph(work: Callable[[], None], device: torch.device) -> Callable[[], None]:
     graph, cause = torch.cuda.CUDAGraph(), None
-    side = torch.cuda.Stream(device)
     try:
-        # After a failed capture `graph` leaves the side stream current; `stream` sets it back.
-        with (
-            torch.cuda.device(device),
-            torch.cuda.stream(side),
-            torch.cuda.graph(graph, stream=side),
-        ):
+        # After a failed capture `graph` leaves the side stream current; the outer one sets it back.
+        with _on_side_stream(device), torch.cuda.graph(graph, stream=_side_stream(device)):
             try:
                 work()
             except Exception as error:
@@ -68,7 +83,7 @@ class ReplayingEngine(Engine):
         self._cycle = torch.zeros((), dtype=torch.int64, device=options.device)
         # Compiling is the user's word that the function is pure.
         parts = [part for part in (objective, constraints) if part is not None]
-        if compiler is not uncompiled:
+        if options.compile or compiler is not uncompiled:
             parts = [part.compiled(compiler) for part in parts]
         if not all(part.replayable for part in parts):
             log.warning(
@@ -124,7 +139,8 @@ class ReplayingEngine(Engine):
                 return
         if self._replay is None:
             # The state keeps its own copy, in case the function raises in mid-cycle.
-            cycle()
+            with _on_side_stream(options.device):
+                cycle()
             population = home.copy()
             self._warmed_cycles += 1
             state.changing = True

@@ -31,6 +31,7 @@ class VectorCycle(Cycle):
         generate: Callable[[Tensor, Tensor], Tensor] = word_pairs,
     ) -> None:
         super().__init__(options, compiler)
+        generate = compiler(generate)
         assert isinstance(options.variant, VectorVariant)
         self._variant, self._around = options.variant, Surroundings.of(options.space, options.limit)
         self._streams = [

@@ -188,7 +188,7 @@ class Corridor:
         self.start_storage = data.storage_curve.extended(data.level_start.view(1, 1))
         below = None if plant.downstream is None else river[plant.downstream].data
         self.periods = _periods(data, below)
-        self._each_period = [Period(*limits) for limits in zip(*self.periods, strict=True)]
+        self.each_period = [Period(*limits) for limits in zip(*self.periods, strict=True)]
         limited: dict[str, Any] = {
             "falls": data.drawdown_max is not None,
             "rises": data.rise_max is not None,
@@ -196,28 +196,33 @@ class Corridor:
         self.forward: Callable[..., Any] = functools.partial(step_forward, **limited)
         self.back: Callable[..., Any] = functools.partial(step_back, **limited)
         # Without plants upstream, the backward pass is the same for every candidate.
-        self.fixed_reaches = None if plant.upstream else self._reaches(supplied(data, data.inflow))
+        self.fixed_supplies = [] if plant.upstream else list(supplied(data, data.inflow))
+        self.fixed_reaches = None if plant.upstream else self._reaches(self.fixed_supplies)
 
     def compiled(self, compiler: Compiler) -> Self:
-        return compiled_copy(self, compiler, "forward", "back")
+        twin = compiled_copy(self, compiler, "forward", "back")
+        # At every call, compiled code would copy each row that does not start at a round address.
+        twin.each_period = [Period(*map(torch.clone, period)) for period in self.each_period]
+        twin.fixed_supplies = list(map(torch.clone, self.fixed_supplies))
+        return twin
 
     def follow(self, positions: Sequence[Tensor], inflow: Tensor) -> tuple[Tensor, Tensor]:
         """Storages and levels [periods + 1, rows, points], from each period's [rows, points]."""
-        supplies = supplied(self._data, inflow)
+        supplies = self.fixed_supplies or list(supplied(self._data, inflow))
         reaches = self.fixed_reaches or self._reaches(supplies)
         storages = [self.start_storage.expand_as(positions[0]).contiguous()]
         levels = [self._data.level_start.expand_as(positions[0]).contiguous()]
-        for given in zip(positions, reaches, supplies, self._each_period, strict=True):
+        for given in zip(positions, reaches, supplies, self.each_period, strict=True):
             storage, level = self.forward(storages[-1], levels[-1], *given, self.reservoir)
             storages.append(storage)
             levels.append(level)
         return torch.stack(storages), torch.stack(levels)
 
-    def _reaches(self, supplies: Tensor) -> list[Reach]:
+    def _reaches(self, supplies: Sequence[Tensor]) -> list[Reach]:
         """The reach at the end of each period."""
-        edges = self._each_period[-1].last_reach()
+        edges = self.each_period[-1].last_reach()
         reaches = [Reach(*(edge.expand_as(supplies[0]).clone() for edge in edges))]
         for period in range(len(supplies) - 1, 0, -1):
-            given = supplies[period], self._each_period[period], self.reservoir
+            given = supplies[period], self.each_period[period], self.reservoir
             reaches.append(self.back(reaches[-1], *given))
         return reaches[::-1]

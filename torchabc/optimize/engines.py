@@ -5,7 +5,7 @@ import logging
 import torch
 
 from torchabc.colony.compiling import (
-    TorchCompiled,
+    compile_for_gpu,
     first_line,
     uncompiled,
     why_torch_cannot_compile,
@@ -59,4 +59,4 @@ def make_engine(
             log.warning("Running eagerly: %s.", reason)
             return Engine(options, objective, constraints)
     kind = ReplayingEngine if options.device.type in RECORDERS else Engine
-    return kind(options, objective, constraints, TorchCompiled if options.compile else uncompiled)
+    return kind(options, objective, constraints, compile_for_gpu if options.compile else uncompiled)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchabc.colony.compiling import Compiler, TorchCompiled, uncompiled
+from torchabc.colony.compiling import Compiler, compile_for_gpu, uncompiled
 from torchabc.colony.engine import Engine
 from torchabc.colony.hive import Best
 from torchabc.colony.replay import ReplayingEngine
@@ -58,7 +58,7 @@ def gpu_paths(device: torch.device) -> list[Path]:
     def replaying(compiler: Compiler) -> Callable[..., Engine]:
         return lambda *arguments: ReplayingEngine(*arguments, compiler=compiler)  # type: ignore[misc]
 
-    compiled = replaying(TorchCompiled)
+    compiled = replaying(compile_for_gpu)
     return [
         Path("GPU, eager", device, Engine),
         Path("GPU, replayed", device, replaying(uncompiled)),
