@@ -41,8 +41,8 @@ papers_search = pytest.fixture(small_search, name="papers_search", params=PAPERS
 @pytest.fixture
 def fused(monkeypatch):
     """Fails any search with `compile=True` that leaves the fused path, and hides the compiler."""
-    from torchabc.fused.engine import FusedEngine
-    from torchabc.fused.vector_engine import FusedVectorEngine
+    from torchabc.fused.cpu.engine import FusedEngine
+    from torchabc.fused.cpu.vector_engine import FusedVectorEngine
 
     make_engine = searches.make_engine
 
@@ -70,7 +70,7 @@ def compile(request):
 @pytest.fixture
 def python_steps(fused, monkeypatch):
     """The evaluation counts at which the fused engine has gone back to Python for a function."""
-    from torchabc.fused.engine import FusedEngine
+    from torchabc.fused.cpu.engine import FusedEngine
 
     step, seen = FusedEngine._step_with_python, []
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchabc.fused import machine_code
 from torchabc.fused.code import Code
+from torchabc.fused.cpu import machine_code
 from torchabc.fused.operations import ARITHMETIC, TESTS
 from torchabc.fused.tracing import Tracer
 

@@ -15,9 +15,10 @@ from support import assert_same
 
 import torchabc
 from torchabc import benchmarks, hydro
-from torchabc.fused import entries, machine_code, pace
-from torchabc.fused.scorer import Layout
-from torchabc.fused.workspace import Workspace
+from torchabc.fused import pace
+from torchabc.fused.cpu import entries, machine_code
+from torchabc.fused.cpu.workspace import Workspace
+from torchabc.fused.step import Layout
 from torchabc.hydro.formulations import Scheduling
 
 pytestmark = pytest.mark.usefixtures("inside")
@@ -122,7 +123,7 @@ def test_an_interruption_between_two_runs_leaves_a_whole_checkpoint(monkeypatch)
 SEARCH = "torchabc.minimize(torchabc.benchmarks.get('sphere'), seed=0, max_evals=500, compile=True)"
 COUNTING = f"""
 import numba.core.event, torchabc
-from torchabc.fused import machine_code
+from torchabc.fused.cpu import machine_code
 pieces, compile_piece = [], machine_code._compile
 machine_code._compile = lambda text: pieces.append(text) or compile_piece(text)
 with numba.core.event.install_recorder("numba:compile") as loops:
@@ -133,7 +134,9 @@ with numba.core.event.install_recorder("numba:compile") as loops:
 def test_a_read_only_install_without_a_compiler_fills_and_mends_its_cache(tmp_path):
     package, home = tmp_path / "site" / "torchabc", tmp_path / "home"
     shutil.copytree(Path(torchabc.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
-    (package / "fused" / "__pycache__").touch()  # root may write anywhere, but not below a file
+    (
+        package / "fused" / "cpu" / "__pycache__"
+    ).touch()  # root may write anywhere, but not below a file
     kept = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     environment = kept | {"HOME": str(home), "PATH": "", "PYTHONPATH": str(package.parent)}
 

@@ -12,7 +12,8 @@ import torch
 from support import BOX, assert_same, doubles, drive_colony, sphere
 
 import torchabc
-from torchabc.fused import machine_code, pace
+from torchabc.fused import pace
+from torchabc.fused.cpu import machine_code
 
 SMALL = {"runs": 3, "seed": 0, "sources": 9, "max_evals": 400}
 OWN_GENERATOR = np.random.default_rng(0)

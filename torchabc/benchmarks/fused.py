@@ -6,7 +6,7 @@ from torch import Tensor
 from torchabc.benchmarks.transforms import Layer, turn
 from torchabc.colony.formula import Formula
 from torchabc.fused.rows import Row, Vectors, row_of
-from torchabc.fused.scorer import Layout, Scorer, Step
+from torchabc.fused.step import Layout, Scorer, Step
 from torchabc.fused.terms import total_of, write_score
 from torchabc.fused.tracing import Tracer
 

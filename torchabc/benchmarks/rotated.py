@@ -14,7 +14,7 @@ from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws
 
 if TYPE_CHECKING:
-    from torchabc.fused.scorer import Layout, Scorer
+    from torchabc.fused.step import Layout, Scorer
 
 
 def _evaluate(x: Tensor, *, formula: Formula) -> Tensor:

@@ -17,10 +17,10 @@ from torchabc.colony.streams import GOLDEN_GAMMA, as_int64, uniform_pairs
 from torchabc.colony.variant import Variant, is_built_in
 from torchabc.fused import rows
 from torchabc.fused.code import Code, Piece, Variable
-from torchabc.fused.machine_code import vector_lanes
+from torchabc.fused.cpu.machine_code import vector_lanes
 from torchabc.fused.purity import traced
 from torchabc.fused.rows import Row, Vectors, row_of
-from torchabc.fused.scorer import Layout, Step
+from torchabc.fused.step import Layout, Step
 from torchabc.fused.tracing import Tracer
 from torchabc.fused.values import Value
 

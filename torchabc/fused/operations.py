@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchabc.fused import trigonometry
+from torchabc.fused.cpu import trigonometry
 from torchabc.fused.values import Operand, Untraceable, Value
 
 _MOST_FACTORS = 8  # whole powers up to this one become products

@@ -20,7 +20,7 @@ from torchabc.colony.formula import Formula, with_noise
 from torchabc.fused.code import Memory, Piece
 from torchabc.fused.purity import traced
 from torchabc.fused.rows import Reduction, Row
-from torchabc.fused.scorer import Layout, Scorer, Step
+from torchabc.fused.step import Layout, Scorer, Step
 from torchabc.fused.tracing import Tracer
 from torchabc.fused.values import Value
 

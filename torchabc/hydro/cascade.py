@@ -17,7 +17,7 @@ from torchabc.hydro.case import Plant, PlantData
 from torchabc.hydro.corridor import Corridor
 
 if TYPE_CHECKING:
-    from torchabc.fused.scorer import Layout, Scorer
+    from torchabc.fused.step import Layout, Scorer
 
 GWH_PER_PAPER_UNIT = 100
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchabc.fused import rows
 from torchabc.fused.code import Memory, Piece
 from torchabc.fused.rows import Row
-from torchabc.fused.scorer import MOST_LANES, Layout, Scorer, Step
+from torchabc.fused.step import MOST_LANES, Layout, Scorer, Step
 from torchabc.fused.tracing import Tracer
 from torchabc.fused.values import Value
 from torchabc.hydro import physics

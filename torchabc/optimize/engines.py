@@ -40,8 +40,8 @@ def can_compile(device: torch.device) -> bool:
 def fused_engine(
     options: SearchOptions, objective: Objective | None, constraints: Objective | None
 ) -> Engine:
-    from torchabc.fused.engine import FusedEngine
-    from torchabc.fused.vector_engine import FusedVectorEngine
+    from torchabc.fused.cpu.engine import FusedEngine
+    from torchabc.fused.cpu.vector_engine import FusedVectorEngine
 
     kind = FusedVectorEngine if isinstance(options.variant, VectorVariant) else FusedEngine
     return kind(options, objective, constraints)

@@ -16,7 +16,7 @@ from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws
 
 if TYPE_CHECKING:
-    from torchabc.fused.scorer import Layout, Scorer
+    from torchabc.fused.step import Layout, Scorer
 
 Changes = tuple[tuple[Tensor, Terms], ...]  # the index of each recomputed term, and its values
 

@@ -15,7 +15,7 @@ from torchabc.optimize.returned import RangeReader, ValueReader, ViolationReader
 from torchabc.processes import Call, Pool
 
 if TYPE_CHECKING:
-    from torchabc.fused.scorer import Layout, Scorer
+    from torchabc.fused.step import Layout, Scorer
 
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -37,7 +37,7 @@ class OneByOne(Objective):
         self._seen: dict[tuple[int, bytes], np.ndarray] | None = {} if remember else None
 
     def fuse(self, layout: "Layout") -> "Scorer | None":
-        from torchabc.fused.jitted import fuse_jitted
+        from torchabc.fused.cpu.jitted import fuse_jitted
 
         if not self._is_plain:
             return None

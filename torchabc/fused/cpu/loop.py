@@ -17,7 +17,7 @@ from torchabc.colony.history import DIVERSITY_RUNS
 from torchabc.colony.hive import TALLY_SIZE, UNEVALUATED
 from torchabc.colony.onlookers import LARGEST_VALUE, LARGEST_VIOLATION
 from torchabc.colony.streams import GOLDEN_GAMMA, as_int64
-from torchabc.fused.frame import call_address, copy_elements, pointer, prefetch
+from torchabc.fused.cpu.frame import call_address, copy_elements, pointer, prefetch
 
 _GAMMA = as_int64(GOLDEN_GAMMA)
 jitable = register_jitable(error_model="numpy")

@@ -14,10 +14,10 @@ from torchabc.colony.state import Population
 from torchabc.colony.streams import stream_keys
 from torchabc.colony.variant import redirects
 from torchabc.fused import moves
-from torchabc.fused.entries import Entry, compiled
-from torchabc.fused.frame import FRAME
-from torchabc.fused.machine_code import Linker, vector_lanes
-from torchabc.fused.scorer import Layout, Scorer
+from torchabc.fused.cpu.entries import Entry, compiled
+from torchabc.fused.cpu.frame import FRAME
+from torchabc.fused.cpu.machine_code import Linker, vector_lanes
+from torchabc.fused.step import Layout, Scorer
 
 _NEVER = 2**63 - 1
 

@@ -7,7 +7,7 @@ import torch
 from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.fused.code import Code, Memory, Piece
-from torchabc.fused.machine_code import vector_lanes
+from torchabc.fused.cpu.machine_code import vector_lanes
 from torchabc.fused.values import Value
 
 MOST_LANES = 16

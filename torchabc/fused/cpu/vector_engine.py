@@ -22,9 +22,9 @@ from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws, splitmix64
 from torchabc.colony.vector_cycle import VectorCycle
 from torchabc.fused.code import Code, Piece
-from torchabc.fused.frame import FRAME
-from torchabc.fused.machine_code import Linker, vector_lanes
-from torchabc.fused.scorer import Fusable, Layout, Scorer
+from torchabc.fused.cpu.frame import FRAME
+from torchabc.fused.cpu.machine_code import Linker, vector_lanes
+from torchabc.fused.step import Fusable, Layout, Scorer
 from torchabc.fused.tracing import Tracer
 
 _PIECE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)

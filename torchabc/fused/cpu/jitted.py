@@ -14,9 +14,9 @@ from numba.extending import is_jitted, overload
 from torchabc.colony.compiling import first_line
 from torchabc.colony.objective import Objective
 from torchabc.fused.code import FIRST_SLOT, Piece
-from torchabc.fused.frame import FRAME, pointer
-from torchabc.fused.loop import write_point
-from torchabc.fused.scorer import Layout, Scorer
+from torchabc.fused.cpu.frame import FRAME, pointer
+from torchabc.fused.cpu.loop import write_point
+from torchabc.fused.step import Layout, Scorer
 
 log = logging.getLogger("torchabc")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 
-from torchabc.fused.frame import FRAME
+from torchabc.fused.cpu.frame import FRAME
 
 log = logging.getLogger("torchabc")
 

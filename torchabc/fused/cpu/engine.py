@@ -16,10 +16,10 @@ from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, State
-from torchabc.fused import loop
+from torchabc.fused.cpu import loop
+from torchabc.fused.cpu.workspace import Workspace
 from torchabc.fused.pace import Pace
-from torchabc.fused.scorer import Fusable, Layout, Scorer
-from torchabc.fused.workspace import Workspace
+from torchabc.fused.step import Fusable, Layout, Scorer
 
 _FAULT = (
     "the algorithm or the function used an index that is out of range, or divided a whole number"
