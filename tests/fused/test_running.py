@@ -134,9 +134,8 @@ with numba.core.event.install_recorder("numba:compile") as loops:
 def test_a_read_only_install_without_a_compiler_fills_and_mends_its_cache(tmp_path):
     package, home = tmp_path / "site" / "torchabc", tmp_path / "home"
     shutil.copytree(Path(torchabc.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
-    (
-        package / "fused" / "cpu" / "__pycache__"
-    ).touch()  # root may write anywhere, but not below a file
+    # Root may write anywhere, but not below a file.
+    (package / "fused" / "cpu" / "__pycache__").touch()
     kept = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     environment = kept | {"HOME": str(home), "PATH": "", "PYTHONPATH": str(package.parent)}
 
@@ -147,11 +146,23 @@ def test_a_read_only_install_without_a_compiler_fills_and_mends_its_cache(tmp_pa
         return pieces == "True", loops == "True"
 
     assert compiled_anything() == (True, True)
-    assert compiled_anything() == (False, False)
-    for file in [*home.rglob("piece_*"), *home.rglob("*renew*.nbc")]:
-        file.write_bytes(file.read_bytes()[:99])
+    damaged, source, misnamed, *_ = home.rglob("piece_*")
+    damaged.write_bytes(damaged.read_bytes()[:99])
+    shutil.copy(source, misnamed)
+    (renew,), (advance,) = home.rglob("*renew*.nbc"), home.rglob("*advance*.nbc")
+    shutil.copy(advance, renew)
     assert compiled_anything() == (True, True)
+    renew.write_bytes(renew.read_bytes()[:99])
+    assert compiled_anything() == (False, True)
     assert compiled_anything() == (False, False)
+
+
+def test_the_loops_cache_depends_on_its_frame_and_on_the_constants_that_it_imports(monkeypatch):
+    versions = {entries._version.__wrapped__()}
+    monkeypatch.setattr(entries.loop, "TALLY_SIZE", 20)
+    versions.add(entries._version.__wrapped__())
+    monkeypatch.setattr(entries, "frame", pace)  # as if its file had changed
+    assert len(versions | {entries._version.__wrapped__()}) == 3
 
 
 def test_without_any_place_for_a_cache_it_still_runs(monkeypatch, caplog):
@@ -159,8 +170,7 @@ def test_without_any_place_for_a_cache_it_still_runs(monkeypatch, caplog):
     monkeypatch.setenv("NUMBA_CACHE_DIR", "file/below")
     assert machine_code.address_of("define i64 @piece() { ret i64 12345 }")
 
-    scope = {}
-    exec("def entry(frames, real): return 7", scope)  # Numba finds no folder for such a function
-    entry = entries.compiled(scope["entry"], np.float64)
-    assert entry(np.zeros(1, entries.FRAME), 0.0) == 7
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])  # no folder is found
+    entry = entries.compiled(entries.loop.inlined(lambda frames, real: 7), np.float64)
+    assert entry(np.zeros(1, entries.frame.FRAME), 0.0) == 7
     assert "NUMBA_CACHE_DIR" in caplog.text

@@ -16,6 +16,7 @@ from torchabc.fused import pace
 from torchabc.fused.cpu import machine_code
 
 SMALL = {"runs": 3, "seed": 0, "sources": 9, "max_evals": 400}
+FLOOR = 0.0
 OWN_GENERATOR = np.random.default_rng(0)
 LARGEST = torchabc.benchmarks.get("schwefel221", 3)
 
@@ -150,6 +151,18 @@ def test_a_jitted_function_runs_inside_the_loop(options, python_steps):
     found = torchabc.minimize(valley, BOX, compile=True, **options)
     assert_same(found, torchabc.minimize(valley, BOX, **options))
     assert len(python_steps) <= 3  # the first is timed, and a busy machine may slow that
+
+
+def test_a_jitted_function_that_was_compiled_again_runs_its_new_code(fused, monkeypatch):
+    @numba.njit
+    def raised(x):
+        return abs(x[0]) + FLOOR
+
+    for floor in (1.0, 5.0):
+        monkeypatch.setitem(globals(), "FLOOR", floor)
+        raised.recompile()
+        found = torchabc.minimize(raised, BOX, vectorized=False, compile=True, **SMALL)
+        assert found.fun.tolist() == pytest.approx([floor] * 3, abs=0.01)
 
 
 def test_a_slow_jitted_function_is_called_from_python_so_that_ctrl_c_is_heard(

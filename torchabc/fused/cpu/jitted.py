@@ -31,7 +31,10 @@ def fuse_jitted(
         return None
     real = np.float64 if layout.dtype == torch.float64 else np.float32
     try:
-        measure, callback = _wrapped(function, is_constraint, real)
+        measure, callback, versions = _wrapped(function, is_constraint, real)
+        if not versions <= _versions(function):
+            _wrapped.cache_clear()
+            measure, callback, _ = _wrapped(function, is_constraint, real)
     except numba.NumbaError as error:
         log.warning("%s is called from Python: %s", function.__name__, first_line(error))
         return None
@@ -54,8 +57,13 @@ def _numbers_without_copying(returned):  # type: ignore[no-untyped-def]  # noqa:
     return lambda returned: np.asarray(returned).ravel()
 
 
+def _versions(function: Any) -> set[Any]:
+    """Of its machine code, which `recompile` replaces."""
+    return set(map(function.get_overload, function.signatures))
+
+
 @functools.lru_cache(maxsize=64)
-def _wrapped(function: Any, is_constraint: bool, real: type) -> tuple[Any, Any]:
+def _wrapped(function: Any, is_constraint: bool, real: type) -> tuple[Any, Any, set[Any]]:
     like, tiny = real(0), float(np.finfo(real).tiny) * (real is np.float32)
 
     @numba.njit(error_model="numpy")
@@ -93,4 +101,4 @@ def _wrapped(function: Any, is_constraint: bool, real: type) -> tuple[Any, Any]:
             return 1
         return 0
 
-    return measure, callback
+    return measure, callback, _versions(function)

@@ -3,8 +3,6 @@
 The runs are the outer loop and the steps the inner one, so that a colony stays in the processor's
 cache. Throughout, `f` is the frame, and `real` is a number of the search's dtype, which tells Numba
 the type of the arrays. tests/fused/test_same_bits.py holds this file to the torch engine.
-
-Numba notices a change only in the file of a cached function, so the whole loop is in this one.
 """
 
 import math
@@ -24,10 +22,12 @@ jitable = register_jitable(error_model="numpy")
 inlined = register_jitable(error_model="numpy", forceinline=True)
 
 
+@inlined
 def advance_batched(frames: Any, real: Any) -> int:
     return _advance(frames[0], frames[0].bees, real)
 
 
+@inlined
 def advance_sequential(frames: Any, real: Any) -> int:
     """Compiled apart, because with exactly one bee most loops vanish."""
     return _advance(frames[0], 1, real)
@@ -70,6 +70,7 @@ def _advance(f: Any, bees: int, real: Any) -> int:
     return 0
 
 
+@inlined
 def ask(frames: Any, real: Any) -> int:
     """Propose the next step's candidates in every run, and write them out as `points`."""
     f = frames[0]
@@ -89,6 +90,7 @@ def ask(frames: Any, real: Any) -> int:
     return fault
 
 
+@inlined
 def renew(frames: Any, real: Any) -> int:
     """Compute the sums of all sources of the ordered runs."""
     f, fault = frames[0], 0

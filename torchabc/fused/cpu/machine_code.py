@@ -66,7 +66,7 @@ def _load(text: str) -> int:
         content = _compile(text.replace("@piece(", f"@{name}("))
         with contextlib.suppress(OSError, RuntimeError):  # without a cache, it is only slower
             cache_folder().mkdir(parents=True, exist_ok=True)
-            stored = hashlib.sha256(content).digest() + content
+            stored = _checksum(name, content) + content
             write_atomically(cache_folder() / name, stored, shared=True)
     _loader().add_object_file(llvm.ObjectFileRef.from_data(content))
     _loader().finalize_object()
@@ -79,7 +79,12 @@ def _read_cached(name: str) -> bytes | None:
     except (OSError, RuntimeError):  # the second, if there is no home folder
         return None
     checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-    return content if hashlib.sha256(content).digest() == checksum else None
+    return content if _checksum(name, content) == checksum else None
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    """It covers the name, because whole code under another piece's name would crash the process."""
+    return hashlib.sha256(name.encode() + content).digest()
 
 
 def _compile(text: str) -> bytes:
