@@ -41,14 +41,14 @@ papers_search = pytest.fixture(small_search, name="papers_search", params=PAPERS
 @pytest.fixture
 def fused(monkeypatch):
     """Fails any search with `compile=True` that leaves the fused path, and hides the compiler."""
-    from torchabc.fused.cpu.engine import FusedEngine
+    from torchabc.fused.cpu.engine import LoopEngine
     from torchabc.fused.cpu.vector_engine import FusedVectorEngine
 
     make_engine = searches.make_engine
 
     def checked(options, *objectives):
         engine = make_engine(options, *objectives)
-        assert isinstance(engine, FusedEngine | FusedVectorEngine) == options.compile
+        assert isinstance(engine, LoopEngine | FusedVectorEngine) == options.compile
         return engine
 
     def no_torch_step(*arguments):
@@ -56,7 +56,7 @@ def fused(monkeypatch):
 
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(searches, "make_engine", checked)
-    monkeypatch.setattr(FusedEngine, "_kind", property(no_torch_step))
+    monkeypatch.setattr(LoopEngine, "_kind", property(no_torch_step))
     monkeypatch.setattr("torchabc.optimize.arguments.can_compile", lambda device: True)
 
 
@@ -70,15 +70,15 @@ def compile(request):
 @pytest.fixture
 def python_steps(fused, monkeypatch):
     """The evaluation counts at which the fused engine has gone back to Python for a function."""
-    from torchabc.fused.cpu.engine import FusedEngine
+    from torchabc.fused.cpu.engine import LoopEngine
 
-    step, seen = FusedEngine._step_with_python, []
+    step, seen = LoopEngine._step_with_python, []
 
     def counted(engine, state):
         seen.append(state.evals)
         step(engine, state)
 
-    monkeypatch.setattr(FusedEngine, "_step_with_python", counted)
+    monkeypatch.setattr(LoopEngine, "_step_with_python", counted)
     return seen
 
 

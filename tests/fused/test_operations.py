@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from torchabc.fused.code import Code
 from torchabc.fused.cpu import machine_code
-from torchabc.fused.operations import ARITHMETIC, TESTS
+from torchabc.fused.cpu.step import LoopCode
+from torchabc.fused.operations import ARITHMETIC, ELEMENTWISE, TESTS
 from torchabc.fused.tracing import Tracer
 
 FLOATS = [
@@ -38,11 +38,10 @@ BITWISE = [name for name in ARITHMETIC if name.startswith("bitwise")]
 
 def run_traced(function, *inputs, lanes=8):
     """`function` of vectors whose length is a multiple of 8, through a piece."""
-    code = Code()
-    tracer = Tracer(code, lanes)
-    with code.across(code.arguments[0], lanes) as index:
+    code = LoopCode(lanes)
+    with code.across(len(inputs[0])) as index:
         given = [code.state(str(n), each.dtype)[index] for n, each in enumerate(inputs)]
-        found = tracer.compute(function, *given)
+        found = Tracer(code).compute(function, *given)
         stored = found.to(torch.int64) if found.dtype == torch.bool else found
         code.state("result", stored.dtype)[index] = stored
     result, linker = torch.empty(len(inputs[0]), dtype=stored.dtype), machine_code.Linker()
@@ -50,8 +49,7 @@ def run_traced(function, *inputs, lanes=8):
     table = linker.add([piece])
     addresses = {str(number): each.data_ptr() for number, each in enumerate(inputs)}
     linker.point_at(addresses | {"result": result.data_ptr()})
-    call = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)(machine_code.address_of(piece.text))
-    if call(table, len(result), 0, 0):
+    if ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)(machine_code.address_of(piece))(table, 0, 0, 0):
         raise IndexError
     return result.to(found.dtype)
 
@@ -68,7 +66,7 @@ def assert_agrees(function, *inputs, exactly=False):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("name", [name for name in ARITHMETIC | TESTS if name not in BITWISE])
+@pytest.mark.parametrize("name", [name for name in ELEMENTWISE if name not in BITWISE])
 def test_each_operation_on_floats(name, dtype):
     a, b = all_pairs(FLOATS, dtype)
     if name in ("fmod", "remainder", "floor_divide"):  # torch's own overflows on the way
@@ -91,6 +89,12 @@ EXACT = {
     "tables": lambda a, b: torch.arange(4)[
         torch.searchsorted(torch.tensor([-1, 0.5, 2], dtype=a.dtype), a, right=True)
     ],
+    "logic in place": lambda a, b: a.clone().logical_not_() + b.clone().logical_and_(a),
+    "joined rows": lambda a, b: torch.cat([a[..., None], torch.stack([b, a], -1)], -1)[
+        ..., 1:
+    ].amax(-1),
+    "running sums": lambda a, b: torch.stack([a, b], -1).cumsum(-1).diff()[..., 0],
+    "masks": lambda a, b: torch.stack([a, b], -1).where(torch.tensor([False, True]), 2).amin(-1),
     "long tables": lambda a, b: torch.searchsorted(torch.arange(-9, 9).to(a) / 2, a, right=True),
 }
 
@@ -106,6 +110,8 @@ WHOLE = {
     "truncation": lambda a, b: a.div(b, rounding_mode="trunc") + a / b,
     "bits": lambda a, b: (a & b) + (a | 5) + (~a ^ b) + (a >> 2) + (b << 3),
     "others": lambda a, b: a.abs() + a.sign() + b**2 + a.minimum(b) + torch.sub(a, b, alpha=3),
+    "logic in place": lambda a, b: a.clone().logical_and_(b) + (a - 1).logical_xor_(b - 2),
+    "edges between": lambda a, b: torch.searchsorted(torch.tensor([-1.5, 2.5, 3.5]), a, right=True),
     "booleans": lambda a, b: ((a > 0) + (b > 0)).long() + ((a > 0) < (b > 0)) + (a > 0) * b.int(),
 }
 

@@ -15,10 +15,9 @@ from support import assert_same
 
 import torchabc
 from torchabc import benchmarks, hydro
-from torchabc.fused import pace
-from torchabc.fused.cpu import entries, machine_code
+from torchabc.fused.cpu import entries, llvm, machine_code, pace
+from torchabc.fused.cpu.step import LoopLayout
 from torchabc.fused.cpu.workspace import Workspace
-from torchabc.fused.step import Layout
 from torchabc.hydro.formulations import Scheduling
 
 pytestmark = pytest.mark.usefixtures("inside")
@@ -73,8 +72,8 @@ def test_the_code_of_a_cascade_does_not_grow_with_its_periods():
         case = case_from(with_line(f"periods = {periods}", with_line("inflow = 9000")))
         problem = Scheduling(case, "corridor", [0])
         cascade = problem.make_objective(torch.device("cpu"), torch.float64)
-        scorer = cascade.fuse(Layout(50, len(problem.bounds), 50, torch.float64))
-        lines[periods] = sum(piece.text.count("\n") for piece in scorer.score)
+        scorer = cascade.fuse(LoopLayout(50, len(problem.bounds), 50, torch.float64))
+        lines[periods] = sum(llvm.render(piece).count("\n") for piece in scorer.score)
     assert lines[2100] < 1.5 * lines[21]
 
 
@@ -168,7 +167,7 @@ def test_the_loops_cache_depends_on_its_frame_and_on_the_constants_that_it_impor
 def test_without_any_place_for_a_cache_it_still_runs(monkeypatch, caplog):
     Path("file").touch()
     monkeypatch.setenv("NUMBA_CACHE_DIR", "file/below")
-    assert machine_code.address_of("define i64 @piece() { ret i64 12345 }")
+    assert machine_code._load("define i64 @piece() { ret i64 12345 }")
 
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])  # no folder is found
     entry = entries.compiled(entries.loop.inlined(lambda frames, real: 7), np.float64)

@@ -12,8 +12,7 @@ import torch
 from support import BOX, assert_same, doubles, drive_colony, sphere
 
 import torchabc
-from torchabc.fused import pace
-from torchabc.fused.cpu import machine_code
+from torchabc.fused.cpu import machine_code, pace
 
 SMALL = {"runs": 3, "seed": 0, "sources": 9, "max_evals": 400}
 FLOOR = 0.0
@@ -26,6 +25,13 @@ def assert_eager_with_one_notice(caplog, problem, reason, **options):
     (notice,) = caplog.messages
     assert notice.startswith("Running eagerly") and reason in notice
     assert_same(found, torchabc.minimize(problem, **SMALL | options))
+
+
+def catches_everything(x, j):
+    try:
+        return torch.special.i0(x)
+    except Exception:
+        return x
 
 
 def many_steps(x, j):
@@ -42,6 +48,10 @@ def many_steps(x, j):
         (lambda x, j: x * x + 0 * x.mean(), "takes a mean across runs or bees"),
         (lambda x, j: torch.special.i0(x), "calls special_i0"),
         (lambda x, j: x.flip(0).flip(0), "rearranges runs or bees"),
+        (lambda x, j: x.abs().view(torch.int64).double(), "views a tensor as another dtype"),
+        (lambda x, j: x.abs().view(dtype=torch.int64).double(), "views a tensor as another dtype"),
+        (lambda x, j: torch.searchsorted(doubles([2, 0, 1]), x * 1, right=True), "rising edges"),
+        (catches_everything, "calls special_i0"),
         (lambda x, j: x.to(torch.float16).double(), "torch.float16"),
         (lambda x, j: x * x + 1e-300 * OWN_GENERATOR.random(), "the same at every call"),
         (lambda x, j: x * x + (random.random() > 2), "the same at every call"),

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchabc.colony.history import History, Trace, new_history
 from torchabc.colony.hive import Hive
-from torchabc.colony.nesting import leaves, outline, rebuild
+from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
 from torchabc.colony.options import SearchOptions
+
+Sums = dict[str, Tensor]
 
 
 class Population(NamedTuple):
@@ -29,6 +31,10 @@ class Population(NamedTuple):
     def copy(self) -> "Population":
         return rebuild(outline(self), (tensor.clone() for tensor in leaves(self)))
 
+    def named(self) -> dict[str, Tensor]:
+        """The tensors under their names in a checkpoint, such as "hive.scores.value"."""
+        return {name[1:]: tensor for name, tensor in named_leaves(self, "").items()}
+
 
 @dataclass
 class State:
@@ -37,8 +43,8 @@ class State:
     history: History
     evals: int = 0
     population: Population | None = None  # None until the first points have been scored
-    # The fused loop's partial sums. They follow from the sources, so they are never saved.
-    sums: tuple[Tensor, ...] | None = None
+    # A fused engine's partial sums. They follow from the sources, so they are never saved.
+    sums: Sums | None = None
     changing: bool = False  # true while the state is half updated, and must not be saved
 
     @property

@@ -1,9 +1,13 @@
 """A random stream for each run: SplitMix64, addressed by step, so nothing has to be stored."""
 
+import contextlib
 import hashlib
+import pickle
+import random
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +24,25 @@ def derive_seeds(seed: int | None, runs: int) -> list[int]:
     """Run k of `seed` gets seed * 2**32 + k, so two seeds cannot share a run."""
     first = secrets.randbits(62) if seed is None else seed * RUNS_PER_SEED
     return [first + run for run in range(runs)]
+
+
+@contextlib.contextmanager
+def global_generators() -> Iterator[Callable[[], bool]]:
+    """For extra calls of users' code. It tells whether they drew, and then undoes their draws."""
+
+    def states() -> bytes:
+        return pickle.dumps(
+            (random.getstate(), np.random.get_state(), torch.get_rng_state().numpy())
+        )
+
+    before = states()
+    try:
+        yield lambda: states() != before
+    finally:
+        python, numpy, tensor = pickle.loads(before)
+        random.setstate(python)
+        np.random.set_state(numpy)
+        torch.set_rng_state(torch.from_numpy(tensor))
 
 
 def as_int64(number: int) -> int:

@@ -1,5 +1,5 @@
-"""Whole cycles as machine code on a CPU. Importing any module here loads Numba.
+"""Whole cycles as machine code: in one loop on a CPU, and in one kernel on a GPU.
 
-`loop` repeats the engine's bookkeeping in Numba. Every equation reaches it as a *piece*: a small
-function that `tracing` derives from the torch code, and that the loop calls by its address.
+Every equation reaches them as a *piece*: a short list of operations that `tracing` derives from the
+torch code. `cpu` and `gpu` each render pieces, and keep the engine's books around them.
 """

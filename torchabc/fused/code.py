@@ -1,233 +1,241 @@
-"""Writes one piece: its loops, its reads and writes of memory, and the table of what it needs."""
+"""Writes one piece: its loops, its reads and writes of memory, and the list of what it needs."""
 
 import contextlib
-import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import enum
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchabc.fused.values import TYPES, Operand, Untraceable, Value, llvm_type, vector_type
-
-# A piece's table starts with its own address and that of the next piece's table.
-FIRST_SLOT = 2
-# LLVM needs a few seconds for this many.
-MOST_INSTRUCTIONS = 40_000
+from torchabc.fused.values import Op, Operand, Recorder, Value, bits_of, supported
 
 
-class Scratch(NamedTuple):
-    """Working memory. Pieces of one search that ask for an equal one share it."""
+class Kind(enum.Enum):
+    NUMBER = enum.auto()
+    STATE = enum.auto()  # a tensor that the engine gives by its name
+    CONSTANT = enum.auto()
+    BY_RUN = enum.auto()  # a constant with a row for each run
+    SCRATCH = enum.auto()  # one run's working memory, shared by the pieces that name it
 
-    name: str
-    size: int
+
+class Slot(NamedTuple):
+    """Something that a piece is given when it is linked. Other contents compile nothing new."""
+
+    kind: Kind
     dtype: torch.dtype
+    name: str = ""
+    size: int = 0  # for one run
+    content: Any = None  # a constant's tensor, or the bits of a number
 
 
-# What a piece finds in its table: the bits of a number, or the address of a tensor of the state
-# with that name, of a constant tensor, or of working memory.
-Slot = int | str | Tensor | Scratch
+class Access(NamedTuple):
+    """The detail of a load or a store. Its operands are a start and an index, which add up."""
+
+    slot: int
+    in_a_row: bool = False  # the index is that of lane 0, and each lane takes the next element
+    part: Hashable = None  # different parts of one slot have no element in common
 
 
-class Piece(NamedTuple):
-    """A function of its table and three integers. It returns 1 after an index out of range."""
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A function of its slots and of some integers, of which the first is the run."""
 
-    text: str
+    ops: tuple[Op, ...]
     slots: tuple[Slot, ...]
-    callback: Any = None  # in place of the text, a function that Numba has compiled
+    callback: Any = None  # in place of the operations, a function that Numba has compiled
+
+    def same_as(self, other: "Piece") -> bool:
+        return self.ops == other.ops and _contents(self.slots) == _contents(other.slots)
 
 
-def _bits(number: float) -> int:
-    return int(struct.unpack("q", struct.pack("d", number))[0])
+class Array(Protocol):
+    """An index with lanes reads or writes an element for each lane."""
+
+    def __getitem__(self, index: Value | int) -> Value: ...
+
+    def __setitem__(self, index: Value | int, value: Operand) -> None: ...
 
 
 @dataclass(frozen=True)
 class Memory:
-    """An array. An index with lanes reads or writes an element for each lane."""
+    """A piece must not write an element twice without reading it in between."""
 
     code: "Code"
-    pointer: str
+    access: Access
     dtype: torch.dtype
+    start: Value
 
     def from_(self, start: Value | int) -> "Memory":
-        return Memory(self.code, self._address(self.code.index(start)), self.dtype)
+        return replace(self, start=self.start + start)
+
+    def part(self, name: Hashable) -> "Memory":
+        return replace(self, access=self.access._replace(part=name))
 
     def __getitem__(self, index: Value | int) -> Value:
-        code, index = self.code, self.code.index(index)
-        kind, align = vector_type(TYPES[self.dtype], index.lanes), self.dtype.itemsize
-        if index.lanes == 1 or index.first is not None:
-            address = self._address(index if index.first is None else index.first)
-            return code.emit(f"load {kind}, ptr {address}, align {align}", self.dtype, index.lanes)
-        # Lane by lane: on many processors that is faster than their own instruction for it.
-        found = Value(code, "poison", self.dtype, index.lanes)
-        for lane in range(index.lanes):
-            found = found.with_lane(lane, self[index.lane(lane)])
-        return found
+        index = self.code.index(index)
+        place, access = self._addressed(index)
+        fixed = self.code.slots[access.slot].kind in (Kind.CONSTANT, Kind.BY_RUN)
+        load = self.code.compute if fixed else self.code.read
+        return load("load", self.dtype, self.start, place, detail=access, lanes=index.lanes)
 
     def __setitem__(self, index: Value | int, value: Operand) -> None:
-        """The index is one number, or counts up along its lanes."""
-        index = self.code.index(index)
-        assert index.lanes == 1 or index.first is not None
-        value = value if isinstance(value, Value) else self.code.literal(value, self.dtype)
+        code, index = self.code, self.code.index(index)
+        value = value if isinstance(value, Value) else code.literal(value, self.dtype)
         assert value.dtype == self.dtype
-        value = value.spread(max(value.lanes, index.lanes))
-        address = self._address(index if index.first is None else index.first)
-        self.code.write(f"store {value}, ptr {address}, align {self.dtype.itemsize}")
+        (place, access), mask = self._addressed(index), code.in_use
+        operands = self.start, place, code.spread(value, max(value.lanes, index.lanes))
+        code.write("store", *operands, *([] if mask is None else [mask]), detail=access)
 
-    def _address(self, index: Value) -> str:
-        text = f"getelementptr {TYPES[self.dtype]}, ptr {self.pointer}, {index}"
-        return self.code.emit(text, torch.int64).name
+    def _addressed(self, index: Value) -> tuple[Value, Access]:
+        if index.first is None:
+            return index, self.access
+        return index.first, self.access._replace(in_a_row=True)
 
 
 class Variable:
-    """A value that a loop or a branch may change."""
+    """A value that a loop or a branch may change. Pieces in one kernel share those with a name."""
 
-    def __init__(self, start: Value) -> None:
-        self._code, self._start = start.code, start
-        self._place = start.code.at_entry(f"alloca {start.type}")
-        self.set(start)
+    def __init__(self, code: "Code", name: int | str, dtype: torch.dtype, lanes: int) -> None:
+        self.code, self.name, self.dtype, self.lanes = code, name, dtype, lanes
 
     def get(self) -> Value:
-        start = self._start
-        return self._code.emit(f"load {start.type}, ptr {self._place}", start.dtype, start.lanes)
+        return self.code.read("get", self.dtype, detail=self.name, lanes=self.lanes)
 
-    def set(self, value: Value) -> None:
-        self._code.write(f"store {value.spread(self._start.lanes)}, ptr {self._place}")
+    def set(self, value: Operand) -> None:
+        value = value if isinstance(value, Value) else self.code.literal(value, self.dtype)
+        assert value.dtype == self.dtype
+        self.code.write("set", self.code.spread(value, self.lanes), detail=self.name)
 
 
-class Code:
-    """The body of a piece, written one instruction at a time."""
+class Code(Recorder):
+    """The body of a piece. All its vectors have `lanes` lanes.
 
-    def __init__(self) -> None:
-        self.arguments = [Value(self, f"%{name}", torch.int64) for name in "abc"]
-        self.without_nan = False  # a promise that no NaN arises, which makes minima cheaper
-        self._entry: list[str] = []
-        self._lines: list[str] = []
-        self._declared: dict[str, None] = {}
-        self._slots: list[Slot] = []
-        self._names = 0
-        self._fault = Variable(self.literal(False, torch.bool))
-        self._in_use: Value | None = None  # the lanes that hold a bee
+    Lanes that are not `in_use` compute something harmless. They may write it, too: into padding, or
+    where the last lane in use writes the same.
+    """
+
+    def __init__(self, lanes: int) -> None:
+        super().__init__()
+        self.lanes, self.slots = lanes, list[Slot]()
+        self.in_use: Value | None = None
+        self._variables = 0
+        self._named: dict[Slot, int] = {}
 
     def finish(self) -> Piece:
-        fault = self._fault.get().to(torch.int64)
-        head = "define i64 @piece(ptr noalias readonly %table, i64 %a, i64 %b, i64 %c) nounwind {"
-        declared = (f"declare {each}" for each in self._declared)
-        text = "\n".join([*declared, head, *self._entry, *self._lines, f"ret {fault}", "}"])
-        return Piece(text, tuple(self._slots))
+        return Piece(self.needed_ops(), tuple(self.slots))
 
-    def literal(self, number: float, dtype: torch.dtype) -> Value:
-        """A constant that is part of the code."""
-        if dtype == torch.bool:
-            return Value(self, "true" if number else "false", dtype, known=bool(number))
-        if not dtype.is_floating_point:
-            return Value(self, str(int(number)), dtype, known=int(number))
-        exact = Value(self, f"0x{_bits(number) % 2**64:016X}", torch.float64).to(dtype)
-        exact.known = number
-        return exact
+    def argument(self, place: int) -> Value:
+        return self.compute("argument", torch.int64, detail=place)
 
     def number(self, number: float, dtype: torch.dtype) -> Value:
-        """A constant. A float is read from the table, so that another one compiles nothing new."""
-        llvm_type(dtype)
+        """A float is read from a slot, so that another one compiles nothing new."""
         if not dtype.is_floating_point:
             return self.literal(number, dtype)
-        value = Value(self, self._slot(_bits(number), "double"), torch.float64).to(dtype)
+        slot = self.add_slot(Slot(Kind.NUMBER, torch.float64, size=1, content=bits_of(number)))
+        value = self.compute("number", torch.float64, detail=Access(slot)).to(dtype)
         value.known = number
         return value
 
-    def index(self, index: Value | int) -> Value:
-        return index if isinstance(index, Value) else self.literal(index, torch.int64)
+    def variable(self, start: Value, lanes: int = 0) -> Variable:
+        variable = Variable(self, self.new_variable_name(), start.dtype, lanes or start.lanes)
+        variable.set(start)
+        return variable
 
-    def counting(self, first: Value, lanes: int) -> Value:
+    def new_variable_name(self) -> int:
+        self._variables += 1
+        return self._variables
+
+    def spread(self, value: Value, lanes: int) -> Value:
+        if value.lanes == lanes:
+            return value
+        assert value.lanes == 1
+        return self.compute("spread", value.dtype, value, lanes=lanes)
+
+    def counting(self, first: Value | int = 0, lanes: int = 0) -> Value:
         """`first` in lane 0, and one more in each further lane."""
-        if lanes == 1:
-            return first
-        ramp = ", ".join(f"i64 {lane}" for lane in range(lanes))
-        return Value(self, f"<{ramp}>", torch.int64, lanes, first=self.index(0)) + first
+        if (lanes := lanes or self.lanes) == 1:
+            return self.index(first)
+        numbers = self.compute("lane", torch.int64, lanes=lanes)
+        numbers.first = self.index(0)
+        return numbers + first
 
     def state(self, name: str, dtype: torch.dtype) -> Memory:
         """The tensor that the engine links under this name."""
-        return Memory(self, self._slot(name, "ptr"), dtype)
+        return self._memory(Slot(Kind.STATE, dtype, name))
 
     def constant(self, tensor: Tensor) -> Memory:
-        llvm_type(tensor.dtype)
-        if not tensor.is_cpu:
-            raise Untraceable(f"it reads a tensor on {tensor.device}")
-        kept = tensor.detach().clone(memory_format=torch.contiguous_format)
-        return Memory(self, self._slot(kept, "ptr"), tensor.dtype)
+        return self._memory(Slot(Kind.CONSTANT, tensor.dtype, "", tensor.numel(), _kept(tensor)))
+
+    def by_run(self, table: Tensor) -> Memory:
+        """This run's row of a constant [runs, size]."""
+        slot = Slot(Kind.BY_RUN, table.dtype, "", table.shape[1], _kept(table))
+        return self._memory(slot).from_(self.argument(0) * slot.size)
 
     def scratch(self, size: int, dtype: torch.dtype, name: str | None = None) -> Memory:
         """Without a name, it holds nothing from one call to the next."""
-        slot = Scratch(name or f"temporary {len(self._slots)}", size, dtype)
-        return Memory(self, self._slot(slot, "ptr"), dtype)
+        return self._memory(Slot(Kind.SCRATCH, dtype, name or f"temporary {len(self.slots)}", size))
+
+    def add_slot(self, slot: Slot) -> int:
+        place = self._named.setdefault(slot, len(self.slots)) if slot.name else len(self.slots)
+        self.slots[place:place] = [slot] * (place == len(self.slots))
+        return place
 
     @contextlib.contextmanager
     def loop(self, count: Value | int, step: int = 1) -> Iterator[Value]:
         """The body runs for 0, `step`, ... below `count`, which must be at least 1."""
-        counter, body, after = Variable(self.index(0)), self._name(), self._name()
-        self.write(f"br label {body}\n{body[1:]}:")
-        index = counter.get()
-        yield index
-        counter.set(following := index + step)
-        self.write(f"br {following < count}, label {body}, label {after}\n{after[1:]}:")
+        if isinstance(count, int) and count <= step:
+            yield self.index(0)
+            return
+        counter = self.variable(self.index(0))
+        with self.block() as body:
+            index = counter.get()
+            yield index.within(count) if isinstance(count, int) else index
+            counter.set(index + step)
+            more = index + step < count
+        turns = -(-count // step) if isinstance(count, int) else None
+        self.write("repeat", more, detail=turns, body=body)
 
     @contextlib.contextmanager
-    def across(self, count: Value | int, lanes: int) -> Iterator[Value]:
-        """A loop over `count` items, `lanes` at a time. The last turn may run past the end."""
-        with self.loop(count, lanes) as first:
-            index = self.counting(first, lanes)
-            outer, self._in_use = self._in_use, index < count
-            yield index
-            self._in_use = outer
+    def across(self, count: int) -> Iterator[Value]:
+        """A loop over `count` items, a lane for each. Spare lanes repeat the last item."""
+        with self.loop(count, self.lanes) as first:
+            index = self.counting(first)
+            if count % self.lanes == 0:
+                yield index
+                return
+            with self.using(index < count):
+                yield (index < count).where(index, count - 1).within(count)
+
+    @contextlib.contextmanager
+    def using(self, lanes: Value) -> Iterator[None]:
+        outer, self.in_use = self.in_use, lanes
+        yield
+        self.in_use = outer
 
     @contextlib.contextmanager
     def only_if(self, condition: Value) -> Iterator[None]:
-        body, after = self._name(), self._name()
-        self.write(f"br {condition}, label {body}, label {after}\n{body[1:]}:")
-        yield
-        self.write(f"br label {after}\n{after[1:]}:")
-
-    def checked(self, index: Value, length: int) -> Value:
-        """The index where it is in range. Elsewhere 0, and the piece reports a fault."""
-        inside = index.apply("icmp ult", length, torch.bool)
-        self.require(inside)
-        return inside.where(index, 0)
+        assert condition.lanes == 1
+        with self.block() as body:
+            yield
+        self.write("if", condition, body=body)
 
     def require(self, condition: Value) -> None:
-        broken = ~condition if self._in_use is None else ~condition & self._in_use
-        self._fault.set(self._fault.get() | broken.any())
+        super().require(condition if self.in_use is None else condition | ~self.in_use)
 
-    def call(self, name: str, *arguments: Value) -> Value:
-        """A function without side effects, whose result is of its first argument's type."""
-        kind, types = arguments[0].type, ", ".join(argument.type for argument in arguments)
-        self.declare(f"{kind} @{name}({types}) nounwind willreturn memory(none)")
-        text = f"call {kind} @{name}({', '.join(map(str, arguments))})"
-        return self.emit(text, arguments[0].dtype, arguments[0].lanes)
+    def _memory(self, slot: Slot) -> Memory:
+        return Memory(self, Access(self.add_slot(slot)), supported(slot.dtype), self.index(0))
 
-    def declare(self, signature: str) -> None:
-        self._declared[signature] = None
 
-    def emit(self, instruction: str, dtype: torch.dtype, lanes: int = 1) -> Value:
-        name = self._name()
-        self.write(f"{name} = {instruction}")
-        return Value(self, name, dtype, lanes)
+def _kept(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True).contiguous().resolve_neg()
 
-    def write(self, line: str) -> None:
-        if len(self._lines) > MOST_INSTRUCTIONS:
-            raise Untraceable(f"it takes more than {MOST_INSTRUCTIONS:,} instructions")
-        self._lines.append(line)
 
-    def at_entry(self, instruction: str) -> str:
-        name = self._name()
-        self._entry.append(f"{name} = {instruction}")
-        return name
-
-    def _slot(self, slot: Any, kind: str) -> str:
-        place = self.at_entry(f"getelementptr i64, ptr %table, i64 {FIRST_SLOT + len(self._slots)}")
-        self._slots.append(slot)
-        return self.at_entry(f"load {kind}, ptr {place}")
-
-    def _name(self) -> str:
-        self._names += 1
-        return f"%v{self._names}"
+def _contents(slots: tuple[Slot, ...]) -> list[Slot]:
+    return [
+        slot._replace(content=slot.content.numpy().tobytes())
+        if isinstance(slot.content, Tensor)
+        else slot
+        for slot in slots
+    ]

@@ -1,4 +1,4 @@
-"""Torch's elementwise operations, under torch's names, on values that have been given one dtype."""
+"""The table of torch's elementwise operations, on values that have been given one dtype."""
 
 import functools
 import math
@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import torch
 
-from torchabc.fused.cpu import trigonometry
 from torchabc.fused.values import Operand, Untraceable, Value
 
 _MOST_FACTORS = 8  # whole powers up to this one become products
@@ -41,7 +40,7 @@ def _sub(a: Value, b: Value, alpha: Value | None = None) -> Value:
 
 
 def _abs(x: Value) -> Value:
-    return x.intrinsic("fabs") if x.dtype.is_floating_point else (x < 0).where(-x, x)
+    return x.apply("abs") if x.dtype.is_floating_point else (x < 0).where(-x, x)
 
 
 def _reciprocal(x: Value) -> Value:
@@ -54,7 +53,7 @@ def number_over(number: Value, x: Value) -> Value:
 
 
 def _rounding(name: str) -> Callable[[Value], Value]:
-    return lambda x: x.intrinsic(name) if x.dtype.is_floating_point else x
+    return lambda x: x.apply(name) if x.dtype.is_floating_point else x
 
 
 def _divide_whole(instruction: str, a: Value, b: Value) -> Value:
@@ -67,7 +66,7 @@ def _divide_whole(instruction: str, a: Value, b: Value) -> Value:
 
 
 def _fmod(a: Value, b: Value) -> Value:
-    return a.from_c_library("fmod", b) if a.dtype.is_floating_point else _divide_whole("srem", a, b)
+    return a.library("fmod", b) if a.dtype.is_floating_point else _divide_whole("srem", a, b)
 
 
 def _wraps(rest: Value, divisor: Value) -> Value:
@@ -84,7 +83,7 @@ def _floor_divide(a: Value, b: Value) -> Value:
     lowered = _wraps(rest, b).to(a.dtype)
     if not a.dtype.is_floating_point:
         return _divide_whole("sdiv", a, b) - lowered
-    return b.equals(0).where(a / b, ((a - rest) / b - lowered).intrinsic("rint"))
+    return b.equals(0).where(a / b, ((a - rest) / b - lowered).apply("rint"))
 
 
 def _div(a: Value, b: Value, rounding_mode: str | None = None) -> Value:
@@ -92,7 +91,7 @@ def _div(a: Value, b: Value, rounding_mode: str | None = None) -> Value:
         return a / b
     if rounding_mode == "floor":
         return _floor_divide(a, b)
-    return (a / b).intrinsic("trunc") if a.dtype.is_floating_point else _divide_whole("sdiv", a, b)
+    return (a / b).apply("trunc") if a.dtype.is_floating_point else _divide_whole("sdiv", a, b)
 
 
 def _pow(x: Value, exponent: Value) -> Value:
@@ -101,8 +100,8 @@ def _pow(x: Value, exponent: Value) -> Value:
     if not x.dtype.is_floating_point:
         raise Untraceable("it raises whole numbers to a large or varying power")
     if exponent.known == 0.5:
-        return x.intrinsic("sqrt")
-    return x.from_c_library("pow", exponent)
+        return x.apply("sqrt")
+    return x.library("pow", exponent)
 
 
 def _nan_to_num(
@@ -120,13 +119,13 @@ def _nan_to_num(
     return x.differs(x).where(given(nan, 0.0), result)
 
 
-def _from_c_library(name: str) -> Callable[..., Value]:
-    return lambda x, *others: x.from_c_library(name, *others)
+def _library(name: str) -> Callable[..., Value]:
+    return lambda x, *others: x.library(name, *others)
 
 
 _C_FUNCTIONS = (
-    "exp exp2 expm1 log log2 log10 log1p tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh"
-    " erf erfc hypot"
+    "exp exp2 expm1 log log2 log10 log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh"
+    " acosh atanh erf erfc hypot"
 )
 
 # These compute in the dtype of their result.
@@ -144,14 +143,14 @@ ARITHMETIC: dict[str, Callable[..., Value]] = {
     "abs": _abs,
     "sign": lambda x: (x > 0).to(x.dtype) - (x < 0).to(x.dtype),
     "square": lambda x: x * x,
-    "sqrt": lambda x: x.intrinsic("sqrt"),
-    "rsqrt": lambda x: _reciprocal(x.intrinsic("sqrt")),
+    "sqrt": lambda x: x.apply("sqrt"),
+    "rsqrt": lambda x: _reciprocal(x.apply("sqrt")),
     "reciprocal": _reciprocal,
     "floor": _rounding("floor"),
     "ceil": _rounding("ceil"),
     "trunc": _rounding("trunc"),
     "round": _rounding("rint"),
-    "frac": lambda x: x - x.intrinsic("trunc"),
+    "frac": lambda x: x - x.apply("trunc"),
     "minimum": minimum,
     "maximum": maximum,
     "clamp": _clamp,
@@ -159,17 +158,18 @@ ARITHMETIC: dict[str, Callable[..., Value]] = {
     "clamp_max": lambda x, max: _clamp(x, max=max),
     "relu": lambda x: maximum(x.like(0), x),
     "nan_to_num": _nan_to_num,
-    "sin": trigonometry.sin,
-    "cos": trigonometry.cos,
-    "sigmoid": lambda x: _reciprocal((-x).from_c_library("exp") + 1),
-    **{name: _from_c_library(name) for name in _C_FUNCTIONS.split()},
+    "sigmoid": lambda x: _reciprocal((-x).library("exp") + 1),
+    **{name: _library(name) for name in _C_FUNCTIONS.split()},
     "bitwise_and": operator.and_,
     "bitwise_or": operator.or_,
     "bitwise_xor": operator.xor,
     "bitwise_not": operator.invert,
     "bitwise_right_shift": lambda x, bits: x.apply("ashr", _shift(bits)),
     "bitwise_left_shift": lambda x, bits: x.apply("shl", _shift(bits)),
-    # Their result is a boolean, so their operands become booleans too.
+}
+
+# These take their operands as booleans.
+LOGIC: dict[str, Callable[..., Value]] = {
     "logical_and": operator.and_,
     "logical_or": operator.or_,
     "logical_xor": operator.xor,
@@ -188,6 +188,8 @@ TESTS: dict[str, Callable[..., Value]] = {
     "isinf": lambda x: _abs(x.to(torch.float64)).equals(math.inf),
     "isfinite": lambda x: _abs(x.to(torch.float64)) < math.inf,
 }
+
+ELEMENTWISE = ARITHMETIC | LOGIC | TESTS
 
 
 def _shift(bits: Value) -> Value:

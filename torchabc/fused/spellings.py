@@ -1,9 +1,13 @@
 """The many names under which torch offers one operation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 from torchabc.fused.operations import ARITHMETIC
+from torchabc.fused.values import Untraceable
 
 
 def _names(text: str) -> frozenset[str]:
@@ -22,6 +26,31 @@ REARRANGEMENTS = _names(
     " chunk flip roll detach"
 )
 
+_RANDOM = _names(
+    "normal uniform bernoulli poisson multinomial exponential cauchy geometric dropout"
+)
+
+
+def _norm(
+    x: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False, p: Any = None, **more: Any
+) -> Tensor:
+    if not {ord, p} <= {None, 2, "fro"} or any(each is not None for each in more.values()):
+        raise Untraceable("it takes a norm other than the Euclidean")
+    return (x * x).sum(dim, keepdim).sqrt()
+
+
+def _diff(x: Tensor, n: int = 1, dim: int = -1) -> Tensor:
+    if n != 1 or dim not in (-1, x.ndim - 1) or not x.is_floating_point():
+        raise Untraceable("it takes differences other than the first along the last axis")
+    return x[..., 1:] - x[..., :-1]
+
+
+# These are traced as the operations that they consist of.
+COMPOSITES: dict[str, Callable[..., Tensor]] = {
+    "norm": _norm,
+    "diff": _diff,
+}
+
 # Other spellings, and Python's operators without their underscores.
 _ALIASES = {
     "subtract": "sub",
@@ -35,6 +64,10 @@ _ALIASES = {
     "pos": "positive",
     "absolute": "abs",
     "clip": "clamp",
+    "concat": "cat",
+    "expit": "sigmoid",
+    "linalg_norm": "norm",
+    "linalg_vector_norm": "norm",
     "and": "bitwise_and",
     "or": "bitwise_or",
     "xor": "bitwise_xor",
@@ -43,6 +76,10 @@ _ALIASES = {
     "lshift": "bitwise_left_shift",
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
 }
+
+
+def draws_at_random(name: str) -> bool:
+    return name.startswith("rand") or name in _RANDOM
 
 
 @functools.cache

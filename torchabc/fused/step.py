@@ -1,20 +1,21 @@
-"""What an objective gives the fused loop, and what its pieces can count on."""
+"""What a piece can count on, on either back end, and what an objective gives the fused cycle."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import torch
 
 from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
-from torchabc.fused.code import Code, Memory, Piece
-from torchabc.fused.cpu.machine_code import vector_lanes
+from torchabc.fused.code import Array, Code, Memory, Piece
 from torchabc.fused.values import Value
 
-MOST_LANES = 16
 
-
-class Layout(NamedTuple):
-    """The sizes that are built into a piece. The number of runs is not among them."""
+@dataclass(frozen=True)
+class Layout(ABC):
+    """A back end, and the sizes that are built into its pieces. The runs are not among them."""
 
     sources: int
     dim: int
@@ -22,54 +23,55 @@ class Layout(NamedTuple):
     dtype: torch.dtype
 
     @classmethod
-    def of(cls, options: SearchOptions) -> "Layout":
+    def of(cls, options: SearchOptions) -> Self:
         return cls(options.sources, options.dim, options.bees, options.dtype)
 
     @property
-    def lanes(self) -> int:
-        return 1 if self.bees == 1 else vector_lanes()
-
-    @property
+    @abstractmethod
     def padded_bees(self) -> int:
         """The length of an array with an entry for each bee, in whole vectors."""
-        return 1 if self.bees == 1 else -(-self.bees // MOST_LANES) * MOST_LANES
+
+    @abstractmethod
+    def step(self, chained: bool = False) -> "Step":
+        """Start a piece. `chained` says that each bee's work is one long chain of operations."""
+
+    def allow_pairs(self) -> None:  # noqa: B027
+        """Raise `Untraceable` if a move may not compare each source with every other."""
 
 
-class Scorer(NamedTuple):
-    """The arguments of each kind of piece are given beside it."""
+class Step(ABC):
+    """One run's arrays, as a piece sees them."""
 
-    # (run, bees): sets each bee's `score`, in the user's sign, or adds to its `excess`.
-    score: list[Piece]
-    # (run, count): the first `count` bees in `winners` have replaced their sources.
-    keep: Piece | None = None
-    # (run, first, count): computes the sums of these sources from scratch.
-    renew: Piece | None = None
-    # For each tensor of `State.sums`, its numbers for one source.
-    sum_sizes: tuple[int, ...] = ()
-    # For a user's function: the same called from Python, where its errors can be raised.
-    in_python: Objective | None = None
-
-
-@runtime_checkable
-class Fusable(Protocol):
-    def fuse(self, layout: Layout) -> Scorer | None:
-        """None for an objective that has to be called from Python. It may raise `Untraceable`."""
-
-
-class Step:
-    """One run's arrays, as a piece sees them. Its first argument is the run."""
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.code = layout, Code()
-        self.run = self.code.arguments[0]
+    def __init__(self, layout: Layout, code: Code) -> None:
+        self.layout, self.code, self.run = layout, code, code.argument(0)
         self.x = self.of_run("hive.x", layout.dtype, layout.sources * layout.dim)
         # The candidates. Lanes past the last bee hold harmless ones.
-        self.source = self.of_run("source", torch.int64, layout.padded_bees)
-        self.coordinate = self.of_run("coordinate", torch.int64, layout.padded_bees)
-        self.value = self.of_run("value", layout.dtype, layout.padded_bees)
-        self.score = self.code.state("score", layout.dtype)
-        self.excess = self.code.state("excess", layout.dtype)
-        self.noise = self.code.state("noise", torch.float64)
+        self.source = self.per_bee("source", torch.int64)
+        self.coordinate = self.per_bee("coordinate", torch.int64)
+        self.value = self.per_bee("value", layout.dtype)
+        self.score = self.per_bee("score", layout.dtype)
+        self.excess = self.per_bee("excess", layout.dtype)
+        self.noise = self.per_bee("noise", torch.float64)
+
+    @abstractmethod
+    def each_bee(self) -> AbstractContextManager[Value]:
+        """The body runs for the bees of the step, which are as many as the second argument says."""
+
+    @abstractmethod
+    def each_winner(self) -> AbstractContextManager[Value]:
+        """The body runs for the bees that replace their sources."""
+
+    @abstractmethod
+    def per_bee(self, name: str, dtype: torch.dtype) -> Array:
+        """A number for each bee, which lasts from piece to piece. A bee can reach only its own."""
+
+    @abstractmethod
+    def draws(self, count: int) -> list[Array]:
+        """Each bee's random numbers for its move."""
+
+    @abstractmethod
+    def counters(self, name: str, dtype: torch.dtype, size: int) -> Array:
+        """A small tensor of the hive, which has `size` numbers for each run."""
 
     def of_run(self, name: str, dtype: torch.dtype, size: int) -> Memory:
         """This run's part of a tensor that has `size` numbers for each run."""
@@ -79,3 +81,28 @@ class Step:
         """Coordinate j of a bee's candidate."""
         unchanged = self.x[self.source[bee] * self.layout.dim + j]
         return j.equals(self.coordinate[bee]).where(self.value[bee], unchanged)
+
+
+class Scorer(NamedTuple):
+    """The arguments of each kind of piece are given beside it."""
+
+    # (run, bees): sets each bee's `score`, in the user's sign, or adds to its `excess`.
+    score: tuple[Piece, ...] = ()
+    # (run, count): so many bees replace their sources.
+    keep: tuple[Piece, ...] = ()
+    # (run, first, count): computes the sums of these sources from scratch.
+    renew: tuple[Piece, ...] = ()
+    # The tensors of `State.sums`, each with its name and its numbers for one source.
+    sums: tuple[tuple[str, int], ...] = ()
+    # For a user's jitted function: the same called from Python, where its errors can be raised.
+    in_python: Objective | None = None
+
+    @property
+    def pieces(self) -> tuple[Piece, ...]:
+        return self.score + self.keep + self.renew
+
+
+@runtime_checkable
+class Fusable(Protocol):
+    def fuse(self, layout: Layout) -> Scorer | None:
+        """None for an objective that has to be called from Python. It may raise `Untraceable`."""

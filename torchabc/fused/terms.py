@@ -1,24 +1,26 @@
-"""A separable function in the fused loop, at a cost that grows only with the logarithm of D.
+"""A function in the fused cycle. Where it is made of terms, its cost grows only with log D.
 
 Each sum (or product, or maximum) over a source's terms is kept as a binary tree of partial sums.
 A candidate's sum is its new term plus one sibling on each level. That gives the very bits of adding
 the whole tree again, where a running total would drift and never reach 1e-53.
 
-A move changes `width` neighbouring terms, so they are dealt out in turn to that many trees, and
-each tree has one leaf changed.
+A move changes as many neighbouring terms as a term reads coordinates. So they are dealt out in turn
+to that many trees, and each tree has one leaf changed.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchabc.colony.formula import Formula, with_noise
-from torchabc.fused.code import Memory, Piece
-from torchabc.fused.purity import traced
+from torchabc.colony.objective import Objective
+from torchabc.colony.streams import Draws
+from torchabc.fused.code import Array, Memory, Piece
+from torchabc.fused.operations import maximum, minimum
+from torchabc.fused.purity import Lead, traced
 from torchabc.fused.rows import Reduction, Row
 from torchabc.fused.step import Layout, Scorer, Step
 from torchabc.fused.tracing import Tracer
@@ -26,163 +28,231 @@ from torchabc.fused.values import Value
 
 # Between two sources' trees. Without it, their roots would compete for a few lines of the cache.
 _GAP = 8
+# A whole function's terms that read more coordinates than this are all computed again.
+_WIDEST_TERM = 4
+# Tracing so many of a whole function's operations takes about a tenth of a second.
+_MOST_CALLS = 1500
+
+# Gives the value at a point, with the noise.
+Function = Callable[[Tracer, Row, Draws], Tensor]
 
 
 def fuse_terms(
     formula: Formula, origin: Tensor | None, noisy: bool, pure: bool, layout: Layout
 ) -> Scorer:
-    write = _remembered if pure and origin is None else _write
-    return traced("the function", lambda: write(formula, origin, noisy, layout), pure)
+    write = _remembered if pure and origin is None else _write_terms
+    return traced("the function", functools.partial(write, formula, origin, noisy, layout), pure)
 
 
-def _write(formula: Formula, origin: Tensor | None, noisy: bool, layout: Layout) -> Scorer:
-    trees = _Trees(formula, origin, layout)
-    score, reductions = trees.scoring(noisy)
-    if not reductions:
-        return Scorer([score])
-    sizes = (trees.size,) * len(reductions)
-    return Scorer([score], trees.keeping(reductions), trees.renewing(), sizes)
+def _write_terms(
+    formula: Formula, origin: Tensor | None, noisy: bool, layout: Layout, lead: Lead
+) -> Scorer:
+    total = formula_on_rows(formula, layout, lead)
+
+    def function(tracer: Tracer, point: Row, noise: Draws) -> Tensor:
+        if origin is None:
+            return total(tracer, point, noise)
+        centre = tracer.row(origin)
+        return total(tracer, Row(lambda j: point.at(j) - centre.at(j), point.length), noise)
+
+    return _Sums(function, layout, lead, "score", noisy, formula.width).scorer()
 
 
-_remembered = functools.lru_cache(maxsize=256)(_write)
+_remembered = functools.lru_cache(maxsize=256)(_write_terms)
 
 
-def total_of(tracer: Tracer, formula: Formula, point: Row, dtype: torch.dtype, j: Value) -> Tensor:
-    """The formula's value at a point. The terms at `j` are traced first, to count their kinds."""
+def formula_on_rows(formula: Formula, layout: Layout, lead: Lead) -> Function:
+    """Each term is traced by itself, so that it may have an axis of its own to sum over."""
 
-    @functools.cache
-    def terms_at(j: Value) -> list[Value]:
-        window = [point.at(j + place if place else j) for place in range(formula.width)]
-        own = Tracer(tracer.code, tracer.lanes)  # a sum within a term is no sum over the terms
-        return list(map(own.value, own.run(formula.terms_at, list(map(own.example, window)), j)))
+    def terms_at(own: Tracer, point: Row, j: Value) -> list[Value]:
+        window = [own.example(point.at(j + place)) for place in range(formula.width)]
+        return list(map(own.value, own.run(formula.terms_at, window, j)))
 
-    def row_of_kind(kind: int) -> Tensor:
-        row = Row(lambda j: terms_at(j)[kind], point.length - formula.width + 1, local=True)
-        return tracer.example_row(row, dtype)
+    trial = layout.step().code
+    anywhere = Row(trial.state("", layout.dtype).__getitem__, layout.dim)
+    kinds = len(terms_at(Tracer(trial, lead), anywhere, trial.argument(0)))
 
-    return tracer.run(formula.total, list(map(row_of_kind, range(len(terms_at(j))))))
+    def function(tracer: Tracer, point: Row, noise: Draws) -> Tensor:
+        written: dict[Value, list[Value]] = {}
+
+        def term(kind: int, j: Value) -> Value:
+            if j not in written or not written[j][kind].block.is_open:
+                written[j] = terms_at(Tracer(tracer.code, lead), point, j)
+            return written[j][kind]
+
+        count, window = layout.dim - formula.width + 1, range(formula.width)
+        terms = (Row(functools.partial(term, kind), count, window) for kind in range(kinds))
+        total = tracer.run(formula.total, [tracer.example_row(row, layout.dtype) for row in terms])
+        return tracer.run(with_noise, total, noise)
+
+    return function
 
 
-def write_score(step: Step, tracer: Tracer, bee: Value, total: Tensor, noisy: bool) -> None:
-    noise = (tracer.example(step.noise[bee]),) if noisy else ()
-    step.score[bee] = tracer.compute(with_noise, total, noise)
+def fuse_whole(part: Objective, is_constraint: bool, layout: Layout) -> Scorer:
+    """From `score_points`, with all that it does before and after a user's function."""
+
+    def function(tracer: Tracer, point: Row, noise: Draws) -> Tensor:
+        tracer.calls_left = _MOST_CALLS
+        return tracer.run(part.score_points, tracer.example_row(point, layout.dtype), noise).value
+
+    def write(lead: Lead) -> Scorer:
+        result = "excess" if is_constraint else "score"
+        return _Sums(function, layout, lead, result, part.noisy, _WIDEST_TERM).scorer()
+
+    return traced("a constraint" if is_constraint else "the function", write, pure=False)
 
 
-class _Change(NamedTuple):
-    """For each bee, the leaf of one tree that its candidate changes, and the new entry."""
+class _Tree(NamedTuple):
+    """Its leaves are every `ways`-th term, from `way` on. Node n has the children 2n and 2n + 1."""
 
-    node: Memory
-    entry: Memory
+    name: str
+    reduction: Reduction
+    terms: int
+    way: int
+    ways: int
+
+    @property
+    def depth(self) -> int:
+        return (-(-self.terms // self.ways) - 1).bit_length()
+
+    @property
+    def leaves(self) -> int:
+        return 1 << self.depth
+
+    @property
+    def size(self) -> int:
+        return 2 * self.leaves + _GAP
+
+    def nodes(self, step: Step) -> Memory:
+        """Of all sources, one after the other."""
+        return step.of_run(self.name, step.layout.dtype, step.layout.sources * self.size)
+
+    def change(self, step: Step) -> tuple[Array, Array]:
+        """For each bee, the leaf that its candidate changes, and the new term."""
+        leaf = step.per_bee(f"leaf of {self.name}", torch.int64)
+        return leaf, step.per_bee(f"term of {self.name}", step.layout.dtype)
+
+    def path(self, step: Step, bee: Value, leaf: Value, term: Value) -> list[tuple[Value, Value]]:
+        """The new nodes, from a changed leaf up to the root, each with its place in `nodes`."""
+        nodes, start = self.nodes(step), step.source[bee] * self.size
+        path = [(start + leaf, term)]
+        for _ in range(self.depth):
+            term = self.reduction.combine(term, nodes[start + (leaf ^ 1)])
+            leaf = leaf.apply("lshr", 1)
+            path.append((start + leaf, term))
+        return path
 
 
-class _Trees:
-    """Node n of a tree has the children 2n and 2n + 1, and node 1 is the root."""
+class _Sums(NamedTuple):
+    """Writes the pieces of a function."""
 
-    def __init__(self, formula: Formula, origin: Tensor | None, layout: Layout) -> None:
-        self._formula, self._origin, self._layout = formula, origin, layout
-        self._terms = layout.dim - formula.width + 1
-        self._ways = min(formula.width, self._terms)
-        self._depth = (-(-self._terms // self._ways) - 1).bit_length()
-        self._leaves = 2**self._depth
-        self.size = 2 * self._leaves + _GAP
+    function: Function
+    layout: Layout
+    lead: Lead
+    result: str  # "score" or "excess"
+    noisy: bool
+    widest: int
 
-    def scoring(self, noisy: bool) -> tuple[Piece, list[Reduction]]:
-        """The piece, and the reduction of each tree that it turns out to need."""
-        step, ways, reductions = Step(self._layout), self._ways, list[Reduction]()
-        code, tracer = step.code, Tracer(step.code, self._layout.lanes)
-        with code.across(code.arguments[1], self._layout.lanes) as bee:
-            changed, start = step.coordinate[bee], step.source[bee] * self.size
-            first = tracer.value(tracer.run(self._formula.touched_terms, changed, self._terms)[0])
-            turn = first.apply("urem", ways)
-            # For each tree, the one of its terms that the move touches.
-            touched = [
-                first + (turn > way).where(-turn + (way + ways), -turn + way) if ways > 1 else first
-                for way in range(ways)
-            ]
+    def scorer(self) -> Scorer:
+        score, trees = self._scoring()
+        if not trees:
+            return Scorer((score,))
+        sums = tuple((tree.name, tree.size) for tree in trees)
+        return Scorer((score,), (self._keeping(trees),), (self._renewing(),), sums)
 
-            def with_new_leaf(number: int, way: int, row: Row, reduction: Reduction) -> Value:
-                reductions.append(reduction)
-                tree, change = self._tree(step, number), self._change(step, number)
-                node = touched[way].apply("udiv", ways) + self._leaves
-                total = row.at(touched[way])
-                change.node[bee], change.entry[bee] = node, total
-                for _ in range(self._depth):
-                    total = reduction.combine(total, tree[start + (node ^ 1)])
-                    node = node.apply("lshr", 1)
-                return total
+    def _scoring(self) -> tuple[Piece, list[_Tree]]:
+        step, trees = self.layout.step(), list[_Tree]()
+        tracer = Tracer(step.code, self.lead)
+        with step.each_bee() as bee:
+            changed = step.coordinate[bee]
+
+            def with_new_leaf(tree: _Tree, row: Row) -> Value:
+                j = self._touched(tree, row, changed)
+                leaf, term = j.apply("udiv", tree.ways) + tree.leaves, row.at(j)
+                leaves, terms = tree.change(step)
+                leaves[bee], terms[bee] = leaf, term
+                return tree.path(step, bee, leaf, term)[-1][1]
 
             def candidate_at(j: Value) -> Value:
                 return step.value[bee] if j is changed else step.candidate_at(bee, j)
 
-            total = self._total(tracer, candidate_at, touched[0], with_new_leaf)
-            write_score(step, tracer, bee, total, noisy)
-        return code.finish(), reductions
+            tracer.reduce = functools.partial(self._reduce, trees, with_new_leaf, tracer.fold)
+            noise = (tracer.example(step.noise[bee]),) if self.noisy else ()
+            point = Row(candidate_at, self.layout.dim, range(1))
+            total = tracer.value(self.function(tracer, point, noise))
+            if self.result == "score":
+                step.score[bee] = total
+            else:
+                step.excess[bee] = step.excess[bee] + total
+        return step.code.finish(), trees
 
-    def keeping(self, reductions: list[Reduction]) -> Piece:
-        step = Step(self._layout)
-        code = step.code
-        with code.loop(code.arguments[1]) as winner:
-            bee = code.state("winners", torch.int64)[winner]
-            start = step.source[bee] * self.size
-            for number, reduction in enumerate(reductions):
-                tree, change = self._tree(step, number).from_(start), self._change(step, number)
-                node, total = change.node[bee], change.entry[bee]
-                tree[node] = total
-                for _ in range(self._depth):
-                    total = reduction.combine(total, tree[node ^ 1])
-                    node = node.apply("lshr", 1)
-                    tree[node] = total
+    def _touched(self, tree: _Tree, row: Row, changed: Value) -> Value:
+        """The one of the tree's terms that can read the changed coordinate."""
+        assert row.window
+        first = changed
+        if row.length < self.layout.dim:
+            first = maximum(first.like(0), changed - row.window[-1])
+            first = minimum(first.like(row.length - tree.ways), first)
+        if tree.ways == 1:
+            return first
+        ahead = -first.apply("urem", tree.ways) + tree.way
+        return first + (ahead < 0).where(ahead + tree.ways, ahead)
+
+    def _keeping(self, trees: list[_Tree]) -> Piece:
+        step = self.layout.step()
+        with step.each_winner() as bee:
+            paths = [t.path(step, bee, *(each[bee] for each in t.change(step))) for t in trees]
+            for tree, path in zip(trees, paths, strict=True):
+                for place, total in path:
+                    tree.nodes(step)[place] = total
+        return step.code.finish()
+
+    def _renewing(self) -> Piece:
+        step = self.layout.step()
+        code, tracer = step.code, Tracer(step.code, self.lead)
+        code.reports_faults = False  # the totals below are made up, and scoring finds real faults
+        with code.loop(code.argument(2)) as offset:
+            source, unused = code.argument(1) + offset, code.literal(1.0, self.layout.dtype)
+
+            def build(tree: _Tree, row: Row) -> Value:
+                nodes = tree.nodes(step).from_(source * tree.size)
+                with code.across(tree.leaves) as leaf:
+                    j = leaf * tree.ways + tree.way
+                    term = row.at((j < tree.terms).where(j, 0))
+                    term = (j < tree.terms).where(term, tree.reduction.neutral)
+                    nodes.part(tree.depth)[leaf + tree.leaves] = term
+                for level in reversed(range(tree.depth)):
+                    with code.across(1 << level) as place:
+                        node, below = place + (1 << level), nodes.part(level + 1)
+                        total = tree.reduction.combine(below[node * 2], below[node * 2 + 1])
+                        nodes.part(level)[node] = total
+                return unused
+
+            def skip(row: Row, reduction: Reduction, dtype: torch.dtype) -> Value:
+                return unused.to(dtype)
+
+            tracer.reduce = functools.partial(self._reduce, [], build, skip)
+            noise = (tracer.example(unused.to(torch.float64)),) if self.noisy else ()
+            x = step.x.from_(source * self.layout.dim)
+            self.function(tracer, Row(x.__getitem__, self.layout.dim, range(1)), noise)
         return code.finish()
 
-    def renewing(self) -> Piece:
-        step, leaves = Step(self._layout), self._leaves
-        code, (_, first, count) = step.code, step.code.arguments
-        with code.loop(count) as offset:
-            source = first + offset
-
-            def built(number: int, way: int, row: Row, reduction: Reduction) -> Value:
-                tree = self._tree(step, number).from_(source * self.size)
-                with code.loop(leaves) as leaf:
-                    tree[leaf + leaves] = reduction.neutral
-                with code.loop(len(range(way, self._terms, self._ways))) as leaf:
-                    tree[leaf + leaves] = row.at(leaf * self._ways + way)
-                if self._depth:
-                    with code.loop(leaves - 1) as back:
-                        node = -back + (leaves - 1)
-                        tree[node] = reduction.combine(tree[node * 2], tree[node * 2 + 1])
-                return tree[1]
-
-            point = step.x.from_(source * self._layout.dim)
-            self._total(Tracer(code, 1), point.__getitem__, code.index(0), built)
-        return code.finish()
-
-    def _total(
+    def _reduce(
         self,
-        tracer: Tracer,
-        coordinate: Callable[[Value], Value],
-        j: Value,
-        root: Callable[[int, int, Row, Reduction], Value],
-    ) -> Tensor:
-        """Trace the formula. Where a reduction has trees, `root` gives the total of each."""
-        layout, numbers = self._layout, itertools.count()
-        origin = None if self._origin is None else tracer.code.constant(self._origin)
-
-        def roots(row: Row, reduction: Reduction) -> Iterator[Value]:
-            return (root(next(numbers), way, row, reduction) for way in range(self._ways))
-
-        def reduce(row: Row, reduction: Reduction, dtype: torch.dtype) -> Value:
-            if row.local and row.length == self._terms and dtype == layout.dtype:
-                return functools.reduce(reduction.combine, roots(row, reduction))
-            return tracer.fold(row, reduction, dtype)
-
-        tracer.reduce = reduce
-        shifted = coordinate if origin is None else lambda j: coordinate(j) - origin[j]
-        return total_of(tracer, self._formula, Row(shifted, layout.dim), layout.dtype, j)
-
-    def _tree(self, step: Step, number: int) -> Memory:
-        return step.of_run(f"sums.{number}", self._layout.dtype, self._layout.sources * self.size)
-
-    def _change(self, step: Step, number: int) -> _Change:
-        bees, scratch = self._layout.padded_bees, step.code.scratch
-        node = scratch(bees, torch.int64, f"changed node {number}")
-        return _Change(node, scratch(bees, self._layout.dtype, f"changed entry {number}"))
+        trees: list[_Tree],
+        root: Callable[[_Tree, Row], Value],
+        otherwise: Callable[[Row, Reduction, torch.dtype], Value],
+        row: Row,
+        reduction: Reduction,
+        dtype: torch.dtype,
+    ) -> Value:
+        """A reduction that can have trees is added to them, and `root` gives the total of each."""
+        if not row.window or len(row.window) > self.widest or dtype != self.layout.dtype:
+            return otherwise(row, reduction, dtype)
+        ways, roots = min(len(row.window), row.length), []
+        for way in range(ways):
+            trees.append(
+                _Tree(f"{self.result} sums {len(trees)}", reduction, row.length, way, ways)
+            )
+            roots.append(root(trees[-1], row))
+        return functools.reduce(reduction.combine, roots)

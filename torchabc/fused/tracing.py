@@ -14,14 +14,14 @@ from torch.overrides import TorchFunctionMode
 
 from torchabc.fused import rows, spellings
 from torchabc.fused.code import Code
-from torchabc.fused.operations import ARITHMETIC, TESTS, number_over
-from torchabc.fused.rows import Reduction, Row, row_of
-from torchabc.fused.values import Untraceable, Value, llvm_type
+from torchabc.fused.operations import ELEMENTWISE, LOGIC, TESTS, number_over
+from torchabc.fused.rows import CONSTANT, Reduction, Row, row_of
+from torchabc.fused.values import MOST_OPERATIONS, Untraceable, Value, supported
 
 Meaning = Value | Row
 Returned = TypeVar("Returned")
 
-
+LEAD = (2, 3)
 _REDUCTIONS = {
     "sum": rows.SUM,
     "mean": rows.SUM,
@@ -29,24 +29,31 @@ _REDUCTIONS = {
     **dict.fromkeys(["amin", "min", "all"], rows.LEAST),
     **dict.fromkeys(["amax", "max", "any"], rows.GREATEST),
 }
-_ELEMENTWISE = ARITHMETIC | TESTS
 
 
 class Tracer(TorchFunctionMode):
-    def __init__(self, code: Code, lanes: int, lead: tuple[int, ...] = (2, 3)) -> None:
+    """All that it computes is on the CPU, wherever the tensors are that the code reads."""
+
+    def __init__(self, code: Code, lead: tuple[int, ...] = LEAD) -> None:
         super().__init__()
-        self.code, self.lanes, self.lead = code, lanes, lead
+        self.code, self.lead = code, lead
         # A piece may replace this with a way that reuses what it knows of a source.
         self.reduce: Callable[[Row, Reduction, torch.dtype], Value] = self.fold
+        self.calls_left = MOST_OPERATIONS
         # By `id`. The tensors are kept, so that no other can get the same.
         self._meanings: dict[int, tuple[Tensor, Meaning | None]] = {}
         self._shared: set[int] = set()  # those that share their memory with another
+        self._made: dict[int, Tensor] = {}  # the code's own constants, by their memory
+        self._refusal: Untraceable | None = None
 
     def run(self, function: Callable[..., Returned], *arguments: Any, **keywords: Any) -> Returned:
         """Call torch code. Arguments that are values become example tensors."""
         given = [self.example(each) if isinstance(each, Value) else each for each in arguments]
         with self:
-            return function(*given, **keywords)
+            returned = function(*given, **keywords)
+        if self._refusal:  # the code has caught it, and gone another way than it really would
+            raise self._refusal
+        return returned
 
     def compute(self, function: Callable[..., Tensor], *arguments: Any) -> Value:
         return self.value(self.run(function, *arguments))
@@ -69,61 +76,84 @@ class Tracer(TorchFunctionMode):
 
     def row(self, tensor: Tensor) -> Row:
         if id(tensor) not in self._meanings and tensor.numel() == tensor.shape[-1]:
-            return row_of(self.code.constant(tensor.flatten()), tensor.numel())
+            numbers = tensor.flatten().long() if tensor.dtype == torch.bool else tensor.flatten()
+            return row_of(self.code.constant(numbers), len(numbers), CONSTANT).to(tensor.dtype)
         meaning = self._meaning(tensor)
         if not isinstance(meaning, Row):
             raise Untraceable("it works across runs or bees")
         return meaning
 
     def fold(self, row: Row, reduction: Reduction, dtype: torch.dtype) -> Value:
-        return rows.fold(self.code, row, reduction, dtype, self.lanes)
+        return rows.fold(self.code, row, reduction, dtype)
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
+        try:
+            return self._follow(func, args, kwargs or {})
+        except Untraceable as refusal:
+            self._refusal = refusal
+            raise
+
+    def _follow(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name, in_place, reflected = spellings.parse_name(func)
-        if name in spellings.FILLS:
-            return self._fill(func(*args, **kwargs))
-        if name in spellings.DESCRIPTIONS or not any(
-            map(self._is_traced, _tensors([args, kwargs]))
-        ):
+        if name in spellings.DESCRIPTIONS:
             return func(*args, **kwargs)
-        if "out" in kwargs or kwargs.pop("inplace", False):
+        self.calls_left -= 1
+        if self.calls_left < 0:
+            raise Untraceable("it takes too many instructions")
+        if spellings.draws_at_random(name):
+            raise Untraceable("it does not do the same at every call")
+        if kwargs.pop("out", None) is not None or kwargs.pop("inplace", False):
             raise Untraceable(f"it calls {name} with out= or inplace=")
-        if in_place and (not self._is_traced(args[0]) or id(args[0]) in self._shared):
+        if (in_place or name == "setitem") and not self._may_change(args[0]):
+            raise Untraceable("it changes a shared tensor in place")
+        given = list(_tensors([args, kwargs]))
+        if not all(tensor.is_cpu for tensor in given):
+            args, kwargs = _on_cpu(args), _on_cpu(kwargs)
+        if name in spellings.FILLS:
+            return self._fill(self._constant(func(*args, **kwargs), []))
+        if not any(map(self._is_traced, given[name == "new_tensor" :])):
+            return self._constant(func(*args, **kwargs), given)
+        if in_place and not self._is_traced(args[0]):
             raise Untraceable("it changes a shared tensor in place")
         if name in ("min", "max") and len(args) == 2 and isinstance(args[1], Tensor):
             name += "imum"
-
-        if name in _ELEMENTWISE or name in ("where", "masked_fill"):
+        if name in ELEMENTWISE or name in ("where", "masked_fill"):
             return self._elementwise(name, func, args, kwargs, in_place, reflected)
         if in_place:
             raise Untraceable(f"it calls {name} in place")
+        return self._along_rows(name, func, args, kwargs)
+
+    def _along_rows(self, name: str, func: Any, args: tuple[Any, ...], kwargs: Any) -> Any:
+        """All operations that are not elementwise."""
+        if name in spellings.COMPOSITES:
+            with self:
+                return spellings.COMPOSITES[name](*args, **kwargs)
         if name in _REDUCTIONS:
             return self._reduce(name, func(*args, **kwargs), *args, **kwargs)
         if name == "fold":
             combine, x, dim = args
             name = {torch.add: "sum", torch.mul: "prod"}[combine]
             return self._reduce(name, x.sum(dim), x, dim)
-        if name == "new_tensor" and not any(map(self._is_traced, _tensors([args[1:], kwargs]))):
-            return func(*args, **kwargs)
         if name in spellings.CASTS:
-            result = func(*args, **kwargs)
+            result = func(*args, **kwargs).cpu()
             if result is args[0] or not self._is_traced(args[0]):
                 return result
             return self._combine(result, [args[0]], lambda x: x.to(result.dtype))
-        if name == "view" and isinstance(args[-1], torch.dtype) and self.lead == (1, 1):
-            halves = self.value(args[0]).reinterpret(args[-1])  # as the random streams do
-            return self.example(halves)
         if name in ("take", "gather", "getitem") and (index := self._index_among(args[1:])):
             return self._look_up(name, func, args, *index)
         if name in spellings.REARRANGEMENTS:
             return self._rearrange(func, args, kwargs)
-        if name == "stack":
-            return self._stack(func(*args, **kwargs), *args, **kwargs)
-        if name == "searchsorted" and kwargs == {"right": True} and args[0].ndim == 1:
-            return self._combine(func(*args, **kwargs), [args[1]], self.row(args[0]).count_up_to)
+        methods: dict[str, Callable[..., Tensor]] = {
+            "stack": self._stack,
+            "cat": self._cat,
+            "cumsum": self._cumsum,
+            "matmul": self._matmul,
+            "searchsorted": self._searchsorted,
+        }
+        if name in methods:
+            return methods[name](func(*args, **kwargs), *args, **kwargs)
         raise Untraceable(f"it calls {getattr(func, '__name__', name).replace('__get__', name)}")
 
     def _elementwise(
@@ -132,9 +162,8 @@ class Tracer(TorchFunctionMode):
         operands = [*(reversed(args) if reflected else args), *kwargs.values()]
         dtype = _common_dtype(operands) if name in TESTS or in_place else None
         result = func(*args, **kwargs)
-        dtype = dtype or result.dtype
-        dtypes = [dtype] * len(operands)
-        operation = _ELEMENTWISE.get(name)
+        dtypes = [torch.bool if name in LOGIC else dtype or result.dtype] * len(operands)
+        operation = ELEMENTWISE.get(name)
         if operation is None:
             if kwargs:
                 raise Untraceable(f"it calls {name} with keywords")
@@ -163,9 +192,9 @@ class Tracer(TorchFunctionMode):
         self, result: Tensor, operands: list[Any], compute: Callable[..., Value]
     ) -> Tensor:
         """`result` stands for `compute` of the operands, entry by entry if it is a row."""
-        llvm_type(result.dtype)
+        supported(result.dtype)
         tensors = [each for each in operands if isinstance(each, Tensor)]
-        if not result.is_cpu or any(t.ndim != result.ndim for t in tensors if self._is_traced(t)):
+        if any(t.ndim != result.ndim for t in tensors if self._is_traced(t)):
             raise Untraceable("it works across runs or bees")
         meanings = [self._meaning(each) if isinstance(each, Tensor) else each for each in operands]
         found = [each for each in meanings if isinstance(each, Row)]
@@ -177,22 +206,21 @@ class Tracer(TorchFunctionMode):
         def entry(index: Value) -> Value:
             return compute(*(m.at(index) if isinstance(m, Row) else m for m in meanings))
 
-        return self._stand_for(result, Row(entry, result.shape[-1], all(r.local for r in found)))
+        length = result.shape[-1]
+        return self._stand_for(result, Row(entry, length, rows.common_window(found, length)))
 
     def _reduce(
         self, name: str, result: Any, x: Tensor, dim: Any = None, keepdim: bool = False, **more: Any
     ) -> Any:
         dim, keepdim = more.get("axis", dim), more.get("keepdims", keepdim)
         dim = dim[0] if isinstance(dim, tuple | list) and len(dim) == 1 else dim
-        if dim not in (-1, x.ndim - 1) or not self._fits(x, further_axes=1):
-            raise Untraceable(f"it takes a {name} across runs or bees")
+        self._check_last_axis(f"takes a {name}", x, dim)
         values = result
         if name in ("min", "max"):
             values = result.values
             self._stand_for(result.indices, None)
-        row, dtype = self.row(x), values.dtype
-        entries = Row(lambda index: row.at(index).to(dtype), row.length, row.local)
-        total = self.reduce(entries, _REDUCTIONS[name], dtype)
+        row = self.row(x).to(values.dtype)
+        total = self.reduce(row, _REDUCTIONS[name], values.dtype)
         total = total / row.length if name == "mean" else total
         self._stand_for(values, Row(lambda index: total, 1) if keepdim else total)
         return result
@@ -217,7 +245,7 @@ class Tracer(TorchFunctionMode):
 
         result = self._combine(func(*args[:place], torch.zeros_like(index)), [index], entry)
         if isinstance(meaning := self._meaning(result), Row) and self._is_traced(table):
-            meaning.local = False
+            meaning.window = None
         return result
 
     def _rearrange(self, func: Any, args: Any, kwargs: Any) -> Any:
@@ -226,7 +254,9 @@ class Tracer(TorchFunctionMode):
         if func is not Tensor.expand_as and any(map(self._is_traced, _tensors([others, kwargs]))):
             raise Untraceable("it looks up values other than along the last axis")
         meaning, results = self._meaning(x), func(*args, **kwargs)
-        row = meaning if isinstance(meaning, Row) else Row(lambda index: meaning, 1)
+        if isinstance(results, Tensor) and results.dtype != x.dtype:
+            raise Untraceable("it views a tensor as another dtype")
+        row = _as_row(meaning)
         numbers = torch.arange(x.numel(), device="cpu").view(x.shape)
         moved = func(numbers, *others, **kwargs)
         for result, found in zip(_tensors([results]), _tensors([moved]), strict=True):
@@ -247,23 +277,44 @@ class Tracer(TorchFunctionMode):
             raise Untraceable("it rearranges runs or bees")
         if not further:
             return row.at(self.code.index(int(first)))
-        if first.equal(torch.arange(row.length, device="cpu")):
-            return row
+        if (first.diff() == 1).all():
+            return row if len(first) == row.length else row.part(int(first[0]), len(first))
         order = self.code.constant(first)
         return Row(lambda index: row.at(order[index]), len(first))
 
     def _stack(self, result: Tensor, tensors: Any, dim: int = 0) -> Tensor:
         if dim not in (-1, len(self.lead)) or not self._fits(result, further_axes=1):
             raise Untraceable("it stacks tensors other than along a new last axis")
-        first, *others = (self.value(tensor).to(result.dtype) for tensor in tensors)
+        parts = [_as_row(self.value(tensor).to(result.dtype)) for tensor in tensors]
+        return self._stand_for(result, rows.joined(parts))
 
-        def entry(index: Value) -> Value:
-            chosen = first
-            for place, other in enumerate(others, start=1):
-                chosen = index.equals(place).where(other, chosen)
-            return chosen
+    def _cat(self, result: Tensor, tensors: Any, dim: int = 0) -> Tensor:
+        self._check_last_axis("joins tensors", result, dim)
+        parts = [self.row(tensor).to(result.dtype) for tensor in tensors]
+        return self._stand_for(result, rows.joined(parts))
 
-        return self._stand_for(result, Row(entry, len(tensors)))
+    def _cumsum(self, result: Tensor, x: Tensor, dim: int) -> Tensor:
+        self._check_last_axis("takes a running sum", x, dim)
+        row = self.row(x).to(result.dtype)
+        return self._stand_for(result, rows.running_sums(self.code, row, result.dtype))
+
+    def _matmul(self, result: Tensor, x: Tensor, factor: Tensor) -> Tensor:
+        if self._is_traced(factor) or factor.ndim > 2 or not self._fits(x, further_axes=1):
+            raise Untraceable("it multiplies by a matrix that is not a constant")
+        if factor.ndim == 1:
+            with self:
+                return (x * factor).sum(-1)
+        row = rows.times_matrix(self.code, self.row(x), factor)
+        return self._stand_for(result, row)
+
+    def _searchsorted(
+        self, result: Tensor, edges: Tensor, x: Tensor, right: bool = False
+    ) -> Tensor:
+        if not right or self._is_traced(edges) or edges.ndim != 1 or not (edges.diff() >= 0).all():
+            raise Untraceable("it calls searchsorted, other than with rising edges and right=True")
+        dtype = torch.promote_types(edges.dtype, x.dtype)
+        row = self.row(edges.to(dtype))
+        return self._combine(result, [x], lambda value: row.count_up_to(value.to(dtype)))
 
     def _fill(self, result: Tensor) -> Tensor:
         if not result.numel() or not (self._fits(result, 0) or self._fits(result, 1)):
@@ -271,7 +322,7 @@ class Tracer(TorchFunctionMode):
         value = self.code.number(result.flatten()[0].item(), result.dtype)
         if result.ndim == len(self.lead):
             return self._stand_for(result, value)
-        return self._stand_for(result, Row(lambda index: value, result.shape[-1], local=True))
+        return self._stand_for(result, Row(lambda index: value, result.shape[-1], CONSTANT))
 
     def _meaning(self, tensor: Tensor) -> Meaning:
         if not self._is_traced(tensor):
@@ -284,6 +335,21 @@ class Tracer(TorchFunctionMode):
         if meaning is None:
             raise Untraceable("it uses the index of a least or greatest value")
         return meaning
+
+    def _constant(self, results: Any, given: list[Tensor]) -> Any:
+        """What the code has computed without anything traced."""
+        results, older = _on_cpu(results), set(map(_memory_of, given))
+        self._made |= {_memory_of(t): t for t in _tensors([results]) if _memory_of(t) not in older}
+        return results
+
+    def _may_change(self, tensor: Tensor) -> bool:
+        if self._is_traced(tensor):
+            return id(tensor) not in self._shared
+        return _memory_of(tensor) in self._made
+
+    def _check_last_axis(self, action: str, x: Tensor, dim: Any) -> None:
+        if dim not in (-1, x.ndim - 1) or not self._fits(x, further_axes=1):
+            raise Untraceable(f"it {action} across runs or bees")
 
     def _fits(self, tensor: Tensor, further_axes: int) -> bool:
         sizes = zip(tensor.shape, self.lead, strict=False)
@@ -300,6 +366,22 @@ class Tracer(TorchFunctionMode):
     @staticmethod
     def _ones(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         return torch.empty(shape, dtype=dtype, device="cpu").fill_(1)
+
+
+def _as_row(meaning: Meaning) -> Row:
+    return meaning if isinstance(meaning, Row) else Row(lambda index: meaning, 1)
+
+
+def _memory_of(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+def _on_cpu(nested: Any) -> Any:
+    if isinstance(nested, dict):
+        return {key: _on_cpu(item) for key, item in nested.items()}
+    if type(nested) in (tuple, list):
+        return type(nested)(map(_on_cpu, nested))
+    return nested.cpu() if isinstance(nested, Tensor) else nested
 
 
 def _common_dtype(operands: list[Any]) -> torch.dtype:

@@ -1,20 +1,21 @@
-"""A cascade in the fused loop: the order of `Cascade.waters`, around the traced physics.
+"""A cascade in the fused cycle: the order of `Cascade.waters`, around the traced physics.
 
 One evaluation is a long chain through the periods, so the periods are the outer loop and the bees
 the inner one. Each plant has pieces of its own, and plants of a like kind share their machine code.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import functools
+import operator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchabc.fused import rows
-from torchabc.fused.code import Memory, Piece
+from torchabc.fused.code import Array, Memory, Piece
+from torchabc.fused.operations import maximum
 from torchabc.fused.rows import Row
-from torchabc.fused.step import MOST_LANES, Layout, Scorer, Step
+from torchabc.fused.step import Layout, Scorer
 from torchabc.fused.tracing import Tracer
 from torchabc.fused.values import Value
 from torchabc.hydro import physics
@@ -30,7 +31,7 @@ def fuse_cascade(cascade: Cascade, layout: Layout) -> Scorer:
     places = range(len(cascade.river))
     waters = [_PlantCode(cascade, place, layout).water() for place in places]
     totals = [_PlantCode(cascade, place, layout).totals() for place in places]
-    return Scorer([*waters, *totals, _PlantCode(cascade, 0, layout).scores()])
+    return Scorer((*waters, *totals, _PlantCode(cascade, 0, layout).scores()))
 
 
 class _Grid(NamedTuple):
@@ -43,100 +44,95 @@ class _Grid(NamedTuple):
         return self.memory.from_(self.memory.code.index(period) * self.bees)
 
     def column(self, bee: Value, periods: int) -> Row:
-        return Row(lambda period: self.at(period)[bee], periods)
+        return Row(lambda period: self.at(period)[bee], periods, is_stored=True)
 
 
 class _PlantCode:
-    """Writes one piece for one plant."""
+    """Writes one piece for one plant.
+
+    A loop over the periods reads no grid that it writes: on a GPU, that would take a barrier in
+    each period. It hands its values on to the next period with `_carried`.
+    """
 
     def __init__(self, cascade: Cascade, place: int, layout: Layout) -> None:
         self._cascade, self._place, self._layout = cascade, place, layout
         self._plant = cascade.river[place]
         self._periods = len(self._plant.data.days)
-        self._step = Step(layout)
-        # Several registers at once give the processor work while one of them waits for its chain.
-        self._lanes = 1 if layout.bees == 1 else MOST_LANES
-        self._code, self._tracer = self._step.code, Tracer(self._step.code, self._lanes)
+        self._step = layout.step(chained=True)
+        self._code, self._tracer = self._step.code, Tracer(self._step.code)
         self._code.without_nan = True  # a case's numbers are finite, and so are the positions
+        self._each_bee = self._step.each_bee
 
     def water(self) -> Piece:
         """The plant's levels at the periods' edges, its outflows, and what arrives of them."""
-        corridor, data, tracer = (
-            self._cascade.corridors[self._place],
-            self._plant.data,
-            self._tracer,
-        )
-        levels, storages = self._grid("level", self._place), self._grid("storage")
-        outflows = self._grid("outflow", self._place)
-        start = data.level_start, data.storage_curve.extended(data.level_start)
+        corridor, data = self._cascade.corridors[self._place], self._plant.data
+        tracer, levels, outflows = self._tracer, self._grid("level"), self._grid("outflow")
+        level, storage = self._carried("level"), self._carried("storage")
         with self._each_bee() as bee:
-            levels.at(0)[bee], storages.at(0)[bee] = map(tracer.value, start)
+            levels.at(0)[bee] = level[bee] = tracer.value(data.level_start)
+            storage[bee] = tracer.compute(data.storage_curve.extended, data.level_start)
+            if data.outflow_before is not None:
+                outflows.at(0)[bee] = tracer.value(data.outflow_before)
         if corridor is not None and corridor.fixed_reaches is None:
             self._backward_pass(corridor)
         with self._code.loop(self._periods) as period, self._each_bee() as bee:
-            plant, before = self._plant_in(period), storages.at(period)[bee]
+            plant, before, start = self._plant_in(period), storage[bee], tracer.example(level[bee])
             inflow, position = self._inflow(plant, period, bee), self._position(period, bee)
             if corridor is None:
                 limits = [self._series(edge, period) for edge in self._cascade.ranges[self._place]]
-                level = tracer.run(level_between, *limits, position)
-                storage = tracer.run(data.storage_curve.extended, level)
+                end = tracer.run(level_between, *limits, position)
+                stored = tracer.run(data.storage_curve.extended, end)
             else:
-                storage, level = tracer.run(
+                stored, end = tracer.run(
                     corridor.forward,
-                    *(before, levels.at(period)[bee], position, self._reach(corridor, period, bee)),
+                    *(before, start, position, self._reach(corridor, period, bee)),
                     *self._surroundings(corridor, plant, inflow, period),
                 )
-            levels.at(period + 1)[bee] = tracer.value(level)
-            storages.at(period + 1)[bee] = after = tracer.value(storage)
+            levels.at(period + 1)[bee] = level[bee] = tracer.value(end)
+            storage[bee] = after = tracer.value(stored)
             outflows.at(period + 1)[bee] = tracer.compute(
-                physics.outflow,
-                plant.data,
-                inflow,
-                after - before,
-                self._edges(self._place, period, bee),
+                physics.outflow, plant.data, inflow, after - before, (start, end)
             )
-        with self._each_bee() as bee:  # as `physics.since_before`
-            first = data.outflow_before
-            outflows.at(0)[bee] = outflows.at(1)[bee] if first is None else tracer.value(first)
         if data.travel is not None:
             self._write_arrivals(data.travel)
         return self._code.finish()
 
     def _write_arrivals(self, travel: Travel) -> None:
         code, example = self._code, self._tracer.example
-        outflows, arrivals = (self._grid(name, self._place) for name in ("outflow", "arrival"))
         with code.loop(self._periods) as period, self._each_bee() as bee:
-            terms = [
-                (code.constant(share)[period], outflows.at(code.constant(source)[period])[bee])
-                for source, share in zip(travel.source, travel.share, strict=True)
+            pairs = [
+                (
+                    example(code.constant(share)[period]),
+                    self._outflow(code.constant(n)[period], bee),
+                )
+                for n, share in zip(travel.source, travel.share, strict=True)
             ]
-            pairs = [(example(share), example(flow)) for share, flow in terms]
-            arrivals.at(period)[bee] = self._tracer.compute(physics.mixed, pairs)
+            self._grid("arrival").at(period)[bee] = self._tracer.compute(physics.mixed, pairs)
 
     def totals(self) -> Piece:
-        """Adds the plant's gain and breach, and any powers, to those of the earlier plants."""
+        """Adds the plant's gain and breach to those of the earlier plants, and notes any powers."""
         tracer = self._tracer
         with self._code.loop(self._periods) as period, self._each_bee() as bee:
             plant = self._plant_in(period)
             account = tracer.run(physics.account, plant.data, self._passage(plant, period, bee))
             self._note(account.gain, account.violation, period, bee)
             for name in _POWERS if plant.data.firm_power is not None else ():
-                so_far, own = self._grid(name).at(period), tracer.value(getattr(account, name))
-                so_far[bee] = so_far[bee] + own if self._place else own
+                self._grid(name).at(period)[bee] = tracer.value(getattr(account, name))
         self._add_up(first=not self._place)
         return self._code.finish()
 
     def scores(self) -> Piece:
         """After all plants: the cascade's firm power, and then the scores."""
-        tracer = self._tracer
+        tracer, places = self._tracer, range(len(self._cascade.river))
         if self._plant.data.firm_power is not None:
             with self._code.loop(self._periods) as period, self._each_bee() as bee:
-                powers = [self._grid(name).at(period)[bee] for name in _POWERS]
-                found = tracer.run(physics.firm_account, self._plant_in(period).data, *powers)
+                powers = ([self._grid(n, p).at(period)[bee] for p in places] for n in _POWERS)
+                sums = [functools.reduce(operator.add, each) for each in powers]
+                found = tracer.run(physics.firm_account, self._plant_in(period).data, *sums)
                 self._note(*found, period, bee)
             self._add_up(first=False)
         with self._each_bee() as bee:
-            totals = [self._total(name)[bee] for name in _TOTALS]
+            totals = [self._carried(name)[bee] for name in _TOTALS]
             value, violation = tracer.run(final_scores, *totals, self._cascade.penalty)
             self._step.score[bee] = tracer.value(value)
             if violation is not None:
@@ -146,42 +142,51 @@ class _PlantCode:
     def _passage(self, plant: Plant, period: Value, bee: Value) -> physics.Passage:
         places = (place for place in (self._place, plant.downstream) if place is not None)
         edges = {place: self._edges(place, period, bee) for place in places}
-        outflows = self._grid("outflow", self._place)
-        outflow, earlier = (self._tracer.example(outflows.at(n)[bee]) for n in (period + 1, period))
+        outflow = self._tracer.example(self._grid("outflow").at(period + 1)[bee])
         below = self._tracer.run(physics.downstream_level, plant, edges)
-        arrival = self._arrival(self._place, period, bee)
+        earlier, arrival = self._outflow(period, bee), self._arrival(self._place, period, bee)
         return physics.Passage(*edges[self._place], outflow, below, earlier, arrival)
+
+    def _outflow(self, number: Value, bee: Value) -> Tensor:
+        """Counted from 1, with 0 for that before the first period, as `physics.since_before`."""
+        if self._plant.data.outflow_before is None:
+            number = maximum(number.like(1), number)
+        return self._tracer.example(self._grid("outflow").at(number)[bee])
 
     def _note(self, gain: Tensor, violation: Tensor, period: Value, bee: Value) -> None:
         breach = self._tracer.run(breach_of, violation, self._cascade.penalty is not None)
         for name, tensor in zip(_TOTALS, (gain, breach), strict=True):
-            self._grid(name).at(period)[bee] = self._tracer.value(tensor)
+            self._shared_grid(name).at(period)[bee] = self._tracer.value(tensor)
 
     def _add_up(self, first: bool) -> None:
         """What `_note` has written, over the periods."""
         for name in _TOTALS:
             with self._each_bee() as bee:
-                column, so_far = self._grid(name).column(bee, self._periods), self._total(name)
+                column, so_far = (
+                    self._shared_grid(name).column(bee, self._periods),
+                    self._carried(name),
+                )
                 total = self._tracer.fold(column, rows.SUM, torch.float64)
                 so_far[bee] = total if first else so_far[bee] + total
 
-    def _total(self, name: str) -> Memory:
-        return self._code.scratch(self._layout.padded_bees, torch.float64, f"total {name}")
-
     def _backward_pass(self, corridor: Corridor) -> None:
         tracer, last = self._tracer, self._code.index(self._periods - 1)
-        grids = [self._grid(field) for field in Reach._fields]
+
+        def note(reach: Reach, period: Value, bee: Value) -> None:
+            for name, edge in reach._asdict().items():
+                self._carried(name)[bee] = value = tracer.value(edge)
+                self._shared_grid(name).at(period)[bee] = value
+
         with self._each_bee() as bee:
-            for grid, edge in zip(grids, self._period(corridor, last).last_reach(), strict=True):
-                grid.at(last)[bee] = tracer.value(edge)
+            note(self._period(corridor, last).last_reach(), last, bee)
         if self._periods == 1:
             return
-        with self._code.loop(last) as back, self._each_bee() as bee:
+        with self._code.loop(self._periods - 1) as back, self._each_bee() as bee:
             period = last - back
-            plant, reach = self._plant_in(period), self._reach(corridor, period, bee)
+            plant = self._plant_in(period)
+            reach = Reach(*(tracer.example(self._carried(name)[bee]) for name in Reach._fields))
             given = self._surroundings(corridor, plant, self._inflow(plant, period, bee), period)
-            for grid, edge in zip(grids, tracer.run(corridor.back, reach, *given), strict=True):
-                grid.at(period - 1)[bee] = tracer.value(edge)
+            note(tracer.run(corridor.back, reach, *given), period - 1, bee)
 
     def _surroundings(
         self, corridor: Corridor, plant: Plant, inflow: Tensor, period: Value
@@ -192,7 +197,7 @@ class _PlantCode:
 
     def _reach(self, corridor: Corridor, period: Value, bee: Value) -> Reach:
         if corridor.fixed_reaches is None:
-            edges = (self._grid(field).at(period)[bee] for field in Reach._fields)
+            edges = (self._shared_grid(field).at(period)[bee] for field in Reach._fields)
             return Reach(*map(self._tracer.example, edges))
         series = map(torch.stack, zip(*corridor.fixed_reaches, strict=True))
         return Reach(*(self._series(each, period) for each in series))
@@ -232,14 +237,15 @@ class _PlantCode:
 
     def _series(self, series: Tensor, period: Value) -> Tensor:
         """This run's entry of a series [periods, rows, 1]."""
-        by_run = self._code.constant(series[..., 0].T)
-        return self._tracer.example(by_run[self._step.run * self._periods + period])
+        return self._tracer.example(self._code.by_run(series[..., 0].T)[period])
 
     def _grid(self, name: str, place: int | None = None) -> _Grid:
-        bees, label = self._layout.padded_bees, name if place is None else f"{name} {place}"
-        return _Grid(self._code.scratch((self._periods + 1) * bees, torch.float64, label), bees)
+        """Of one plant; by default, of this one."""
+        return self._shared_grid(f"{name} {self._place if place is None else place}")
 
-    @contextmanager
-    def _each_bee(self) -> Iterator[Value]:
-        with self._code.across(self._code.arguments[1], self._lanes) as bee:
-            yield bee
+    def _shared_grid(self, name: str) -> _Grid:
+        bees = self._layout.padded_bees
+        return _Grid(self._code.scratch((self._periods + 1) * bees, torch.float64, name), bees)
+
+    def _carried(self, name: str) -> Array:
+        return self._step.per_bee(f"carried {name}", torch.float64)

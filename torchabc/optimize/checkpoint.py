@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchabc.colony.history import EVEN_MARKS, all_marks
 from torchabc.colony.hive import new_hive
-from torchabc.colony.nesting import named_leaves
 from torchabc.colony.options import EQUALITY_TOLERANCE, SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, new_population
@@ -89,7 +88,7 @@ def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
     reached = state.history.reached(state.evals)
     tensors = {
         **_given_tensors(options),
-        **_named(state.population),
+        **(state.population.named() if state.population else {}),
         **search.remembered(),
         **{f"history.{name}": getattr(state.history, name)[:reached] for name in _HISTORY},
     }
@@ -147,7 +146,7 @@ def _read_population(search: Search, saved: TensorFile, evals: int) -> Populatio
         population = search.engine.begin(population)
     if options.patience is not None:
         population = population._replace(last_gain=torch.zeros_like(population.used))
-    for name, tensor in _named(population).items():
+    for name, tensor in population.named().items():
         # Only the torch engine saves terms, whose last bits may differ from those just computed.
         if name in tensors or not name.startswith("terms"):
             fill(name, tensor)
@@ -155,10 +154,6 @@ def _read_population(search: Search, saved: TensorFile, evals: int) -> Populatio
         if not ((tensors[name] >= 0) & (tensors[name] < options.sources)).all():
             raise ValueError(name)
     return population
-
-
-def _named(population: Population | None) -> dict[str, Tensor]:
-    return {name[1:]: tensor for name, tensor in named_leaves(population, "").items()}
 
 
 def _describe(options: SearchOptions) -> dict[str, Any]:

@@ -40,11 +40,15 @@ def can_compile(device: torch.device) -> bool:
 def fused_engine(
     options: SearchOptions, objective: Objective | None, constraints: Objective | None
 ) -> Engine:
-    from torchabc.fused.cpu.engine import FusedEngine
+    from torchabc.fused.cpu.engine import LoopEngine
+    from torchabc.fused.cpu.step import LoopLayout
     from torchabc.fused.cpu.vector_engine import FusedVectorEngine
+    from torchabc.fused.program import trace_program
 
-    kind = FusedVectorEngine if isinstance(options.variant, VectorVariant) else FusedEngine
-    return kind(options, objective, constraints)
+    if isinstance(options.variant, VectorVariant):
+        return FusedVectorEngine(options, objective, constraints)
+    program = trace_program(options, LoopLayout.of(options), objective, constraints)
+    return LoopEngine(options, objective, constraints, program)
 
 
 def make_engine(

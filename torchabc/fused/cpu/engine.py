@@ -1,9 +1,6 @@
 """The engine for `compile=True` on a CPU."""
 
-import contextlib
 import time
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,38 +8,33 @@ from torch import Tensor
 
 from torchabc.colony.compiling import compile_if_possible
 from torchabc.colony.cycle import Trial
-from torchabc.colony.engine import Engine
 from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
-from torchabc.colony.state import Population, State
+from torchabc.colony.state import Population, State, Sums
 from torchabc.fused.cpu import loop
+from torchabc.fused.cpu.pace import Pace
 from torchabc.fused.cpu.workspace import Workspace
-from torchabc.fused.pace import Pace
-from torchabc.fused.step import Fusable, Layout, Scorer
-
-_FAULT = (
-    "the algorithm or the function used an index that is out of range, or divided a whole number"
-    " by zero; with compile=False, the traceback shows where"
-)
+from torchabc.fused.engine import FAULT, FusedEngine
+from torchabc.fused.program import Program
 
 
-class FusedEngine(Engine):
-    """Makes the first population as the torch engine does, and all cycles in machine code.
-
-    The objective and the constraints are each *inside* the loop, if they have a fused form, or else
-    *outside* it. With both inside, a call makes many cycles. Otherwise it makes one step, between
-    whose two halves Python calls what is outside.
+class LoopEngine(FusedEngine):
+    """The objective and the constraints are each *inside* the loop, if they have a fused form, or
+    else *outside* it. With both inside, a call makes many cycles. Otherwise it makes one step,
+    between whose two halves Python calls what is outside.
     """
 
     def __init__(
-        self, options: SearchOptions, objective: Objective | None, constraints: Objective | None
+        self,
+        options: SearchOptions,
+        objective: Objective | None,
+        constraints: Objective | None,
+        program: Program,
     ) -> None:
-        super().__init__(options, objective, constraints)
-        parts = [(part, _fuse(part, options)) for part in (objective, constraints)]
-        scorers = [scorer for _, scorer in parts]
-        self._workspace = Workspace(options, scorers, bool(objective and objective.noisy))
-        self._sum_sizes = scorers[0].sum_sizes if scorers[0] else ()
+        super().__init__(options, objective, constraints, program)
+        parts = list(zip((objective, constraints), program.scorers, strict=True))
+        self._workspace = Workspace(options, program, bool(objective and objective.noisy))
         self._can_run_alone = all(scorer for part, scorer in parts if part)
         # What Python calls in a single step. The budget's last, shorter step is not compiled.
         self._outside = [scorer.in_python if scorer else part for part, scorer in parts]
@@ -54,17 +46,11 @@ class FusedEngine(Engine):
         self._has_raised = False
         self._proposed_at: int | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A plain copy would keep the addresses of this engine's memory."""
-        return type(self), (self.options, self.objective, self.constraints)
-
     def advance(self, state: State, until: int) -> None:
-        if self._opening(state):
+        if self._opening(state) or (self._can_run_alone and not self._prefers_python()):
             super().advance(state, until)
-        elif not self._can_run_alone or self._prefers_python():
-            self._step_with_python(state)
         else:
-            self._run_alone(state, until)
+            self._step_with_python(state)
 
     def ask(self, state: State) -> tuple[Tensor, Trial]:
         if self._opening(state):
@@ -80,37 +66,35 @@ class FusedEngine(Engine):
             self._propose(state)
         self._finish_step(state, *scores, inside=(False, False))
 
-    def begin(self, population: Population) -> Population:
-        return population  # `State.sums` takes the place of its terms
+    def last_scores(self) -> Scores:
+        return self._workspace.scores()
 
     def _prefers_python(self) -> bool:
         """Whether a user's jitted function is too slow for Ctrl-C to wait, or has raised."""
         return any(self._outside) and (self._has_raised or self._pace.may_be_slow)
 
-    def _run_alone(self, state: State, until: int) -> None:
-        """The runs go ahead one after another, on a copy, so that the state is whole meanwhile."""
-        assert state.population is not None
+    def _soon(self, state: State) -> int:
+        return state.evals + self._pace.steps(self.options.runs) * self.options.bees
+
+    def _make_steps(self, state: State, population: Population, until: int) -> Sums | None:
+        """The runs go ahead one after another."""
         options, workspace, frame = self.options, self._workspace, self._workspace.frame
-        steps = min(self._pace.steps(options.runs), -(-(until - state.evals) // options.bees))
-        until = min(until, state.evals + steps * options.bees)
-        sums, population = self._sums(state), state.population.copy()
-        state.sums = None  # too large to copy, and easy to make again
+        sums, state.sums = self._sums(state), None
         workspace.prepare(self._advance)
         workspace.attach(population, sums, state.history)
-        workspace.score_inside(True, True)
+        workspace.order(state, until, inside=(True, True))
         frame["told_score"] = frame["told_excess"] = frame["proposed"] = 0
-        with self._recording(state, until):
-            for frame["first_run"], frame["stop_run"] in self._pace.calls(options.runs, steps):
-                if not workspace.call(self._advance):
-                    if not any(self._outside):
-                        raise IndexError(_FAULT)
-                    self._has_raised = True
-                    return
-        state.changing = True
-        state.population, state.sums, state.evals = population, sums, until
-        if options.stops_early and self.done(state):  # back to where the last run stopped
-            state.evals = int(population.used.max()) + options.skipped
-        state.changing = False
+        steps = -(-(until - state.evals) // options.bees)
+        for frame["first_run"], frame["stop_run"] in self._pace.calls(options.runs, steps):
+            if not workspace.call(self._advance):
+                if not any(self._outside):
+                    raise IndexError(FAULT)
+                self._has_raised = True
+                return None
+        return sums
+
+    def _diversity(self, marks: slice) -> Tensor:
+        return self._workspace.diversity(marks)
 
     def _step_with_python(self, state: State) -> None:
         whole = self.options.bees_after(state.evals) == self.options.bees
@@ -137,7 +121,7 @@ class FusedEngine(Engine):
         points = torch.from_numpy(np.empty(shape, workspace.real))
         workspace.frame["evals"], workspace.frame["points"] = state.evals, points.data_ptr()
         if not workspace.call(loop.ask):
-            raise IndexError(_FAULT)
+            raise IndexError(FAULT)
         self._proposed_at = state.evals
         return points
 
@@ -148,7 +132,7 @@ class FusedEngine(Engine):
         workspace, frame = self._workspace, self._workspace.frame
         until = state.evals + self.options.bees_after(state.evals)
         workspace.prepare(self._advance)
-        workspace.score_inside(*inside)
+        workspace.order(state, until, inside)
         shape = self.options.runs, until - state.evals
         score, excess = _readable(score, shape), _readable(excess, shape)
         frame["told_score"] = 0 if score is None else score.data_ptr()
@@ -157,38 +141,22 @@ class FusedEngine(Engine):
         state.changing = True
         with self._recording(state, until):
             if not workspace.call(self._advance):
-                raise IndexError(_FAULT)
+                raise IndexError(FAULT)
         state.evals, state.changing = until, False
 
-    def _sums(self, state: State) -> tuple[Tensor, ...]:
+    def _sums(self, state: State) -> Sums:
         if state.sums is None:
             assert state.population is not None
             options, workspace, frame = self.options, self._workspace, self._workspace.frame
-            x = state.hive.x
-            sums = tuple(x.new_empty(options.runs, options.sources, n) for n in self._sum_sizes)
+            sums = self._new_sums()
             if sums:
                 workspace.prepare(loop.renew)
                 workspace.attach(state.population, sums, state.history)
                 for frame["first_run"], frame["stop_run"] in Pace().calls(options.runs, 1):
                     if not workspace.call(loop.renew):
-                        raise IndexError(_FAULT)
+                        raise IndexError(FAULT)
             state.sums = sums
         return state.sums
-
-    @contextlib.contextmanager
-    def _recording(self, state: State, until: int) -> Iterator[None]:
-        """Order the steps up to `until`, and complete the rows of the history that they reach."""
-        history = state.history
-        frame = self._workspace.frame
-        marks = slice(history.reached(state.evals), history.reached(until))
-        frame["evals"], frame["until"], frame["mark"] = state.evals, until, marks.start
-        if not history.with_activity or marks.start == marks.stop:
-            yield
-            return
-        history.activity[marks] = 0
-        yield
-        history.activity[marks] /= self.options.runs
-        history.activity[marks, -1] = self._workspace.diversity(marks).median(1).values
 
 
 def _readable(values: Tensor | None, shape: tuple[int, int]) -> Tensor | None:
@@ -196,7 +164,3 @@ def _readable(values: Tensor | None, shape: tuple[int, int]) -> Tensor | None:
     if values is not None and values.shape != shape:
         raise ValueError(f"expected values {list(shape)}, but the function reshaped its points")
     return None if values is None else values.resolve_neg().contiguous()
-
-
-def _fuse(part: Objective | None, options: SearchOptions) -> Scorer | None:
-    return part.fuse(Layout.of(options)) if isinstance(part, Fusable) else None

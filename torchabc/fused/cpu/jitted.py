@@ -13,8 +13,9 @@ from numba.extending import is_jitted, overload
 
 from torchabc.colony.compiling import first_line
 from torchabc.colony.objective import Objective
-from torchabc.fused.code import FIRST_SLOT, Piece
+from torchabc.fused.code import Kind, Piece, Slot
 from torchabc.fused.cpu.frame import FRAME, pointer
+from torchabc.fused.cpu.llvm import FIRST_SLOT
 from torchabc.fused.cpu.loop import write_point
 from torchabc.fused.step import Layout, Scorer
 
@@ -39,7 +40,8 @@ def fuse_jitted(
         log.warning("%s is called from Python: %s", function.__name__, first_line(error))
         return None
     # The callback lives as long as the piece that calls it.
-    return Scorer([Piece("", ("frame",), callback)], in_python=in_python(measure))
+    piece = Piece((), (Slot(Kind.STATE, torch.int64, "frame"),), callback)
+    return Scorer((piece,), in_python=in_python(measure))
 
 
 def _numbers(returned: Any) -> Any:

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import threading
+import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -14,10 +15,12 @@ import torch
 from torch import Tensor
 
 from torchabc.files import write_atomically
-from torchabc.fused.code import FIRST_SLOT, Piece, Scratch
+from torchabc.fused.code import Kind, Piece, Slot
+from torchabc.fused.cpu.llvm import FIRST_SLOT, render
 
 _CHECKSUM_BYTES = 32
 _lock = threading.Lock()
+_addresses: weakref.WeakKeyDictionary[Piece, int] = weakref.WeakKeyDictionary()
 
 
 @functools.cache
@@ -52,9 +55,11 @@ def cache_folder() -> Path:
     return Path(chosen or Path.home() / ".cache", "torchabc")
 
 
-def address_of(text: str) -> int:
+def address_of(piece: Piece) -> int:
     with _lock:
-        return _load(text)
+        if piece not in _addresses:
+            _addresses[piece] = piece.callback.address if piece.callback else _load(render(piece))
+        return _addresses[piece]
 
 
 @functools.cache
@@ -102,7 +107,7 @@ class Linker:
     """Owns the tables and the working memory of one search's pieces."""
 
     def __init__(self) -> None:
-        self._scratch: dict[Scratch, Tensor] = {}
+        self._scratch: dict[Slot, Tensor] = {}
         self._pieces: list[tuple[Piece, np.ndarray]] = []
         self._named: list[tuple[np.ndarray, int, str]] = []
 
@@ -111,17 +116,14 @@ class Linker:
         following = 0
         for piece in reversed(pieces):
             table = np.zeros(FIRST_SLOT + len(piece.slots), np.int64)
-            address = piece.callback.address if piece.callback else address_of(piece.text)
-            table[:FIRST_SLOT] = address, following
+            table[:FIRST_SLOT] = address_of(piece), following
             for place, slot in enumerate(piece.slots, start=FIRST_SLOT):
-                if isinstance(slot, str):
-                    self._named.append((table, place, slot))
-                elif isinstance(slot, int):
-                    table[place] = slot
+                if slot.kind == Kind.STATE:
+                    self._named.append((table, place, slot.name))
+                elif slot.kind == Kind.NUMBER:
+                    table[place] = slot.content
                 else:
-                    table[place] = (
-                        slot if isinstance(slot, Tensor) else self._own(slot)
-                    ).data_ptr()
+                    table[place] = self._tensor_of(slot).data_ptr()
             self._pieces.append((piece, table))
             following = table.ctypes.data
         return following
@@ -130,7 +132,9 @@ class Linker:
         for table, place, name in self._named:
             table[place] = addresses[name]
 
-    def _own(self, scratch: Scratch) -> Tensor:
-        if scratch not in self._scratch:
-            self._scratch[scratch] = torch.zeros(scratch.size, dtype=scratch.dtype, device="cpu")
-        return self._scratch[scratch]
+    def _tensor_of(self, slot: Slot) -> Tensor:
+        if slot.kind != Kind.SCRATCH:
+            return slot.content
+        if slot not in self._scratch:
+            self._scratch[slot] = torch.zeros(slot.size, dtype=slot.dtype, device="cpu")
+        return self._scratch[slot]

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import torch
 
-from torchabc.fused.code import Variable
+from torchabc.fused.code import Code
 from torchabc.fused.values import Operand, Value
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
@@ -30,18 +30,10 @@ _PARTS = _parts_of_half_pi()
 # Taylor's series. Within an eighth of a turn, the first term left out is below 1e-17.
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)]
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)]
+QUARTERS_AHEAD = {"sin": 0, "cos": 1}
 
 
-def sin(angle: Value) -> Value:
-    return _wave(angle, "sin", quarters_ahead=0)
-
-
-def cos(angle: Value) -> Value:
-    return _wave(angle, "cos", quarters_ahead=1)
-
-
-def _wave(given: Value, name: str, quarters_ahead: int) -> Value:
-    angle = given.to(torch.float64)
+def wave(code: Code, name: str, angle: Value) -> Value:
     rounded = _times_plus(angle, float(1 / _HALF_PI), _ROUNDER)
     quarters, rest = rounded - _ROUNDER, angle
     for part in _PARTS:
@@ -49,15 +41,16 @@ def _wave(given: Value, name: str, quarters_ahead: int) -> Value:
     square = rest * rest
     sine = _times_plus(rest * square, _polynomial(square, _SINE), rest)
     cosine = _times_plus(square, _polynomial(square, _COSINE), 1.0)
-    quadrant = rounded.reinterpret(torch.int64) + quarters_ahead
+    quadrant = rounded.reinterpret(torch.int64) + QUARTERS_AHEAD[name]
     size = (quadrant & 1).equals(0).where(sine, cosine)
     flipped = size.reinterpret(torch.int64) ^ (quadrant & 2).apply("shl", 62)
-    result = Variable(flipped.reinterpret(torch.float64))
+    result = code.variable(flipped.reinterpret(torch.float64))
 
-    huge = angle.intrinsic("fabs") > _LARGEST_ANGLE
-    with angle.code.only_if(huge.any()):
-        result.set(huge.where(angle.from_c_library(name), result.get()))
-    return result.get().to(given.dtype)
+    huge = angle.apply("abs") > _LARGEST_ANGLE
+    with code.only_if(huge.any()):
+        exact = code.compute("call", torch.float64, angle, detail=name)
+        result.set(huge.where(exact, result.get()))
+    return result.get()
 
 
 def _polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
@@ -70,4 +63,4 @@ def _polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
 def _times_plus(x: Value, factor: Operand, addend: Operand) -> Value:
     # A number from the table costs one instruction less than a literal.
     operands = (x.code.number(n, x.dtype) if isinstance(n, float) else n for n in (factor, addend))
-    return x.intrinsic("fmuladd", *operands)
+    return x.apply("fmuladd", *operands)

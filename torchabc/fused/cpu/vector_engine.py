@@ -24,7 +24,8 @@ from torchabc.colony.vector_cycle import VectorCycle
 from torchabc.fused.code import Code, Piece
 from torchabc.fused.cpu.frame import FRAME
 from torchabc.fused.cpu.machine_code import Linker, vector_lanes
-from torchabc.fused.step import Fusable, Layout, Scorer
+from torchabc.fused.cpu.step import LoopLayout
+from torchabc.fused.step import Fusable, Scorer
 from torchabc.fused.tracing import Tracer
 
 _PIECE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)
@@ -49,7 +50,7 @@ class FusedVectorEngine(Engine):
     def _fused(self, part: Objective | None, is_constraint: bool) -> Objective | None:
         if part is None or part.by_terms:
             return part
-        scorer = part.fuse(Layout.of(self.options)) if isinstance(part, Fusable) else None
+        scorer = part.fuse(LoopLayout.of(self.options)) if isinstance(part, Fusable) else None
         return part if scorer is None else _WholePoints(part, scorer, is_constraint, self.options)
 
 
@@ -91,12 +92,12 @@ class _Words:
 @functools.cache
 def _drawing_words() -> Piece:
     """(rows, count)."""
-    code = Code()
-    (rows, count, _), whole = code.arguments, torch.int64
+    code, whole = Code(vector_lanes()), torch.int64
+    rows, count = code.argument(0), code.argument(1)
     starts, offsets, words = (code.state(name, whole) for name in ("starts", "offsets", "words"))
-    with code.loop(rows) as row, code.loop(count, vector_lanes()) as first:
-        states = offsets[code.counting(first, vector_lanes())] + starts[row]
-        words[row * count + first] = Tracer(code, 1, (1, 1)).compute(splitmix64, states)
+    with code.loop(rows) as row, code.loop(count, code.lanes) as first:
+        states = offsets[code.counting(first)] + starts[row]
+        words[row * count + first] = Tracer(code).compute(splitmix64, states)
     return code.finish()
 
 
@@ -107,7 +108,7 @@ class _WholePoints(Objective):
         self, plain: Objective, scorer: Scorer, is_constraint: bool, options: SearchOptions
     ) -> None:
         self.noisy, self._plain, self._is_constraint = plain.noisy, plain, is_constraint
-        self._score, bees = _Calls(scorer.score), Layout.of(options).padded_bees
+        self._score, bees = _Calls(scorer.score), LoopLayout.of(options).padded_bees
         real = np.float64 if options.dtype == torch.float64 else np.float32
         own = np.arange(bees).clip(max=options.sources - 1)
         self._arrays = {

@@ -1,34 +1,28 @@
 """The frame of one search, with its pieces and working memory, and the calls into the loop."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchabc.colony.history import DIVERSITY_RUNS, History
-from torchabc.colony.nesting import named_leaves
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.state import Population
-from torchabc.colony.streams import stream_keys
-from torchabc.colony.variant import redirects
-from torchabc.fused import moves
+from torchabc.colony.ranking import Scores
+from torchabc.colony.state import Population, State, Sums
+from torchabc.fused.cpu import pieces
 from torchabc.fused.cpu.entries import Entry, compiled
 from torchabc.fused.cpu.frame import FRAME
 from torchabc.fused.cpu.machine_code import Linker, vector_lanes
-from torchabc.fused.step import Layout, Scorer
-
-_NEVER = 2**63 - 1
+from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors
+from torchabc.fused.step import Scorer
 
 
 class Workspace:
     """Machine code has only the addresses of tensors, so this keeps every one of them alive."""
 
-    def __init__(
-        self, options: SearchOptions, scorers: Sequence[Scorer | None], noisy: bool
-    ) -> None:
-        self._options, self._layout = options, Layout.of(options)
+    def __init__(self, options: SearchOptions, program: Program, noisy: bool) -> None:
+        self._options, self._layout = options, program.layout
         self.real = np.float64 if options.dtype == torch.float64 else np.float32
         self._zero = self.real(0)
         self._frames = np.zeros(1, FRAME)
@@ -37,9 +31,9 @@ class Workspace:
         self._tensors: dict[str, Tensor] = {}
         self._population: Population | None = None
         self._history: History | None = None
-        self._sums: tuple[Tensor, ...] | None = None
+        self._sums: Sums | None = None
         self._set_up(noisy)
-        self._link_pieces(scorers)
+        self._link_pieces(program)
         self._allocate(noisy)
 
     def call(self, entry: Entry) -> bool:
@@ -50,21 +44,29 @@ class Workspace:
         """Compile now, so that the wait is not taken for the time of a step."""
         compiled(entry, self.real)
 
-    def attach(self, population: Population, sums: tuple[Tensor, ...], history: History) -> None:
+    def attach(self, population: Population, sums: Sums, history: History) -> None:
         """Let the loop work on these tensors, in place."""
         if population is self._population and sums is self._sums and history is self._history:
             return
         if history is not self._history:
             self._attach_history(history)
-        named = named_leaves(population, "") | named_leaves(sums, ".sums")
-        self._share({name[1:]: tensor for name, tensor in named.items()})
+        self._share(population.named() | sums)
         self.frame["constrained"] = population.hive.scores.violation is not None
         addresses = {name: tensor.data_ptr() for name, tensor in self._tensors.items()}
         self._linker.point_at(addresses | {"frame": self._frames.ctypes.data})
         self._population, self._sums, self._history = population, sums, history
 
-    def score_inside(self, objective: bool, constraints: bool) -> None:
-        self.frame["score_pieces"] = self._scoring[objective, constraints]
+    def order(self, state: State, until: int, inside: tuple[bool, bool]) -> None:
+        """The next calls go up to `until`, and score the objective and the constraints or not."""
+        frame = self.frame
+        frame["evals"], frame["until"] = state.evals, until
+        frame["mark"] = state.history.reached(state.evals)
+        frame["score_pieces"] = self._scoring[inside]
+
+    def scores(self) -> Scores:
+        """Of the last step of the last run."""
+        score, excess = (self._tensors[n][None, : self._options.bees] for n in ("score", "excess"))
+        return Scores(score, excess if self.frame["constrained"] else None)
 
     def diversity(self, marks: slice) -> Tensor:
         """Of each of the first runs, at these marks."""
@@ -72,15 +74,8 @@ class Workspace:
 
     def _attach_history(self, history: History) -> None:
         self.frame["with_activity"] = history.with_activity
-        self._share(
-            {
-                "marks": torch.tensor([*history.marks, _NEVER], device="cpu"),
-                "history_value": history.value,
-                "history_violation": history.violation,
-                "activity": history.activity,
-                "diversity": history.activity.new_zeros(len(history.marks), DIVERSITY_RUNS),
-            }
-        )
+        diversity = history.activity.new_zeros(len(history.marks), DIVERSITY_RUNS)
+        self._share(history_tensors(history) | {"diversity": diversity})
 
     def _set_up(self, noisy: bool) -> None:
         options, frame = self._options, self.frame
@@ -89,19 +84,16 @@ class Workspace:
         frame["padded_bees"], frame["move_slots"] = self._layout.padded_bees, options.needs.draws
         frame["scouts"], frame["noisy"] = bool(options.variant.scouts), noisy
         frame["target"] = math.nan if options.target is None else options.sign * options.target
-        frame["patience"] = options.patience or _NEVER
+        frame["patience"] = options.patience or NEVER
 
-    def _link_pieces(self, scorers: Sequence[Scorer | None]) -> None:
-        options, add, frame = self._options, self._linker.add, self.frame
-        frame["propose_employed"] = add([moves.proposing(options, redirect=False)])
-        frame["propose_onlooker"] = frame["propose_employed"]
-        if redirects(options.variant):
-            frame["propose_onlooker"] = add([moves.proposing(options, redirect=True)])
-        frame["draw"] = add([moves.drawing()])
-        frame["scout"] = add([moves.scouting(self._layout, options.space.whole is not None)])
-        objective, constraints = (scorer or Scorer([]) for scorer in scorers)
-        frame["keep"] = add([objective.keep] if objective.keep else [])
-        frame["renew"] = add([objective.renew] if objective.renew else [])
+    def _link_pieces(self, program: Program) -> None:
+        add, frame, integers = self._linker.add, self.frame, self._options.space.whole is not None
+        frame["propose_employed"] = add([program.propose_employed])
+        frame["propose_onlooker"] = add([program.propose_onlooker])
+        frame["draw"] = add([pieces.drawing()])
+        frame["scout"] = add([pieces.scouting(self._layout, integers)])
+        frame["keep"], frame["renew"] = add(program.inside.keep), add(program.inside.renew)
+        objective, constraints = (scorer or Scorer() for scorer in program.scorers)
         self._scoring = {
             (first, second): add(objective.score * first + constraints.score * second)
             for first in (False, True)
@@ -119,14 +111,9 @@ class Workspace:
         spare = 2 * vector_lanes() + 2
         room = max(options.needs.draws * (2 * sources + bees), options.dim) + spare
         draws = zeros(torch.float64, room + bees + spare)
-        streams = {"move": "moves", "onlooker": "onlookers", "scout": "scouts"}
-        streams |= {"noise": "noise"} if noisy else {}
         self._share(
             {
-                **{
-                    f"{n}_keys": stream_keys(options.seeds, p, options.device)
-                    for n, p in streams.items()
-                },
+                **fixed_tensors(options, noisy),
                 **{name: zeros(whole, runs, bees) for name in ("source", "coordinate", "strategy")},
                 **{name: zeros(whole, sources + 1) for name in ("winners", "visits", "elected")},
                 "value": zeros(real, runs, bees),
@@ -135,11 +122,7 @@ class Workspace:
                 "shares": zeros(torch.float64, sources),
                 "draws": draws,
                 "noise": draws[room:],
-                "low": space.low.contiguous(),
-                "high": space.high.contiguous(),
                 "widths": space.widths(),
-                "whole": zeros(whole, options.dim) if space.whole is None else space.whole.long(),
-                "free": zeros(whole, 1) if space.free is None else space.free.contiguous(),
                 # A problem without constraints has no violations, for which zeros stand in.
                 "hive.scores.violation": zeros(real, runs, sources),
                 "hive.best.scores.violation": zeros(real, runs),

@@ -1,0 +1,100 @@
+"""What the CPU's loop and the GPU's kernel have in common, as engines."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from torchabc.colony.engine import Engine
+from torchabc.colony.objective import Objective
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores
+from torchabc.colony.state import Population, State, Sums
+from torchabc.fused.program import Program
+
+FAULT = (
+    "the algorithm or the function used an index that is out of range, or divided a whole number"
+    " by zero; with compile=False, the traceback shows where"
+)
+
+
+class FusedEngine(Engine, ABC):
+    """Makes the first population as the torch engine does, and all cycles in machine code."""
+
+    def __init__(
+        self,
+        options: SearchOptions,
+        objective: Objective | None,
+        constraints: Objective | None,
+        program: Program,
+    ) -> None:
+        super().__init__(options, objective, constraints)
+        self.program = program
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A plain copy would keep the addresses of this engine's memory."""
+        return type(self), (self.options, self.objective, self.constraints, self.program)
+
+    def begin(self, population: Population) -> Population:
+        return population  # `State.sums` takes the place of its terms
+
+    def advance(self, state: State, until: int) -> None:
+        if self._opening(state):
+            super().advance(state, until)
+        else:
+            self._advance_alone(state, until)
+
+    @abstractmethod
+    def last_scores(self) -> Scores:
+        """In a search of one run: those of the last step's candidates, made `comparable`."""
+
+    @abstractmethod
+    def _soon(self, state: State) -> int:
+        """The evaluations up to which all runs can go before Ctrl-C should be heard again."""
+
+    @abstractmethod
+    def _make_steps(self, state: State, population: Population, until: int) -> Sums | None:
+        """Take `population` from `state.evals` to `until`, and give its sums, or None to retry.
+
+        The state's own sums are too large to copy and easy to make again, so it takes them away.
+        """
+
+    @abstractmethod
+    def _diversity(self, marks: slice) -> Tensor:
+        """Of each of the first runs at the marks that were just reached, [marks, runs]."""
+
+    def _advance_alone(self, state: State, until: int) -> None:
+        """The runs do not stay level, so they go ahead on a copy and the state stays whole."""
+        assert state.population is not None
+        until, population = min(until, self._soon(state)), state.population.copy()
+        with self._recording(state, until):
+            sums = self._make_steps(state, population, until)
+        if sums is None:
+            return
+        state.changing = True
+        state.population, state.sums, state.evals = population, sums, until
+        if self.options.stops_early and self.done(state):  # back to where the last run stopped
+            state.evals = int(population.used.max()) + self.options.skipped
+        state.changing = False
+
+    def _new_sums(self) -> Sums:
+        options = self.options
+        return {
+            name: options.space.low.new_empty(options.runs, options.sources, size)
+            for name, size in self.program.inside.sums
+        }
+
+    @contextlib.contextmanager
+    def _recording(self, state: State, until: int) -> Iterator[None]:
+        """Complete the rows of the history that the steps reach. They only add up the tallies."""
+        history = state.history
+        marks = slice(history.reached(state.evals), history.reached(until))
+        if not history.with_activity or marks.start == marks.stop:
+            yield
+            return
+        history.activity[marks] = 0
+        yield
+        history.activity[marks] /= self.options.runs
+        history.activity[marks, -1] = self._diversity(marks).median(1).values
