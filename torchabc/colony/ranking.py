@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# What rounding explains: a share of a number, and a share of the usual size of such numbers.
+_TOLERANCES = {torch.float64: (1e-9, 1e-11), torch.float32: (1e-3, 1e-5)}
+
 
 class Scores(NamedTuple):
     """Values to minimise; `violation` is None for a problem without constraints."""
@@ -39,6 +42,18 @@ def reported(value: Tensor) -> Tensor:
     """Undo `comparable` on values."""
     restored = value.masked_fill(value == math.inf, math.nan)
     return restored.masked_fill(value == torch.finfo(value.dtype).max, math.inf)
+
+
+def ordinary_size(value: Tensor) -> Tensor:
+    """The magnitude, and 0 for what stands for infinity or NaN."""
+    return value.abs().where(value.abs() < torch.finfo(value.dtype).max, 0)
+
+
+def differ(found: Tensor, expected: Tensor, size: Tensor | float) -> Tensor:
+    """By more than rounding explains, in numbers that are computed from some of this `size`."""
+    relative, absolute = _TOLERANCES[expected.dtype]
+    near = (found - expected).abs() <= relative * ordinary_size(expected) + absolute * size
+    return ~(near | (found == expected) | (found.isnan() & expected.isnan()))
 
 
 def beats(new: Scores, old: Scores, or_ties: bool = False) -> Tensor:

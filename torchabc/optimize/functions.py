@@ -55,7 +55,7 @@ def make_objectives(
     if not vectorized:
         wrap = functools.partial(OneByOne, remember=remember)
     if isinstance(fun, Problem):
-        objective = fun.make_objective(options.device, options.dtype)
+        objective = fun.objective_for(options)
         objective.identity = fun.identity()
     else:
         shared = {} if vectorized else {"workers": workers}

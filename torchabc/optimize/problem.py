@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.objective import Objective
+from torchabc.colony.options import SearchOptions
 
 
 class Problem(ABC):
@@ -16,6 +17,10 @@ class Problem(ABC):
     @abstractmethod
     def make_objective(self, device: torch.device, dtype: torch.dtype) -> Objective:
         """A new objective for one batch of runs."""
+
+    def objective_for(self, options: SearchOptions) -> Objective:
+        """The same, after any check that it suits this search."""
+        return self.make_objective(options.device, options.dtype)
 
     def identity(self) -> str:
         """What a resumed search must find unchanged, the bounds aside."""
