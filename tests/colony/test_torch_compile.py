@@ -1,4 +1,4 @@
-"""What goes through `torch.compile`: the steps on a GPU, and users' whole functions."""
+"""What goes through `torch.compile`: the steps on a GPU, and functions that are not traced."""
 
 import random
 
@@ -50,7 +50,7 @@ def test_a_users_function_is_compiled_and_its_changes_are_noticed(caplog):
     offset = 1.0
 
     def bowl(x):
-        return (x * x).sum(-1) + (offset if torch.compiler.is_compiling() else 99)
+        return (x * x).sort().values.sum(-1) + (offset if torch.compiler.is_compiling() else 99)
 
     def states():
         return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
@@ -72,8 +72,8 @@ def test_a_function_that_cannot_be_compiled_runs_as_it_is_with_one_notice(monkey
         torch, "compile", lambda f, **_: compile_plainly(f, backend=lambda *_: 1 / 0)
     )
     options = {"seed": 0, "max_evals": 500}
-    found = torchabc.minimize(lambda x: sphere(x), BOX, compile=True, **options)
-    assert_same(found, torchabc.minimize(sphere, BOX, **options))
+    found = torchabc.minimize(lambda x: sphere(x.sort().values), BOX, compile=True, **options)
+    assert_same(found, torchabc.minimize(lambda x: sphere(x.sort().values), BOX, **options))
     assert caplog.text.count("could not be compiled and runs eagerly") == 1
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from rivers import TWO_BRANCHES, case_from, short_cascade, with_line
-from support import BOX, DATA, assert_same, doubles, drive_colony, sphere
+from support import BOX, DATA, Spy, assert_same, doubles, drive_colony, sphere
 from torch.overrides import has_torch_function
 
 import torchabc
@@ -152,11 +152,12 @@ def test_a_users_variant(update, inside):
     assert_same_search(LARGEST, algorithm=UsesEverything(), update=update)
 
 
-def test_constraints(search):
+@pytest.mark.parametrize("wrapped", [lambda limits: limits, Spy], ids=["inside", "outside"])
+def test_constraints(search, wrapped):
     def limits(x):
         return torch.stack([30 - x[..., 0], x[..., 1] + x[..., 2] + 50, x[..., 3].round()], -1)
 
-    found = assert_same_search(LARGEST, constraints=limits, **search | {"max_evals": 200})
+    found = assert_same_search(LARGEST, constraints=wrapped(limits), **search | {"max_evals": 200})
     assert found.history.violation.max() > 0
 
 
@@ -189,9 +190,15 @@ def test_values_that_are_not_ordinary(odd, constraints, update):
     assert_same_search(torchabc.Separable(terms, BOX), constraints=constraints, update=update)
 
 
-def test_a_whole_torch_function(papers_search, python_steps):
-    assert_same_search(sphere, BOX, **papers_search | {"max_evals": 99})
+def test_a_function_that_python_calls(papers_search, python_steps):
+    assert_same_search(Spy(), BOX, **papers_search | {"max_evals": 99})
     assert python_steps
+
+
+def test_a_whole_function_that_is_traced(papers_search, inside):
+    assert_same_search(
+        lambda x: (x[..., 1:] - x[..., :-1] ** 2).abs().amax(-1), BOX, **papers_search
+    )
 
 
 def test_ask_and_tell(search):
@@ -238,7 +245,7 @@ def test_a_cascade_in_the_sequential_order_with_further_constraints():
     assert_same_search(problem, None, torchabc.maximize, **options)
 
 
-@pytest.mark.parametrize("problem", [LARGEST, sphere], ids=["inside", "outside"])
+@pytest.mark.parametrize("problem", [LARGEST, Spy()], ids=["inside", "outside"])
 def test_the_logged_activity(problem):
     options = SMALL | {"runs": 11, "bounds": [(-5, 9)] * 7, "log_dir": "log"}
     activities = []

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 import torch
-from support import BOX, assert_same, doubles, drive_colony, sphere
+from support import BOX, Spy, assert_same, doubles, drive_colony, sphere
 
 import torchabc
 from torchabc.fused.cpu import machine_code, pace
@@ -101,7 +101,7 @@ def test_a_move_that_cannot_be_traced_runs_eagerly(move, reason, caplog):
     assert_eager_with_one_notice(caplog, LARGEST, reason, algorithm=variant(move))
 
 
-@pytest.mark.parametrize("problem", [LARGEST, sphere], ids=["inside", "outside"])
+@pytest.mark.parametrize("problem", [LARGEST, Spy()], ids=["inside", "outside"])
 def test_a_source_that_does_not_exist_is_an_error(problem, fused):
     wild = variant(lambda self, bees: bees.x(bees.source + 1000 * bees.failures.clamp_min(0)))
     with pytest.raises(IndexError, match="out of range"):

@@ -138,8 +138,9 @@ def test_without_a_working_compiler_a_function_runs_as_it_is(
 ):
     caplog.set_level("INFO", "torchabc")
     monkeypatch.setenv("CXX", compiler)
-    result = torchabc.minimize(sphere, BOX, compile=True, **SMALL)
-    assert python_steps and len(caplog.messages) == 1 and reason in caplog.text
+    result = torchabc.minimize(Spy(), BOX, compile=True, **SMALL)
+    assert python_steps and reason in caplog.text
+    assert {record.levelname for record in caplog.records} == {"INFO"}
     assert_same(result, torchabc.minimize(sphere, BOX, **SMALL))
 
 

@@ -113,7 +113,7 @@ def test_bounds_budget_and_independence_hold_for_any_settings(
     batch = torchabc.minimize(spy, bounds, runs=runs, seed=seed, **options)
     assert spy.points.shape[:2] == (runs, options["max_evals"])
     assert ((spy.points >= bounds[:, 0]) & (spy.points <= bounds[:, 1])).all()
-    alone = torchabc.minimize(sphere, bounds, seeds=batch.seeds[-1:], **options)
+    alone = torchabc.minimize(Spy(), bounds, seeds=batch.seeds[-1:], **options)
     assert_same(alone, batch, slice(-1, None))
 
 

@@ -8,7 +8,7 @@ from torchabc.colony.formula import Formula
 from torchabc.fused.rows import Row, Vectors, row_of
 from torchabc.fused.step import Layout, Scorer
 from torchabc.fused.terms import formula_on_rows
-from torchabc.fused.tracing import LEAD, Tracer
+from torchabc.fused.tracing import Tracer
 
 
 def fuse_rotated(
@@ -29,5 +29,5 @@ def fuse_rotated(
                 turned = tracer.run(turn, tracer.example_row(point, dtype), layer)
                 point = destination.filled(tracer.row(turned))
         noise = (tracer.example(step.noise[bee]),) if noisy else ()
-        step.score[bee] = tracer.value(formula_on_rows(formula, layout, LEAD)(tracer, point, noise))
+        step.score[bee] = tracer.value(formula_on_rows(formula, layout)(tracer, point, noise))
     return Scorer((code.finish(),))

@@ -23,6 +23,7 @@ def _evaluate(x: Tensor, *, formula: Formula) -> Tensor:
 
 class Rotated(Objective):
     replayable = True
+    torch_code = ()
 
     def __init__(self, formula: Formula, origin: Tensor, layers: list[Layer], noisy: bool) -> None:
         self.noisy = noisy

@@ -28,6 +28,9 @@ class Engine:
     for a step's points leaves the state as it is, so a function that raises loses nothing.
     """
 
+    # How the cycles are made, for the user.
+    path = "torch operations"
+
     def __init__(
         self,
         options: SearchOptions,
@@ -88,21 +91,32 @@ class Engine:
         reached = value.double() <= self.options.sign * self.options.target
         return reached if violation is None else reached & (violation == 0)
 
+    def untrue_runs(self, state: State) -> Tensor | None:
+        """With traced functions: the runs whose best point the real ones score otherwise."""
+        return None
+
     def begin(self, population: Population) -> Population:
         """Add to the first population what the cycles keep: terms, or a variant's memory."""
         return self._kind.begin(population, self.objective)
 
+    def score_points(self, state: State, points: Tensor) -> Scores:
+        """Whole points in torch, with the noise of the state's next step."""
+        assert self.objective is not None
+        noise = self._noise(state, 0) if self.objective.noisy else ()
+        scores = self.objective.score_points(points.clone(), noise, self.stopped(state))
+        if self.constraints is None:
+            return scores
+        return violating(
+            scores, self.constraints.score_points(points.clone(), (), self.stopped(state))
+        )
+
     def _evaluate(self, state: State, later: Later = 0) -> tuple[Trial, Scores]:
         """Propose and score. The random numbers are those of `later` cycles on."""
+        if self._opening(state):
+            return Trial(None), self.score_points(state, self._first_set(state))
         stopped, (objective, constraints) = self.stopped(state), self._parts_for(state)
         assert objective is not None
         noise = self._noise(state, later) if objective.noisy else ()
-        if self._opening(state):
-            points = self._first_set(state)
-            scores = objective.score_points(points.clone(), noise, stopped)
-            if constraints is not None:
-                scores = violating(scores, constraints.score_points(points.clone(), (), stopped))
-            return Trial(None), scores
         kind = self._kind
         candidates = kind.propose(state, later)
         scores, changes = kind.score(objective, state, candidates, noise, stopped)

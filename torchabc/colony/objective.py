@@ -41,6 +41,8 @@ class Objective(ABC):
     has_limits = False
     # The objectives that it calls.
     inner: "tuple[Objective, ...]" = ()
+    # If `score_points` may be all torch operations: the users' functions and data that it runs.
+    torch_code: tuple[Any, ...] | None = None
     # Tells one problem from another in a checkpoint, where that is possible.
     identity: str | None = None
 
@@ -58,6 +60,10 @@ class Objective(ABC):
 
     def compiled(self, compiler: Compiler) -> Self:
         """A copy whose costly parts go through `compiler`. It will only see steps of one size."""
+        return self
+
+    def of_first_run(self) -> "Objective":
+        """For a batch of only the first run, where each run has its own data."""
         return self
 
     def terms_of(self, x: Tensor) -> Terms:

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import functools
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
@@ -46,8 +47,16 @@ class Piece:
     slots: tuple[Slot, ...]
     callback: Any = None  # in place of the operations, a function that Numba has compiled
 
-    def same_as(self, other: "Piece") -> bool:
-        return self.ops == other.ops and _contents(self.slots) == _contents(other.slots)
+    @functools.cached_property
+    def form(self) -> Hashable:
+        """All that its machine code depends on."""
+        return self.ops, tuple((slot.kind, slot.dtype, slot.name, slot.size) for slot in self.slots)
+
+    @functools.cached_property
+    def contents(self) -> Hashable:
+        """Of the slots that all runs share."""
+        shared = (slot.content for slot in self.slots if slot.kind != Kind.BY_RUN)
+        return tuple(c.numpy().tobytes() if isinstance(c, Tensor) else c for c in shared)
 
 
 class Array(Protocol):
@@ -230,12 +239,3 @@ class Code(Recorder):
 
 def _kept(tensor: Tensor) -> Tensor:
     return tensor.detach().to("cpu", copy=True).contiguous().resolve_neg()
-
-
-def _contents(slots: tuple[Slot, ...]) -> list[Slot]:
-    return [
-        slot._replace(content=slot.content.numpy().tobytes())
-        if isinstance(slot.content, Tensor)
-        else slot
-        for slot in slots
-    ]

@@ -5,13 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchabc.colony.engine import Engine
 from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores
+from torchabc.colony.ranking import Scores, comparable, differ, ordinary_size
 from torchabc.colony.state import Population, State, Sums
+from torchabc.colony.variant import is_built_in
 from torchabc.fused.program import Program
 
 FAULT = (
@@ -37,6 +39,13 @@ class FusedEngine(Engine, ABC):
         """A plain copy would keep the addresses of this engine's memory."""
         return type(self), (self.options, self.objective, self.constraints, self.program)
 
+    @property
+    def has_traced_users_code(self) -> bool:
+        parts = zip((self.objective, self.constraints), self.program.scorers, strict=True)
+        traced = [part for part, scorer in parts if part and scorer and not scorer.in_python]
+        # Only our own objectives are replayable without the user's word.
+        return not (is_built_in(self.options.variant) and all(part.replayable for part in traced))
+
     def begin(self, population: Population) -> Population:
         return population  # `State.sums` takes the place of its terms
 
@@ -44,7 +53,37 @@ class FusedEngine(Engine, ABC):
         if self._opening(state):
             super().advance(state, until)
         else:
-            self._advance_alone(state, until)
+            self.leap(state, min(until, self._soon(state)))
+
+    def leap(self, state: State, until: int) -> None:
+        """The runs do not stay level, so they go ahead on a copy and the state stays whole."""
+        assert state.population is not None
+        population = state.population.copy()
+        with self._recording(state, until):
+            sums = self._make_steps(state, population, until)
+        if sums is None:
+            return
+        state.changing = True
+        state.population, state.sums, state.evals = population, sums, until
+        if self.options.stops_early and self.done(state):  # back to where the last run stopped
+            state.evals = int(population.used.max()) + self.options.skipped
+        state.changing = False
+
+    def untrue_runs(self, state: State) -> Tensor | None:
+        if not self.program.has_whole_functions or (self.objective and self.objective.noisy):
+            return None
+        options, history, (x, found) = self.options, state.history, state.hive.best
+        # As many points as the function is used to.
+        real = self.score_points(state, x.repeat(1, options.bees, 1))
+        real = comparable(Scores(options.sign * real.value, real.violation))
+        wrong = torch.zeros_like(found.value, dtype=torch.bool)
+        for traced, actual, rows in zip(
+            found, real, (history.value, history.violation), strict=True
+        ):
+            if traced is not None and actual is not None:
+                # Near an optimum of 0, a value is the small difference of far larger terms.
+                wrong |= differ(traced, actual[:, :1], 1 + ordinary_size(rows[0]))
+        return wrong[:, 0]
 
     @abstractmethod
     def last_scores(self) -> Scores:
@@ -64,20 +103,6 @@ class FusedEngine(Engine, ABC):
     @abstractmethod
     def _diversity(self, marks: slice) -> Tensor:
         """Of each of the first runs at the marks that were just reached, [marks, runs]."""
-
-    def _advance_alone(self, state: State, until: int) -> None:
-        """The runs do not stay level, so they go ahead on a copy and the state stays whole."""
-        assert state.population is not None
-        until, population = min(until, self._soon(state)), state.population.copy()
-        with self._recording(state, until):
-            sums = self._make_steps(state, population, until)
-        if sums is None:
-            return
-        state.changing = True
-        state.population, state.sums, state.evals = population, sums, until
-        if self.options.stops_early and self.done(state):  # back to where the last run stopped
-            state.evals = int(population.used.max()) + self.options.skipped
-        state.changing = False
 
     def _new_sums(self) -> Sums:
         options = self.options

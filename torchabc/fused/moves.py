@@ -16,7 +16,7 @@ from torchabc.colony.space import Space
 from torchabc.colony.variant import Variant, is_built_in
 from torchabc.fused import rows
 from torchabc.fused.code import Code, Piece
-from torchabc.fused.purity import Lead, traced
+from torchabc.fused.purity import Lead, traced, tracing
 from torchabc.fused.rows import Row, row_of, stored
 from torchabc.fused.step import Layout, Step
 from torchabc.fused.tracing import Tracer
@@ -53,8 +53,9 @@ def proposing(options: SearchOptions, layout: Layout, redirect: bool) -> Piece:
     integers, free = space.whole is not None, 0 if space.free is None else len(space.free)
     move = _Move(variant, redirect, options.needs.draws, layout, integers, free)
     # A user's move may read something that has changed since the last search.
-    write = _remembered_move if is_built_in(variant) else _write_move
-    return traced(f"the algorithm {variant}", functools.partial(write, move), is_built_in(variant))
+    pure = is_built_in(variant)
+    with tracing(f"the algorithm {variant}", pure):
+        return traced(functools.partial(_remembered_move if pure else _write_move, move), pure)
 
 
 def _write_move(move: _Move, lead: Lead) -> Piece:

@@ -25,6 +25,7 @@ class Program(NamedTuple):
     propose_onlooker: Piece
     objective: Scorer | None
     constraints: Scorer | None
+    has_whole_functions: bool = False
 
     @property
     def scorers(self) -> tuple[Scorer | None, Scorer | None]:
@@ -49,7 +50,7 @@ def trace_program(
     employed = onlooker = proposing(options, layout, redirect=False)
     if redirects(options.variant):
         onlooker = proposing(options, layout, redirect=True)
-    return Program(layout, employed, onlooker, *scorers)
+    return Program(layout, employed, onlooker, scorers[0], scorers[1])
 
 
 def fixed_tensors(options: SearchOptions, noisy: bool) -> dict[str, Tensor]:

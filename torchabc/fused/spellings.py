@@ -10,25 +10,23 @@ from torchabc.fused.operations import ARITHMETIC
 from torchabc.fused.values import Untraceable
 
 
-def _names(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 # These say what a tensor is like, and nothing of its values.
-DESCRIPTIONS = _names(
+DESCRIPTIONS = names(
     "shape size dtype device ndim dim len numel stride is_cpu is_cuda is_floating_point is_complex"
     " requires_grad"
 )
-CASTS = _names("to type_as as_tensor double float long int bool clone contiguous cpu")
-FILLS = _names("zeros ones full zeros_like ones_like full_like new_zeros new_ones new_full")
-REARRANGEMENTS = _names(
+CASTS = names("to type_as as_tensor double float long int bool clone contiguous cpu")
+FILLS = names("zeros ones full zeros_like ones_like full_like new_zeros new_ones new_full")
+REARRANGEMENTS = names(
     "getitem unsqueeze squeeze view reshape flatten expand expand_as narrow select unbind split"
     " chunk flip roll detach"
 )
 
-_RANDOM = _names(
-    "normal uniform bernoulli poisson multinomial exponential cauchy geometric dropout"
-)
+_RANDOM = names("normal uniform bernoulli poisson multinomial exponential cauchy geometric dropout")
 
 
 def _norm(

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import torch
 
 from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.fused.code import Array, Code, Memory, Piece
-from torchabc.fused.values import Value
+from torchabc.fused.values import Value, work_of
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,8 @@ class Layout(ABC):
     dim: int
     bees: int
     dtype: torch.dtype
+    # The most operations for one evaluation, up to which tracing a whole function pays.
+    most_work_whole: ClassVar[int]
 
     @classmethod
     def of(cls, options: SearchOptions) -> Self:
@@ -98,8 +100,8 @@ class Scorer(NamedTuple):
     in_python: Objective | None = None
 
     @property
-    def pieces(self) -> tuple[Piece, ...]:
-        return self.score + self.keep + self.renew
+    def work(self) -> int:
+        return sum(work_of(piece.ops) for piece in self.score)
 
 
 @runtime_checkable

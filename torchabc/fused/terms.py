@@ -1,16 +1,8 @@
-"""A function in the fused cycle. Where it is made of terms, its cost grows only with log D.
-
-Each sum (or product, or maximum) over a source's terms is kept as a binary tree of partial sums.
-A candidate's sum is its new term plus one sibling on each level. That gives the very bits of adding
-the whole tree again, where a running total would drift and never reach 1e-53.
-
-A move changes as many neighbouring terms as a term reads coordinates. So they are dealt out in turn
-to that many trees, and each tree has one leaf changed.
-"""
+"""A function in the fused cycle. Where it is made of terms, its cost grows only with log D."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -18,16 +10,14 @@ from torch import Tensor
 from torchabc.colony.formula import Formula, with_noise
 from torchabc.colony.objective import Objective
 from torchabc.colony.streams import Draws
-from torchabc.fused.code import Array, Memory, Piece
-from torchabc.fused.operations import maximum, minimum
-from torchabc.fused.purity import Lead, traced
+from torchabc.fused.code import Piece
+from torchabc.fused.purity import Lead, traced, tracing
 from torchabc.fused.rows import Reduction, Row
-from torchabc.fused.step import Layout, Scorer, Step
+from torchabc.fused.step import Layout, Scorer
 from torchabc.fused.tracing import Tracer
+from torchabc.fused.trees import Tree, adding_up, each_renewed_source, keeping
 from torchabc.fused.values import Value
 
-# Between two sources' trees. Without it, their roots would compete for a few lines of the cache.
-_GAP = 8
 # A whole function's terms that read more coordinates than this are all computed again.
 _WIDEST_TERM = 4
 # Tracing so many of a whole function's operations takes about a tenth of a second.
@@ -41,43 +31,43 @@ def fuse_terms(
     formula: Formula, origin: Tensor | None, noisy: bool, pure: bool, layout: Layout
 ) -> Scorer:
     write = _remembered if pure and origin is None else _write_terms
-    return traced("the function", functools.partial(write, formula, origin, noisy, layout), pure)
+    with tracing("the function", pure):
+        return write(formula, origin, noisy, pure, layout)
 
 
 def _write_terms(
-    formula: Formula, origin: Tensor | None, noisy: bool, layout: Layout, lead: Lead
+    formula: Formula, origin: Tensor | None, noisy: bool, pure: bool, layout: Layout
 ) -> Scorer:
-    total = formula_on_rows(formula, layout, lead)
+    total = formula_on_rows(formula, layout)
 
-    def function(tracer: Tracer, point: Row, noise: Draws) -> Tensor:
-        if origin is None:
-            return total(tracer, point, noise)
+    def shifted(tracer: Tracer, point: Row, noise: Draws) -> Tensor:
+        assert origin is not None
         centre = tracer.row(origin)
         return total(tracer, Row(lambda j: point.at(j) - centre.at(j), point.length), noise)
 
-    return _Sums(function, layout, lead, "score", noisy, formula.width).scorer()
+    function = total if origin is None else shifted
+    return _Writer(function, layout, "score", noisy, formula.width).scorer(pure)
 
 
 _remembered = functools.lru_cache(maxsize=256)(_write_terms)
 
 
-def formula_on_rows(formula: Formula, layout: Layout, lead: Lead) -> Function:
+def formula_on_rows(formula: Formula, layout: Layout) -> Function:
     """Each term is traced by itself, so that it may have an axis of its own to sum over."""
 
     def terms_at(own: Tracer, point: Row, j: Value) -> list[Value]:
         window = [own.example(point.at(j + place)) for place in range(formula.width)]
         return list(map(own.value, own.run(formula.terms_at, window, j)))
 
-    trial = layout.step().code
-    anywhere = Row(trial.state("", layout.dtype).__getitem__, layout.dim)
-    kinds = len(terms_at(Tracer(trial, lead), anywhere, trial.argument(0)))
+    trial = layout.step()
+    kinds = len(terms_at(Tracer(trial.code), Row(trial.x.__getitem__, layout.dim), trial.run))
 
     def function(tracer: Tracer, point: Row, noise: Draws) -> Tensor:
         written: dict[Value, list[Value]] = {}
 
         def term(kind: int, j: Value) -> Value:
             if j not in written or not written[j][kind].block.is_open:
-                written[j] = terms_at(Tracer(tracer.code, lead), point, j)
+                written[j] = terms_at(Tracer(tracer.code, tracer.lead), point, j)
             return written[j][kind]
 
         count, window = layout.dim - formula.width + 1, range(formula.width)
@@ -95,164 +85,86 @@ def fuse_whole(part: Objective, is_constraint: bool, layout: Layout) -> Scorer:
         tracer.calls_left = _MOST_CALLS
         return tracer.run(part.score_points, tracer.example_row(point, layout.dtype), noise).value
 
-    def write(lead: Lead) -> Scorer:
-        result = "excess" if is_constraint else "score"
-        return _Sums(function, layout, lead, result, part.noisy, _WIDEST_TERM).scorer()
-
-    return traced("a constraint" if is_constraint else "the function", write, pure=False)
+    result = "excess" if is_constraint else "score"
+    with tracing("a constraint" if is_constraint else "the function", pure=False):
+        return _Writer(function, layout, result, part.noisy, _WIDEST_TERM).scorer(pure=False)
 
 
-class _Tree(NamedTuple):
-    """Its leaves are every `ways`-th term, from `way` on. Node n has the children 2n and 2n + 1."""
-
-    name: str
-    reduction: Reduction
-    terms: int
-    way: int
-    ways: int
-
-    @property
-    def depth(self) -> int:
-        return (-(-self.terms // self.ways) - 1).bit_length()
-
-    @property
-    def leaves(self) -> int:
-        return 1 << self.depth
-
-    @property
-    def size(self) -> int:
-        return 2 * self.leaves + _GAP
-
-    def nodes(self, step: Step) -> Memory:
-        """Of all sources, one after the other."""
-        return step.of_run(self.name, step.layout.dtype, step.layout.sources * self.size)
-
-    def change(self, step: Step) -> tuple[Array, Array]:
-        """For each bee, the leaf that its candidate changes, and the new term."""
-        leaf = step.per_bee(f"leaf of {self.name}", torch.int64)
-        return leaf, step.per_bee(f"term of {self.name}", step.layout.dtype)
-
-    def path(self, step: Step, bee: Value, leaf: Value, term: Value) -> list[tuple[Value, Value]]:
-        """The new nodes, from a changed leaf up to the root, each with its place in `nodes`."""
-        nodes, start = self.nodes(step), step.source[bee] * self.size
-        path = [(start + leaf, term)]
-        for _ in range(self.depth):
-            term = self.reduction.combine(term, nodes[start + (leaf ^ 1)])
-            leaf = leaf.apply("lshr", 1)
-            path.append((start + leaf, term))
-        return path
-
-
-class _Sums(NamedTuple):
-    """Writes the pieces of a function."""
+@dataclass
+class _Writer:
+    """Writes the pieces of a function. Each reduction of terms up to the `widest` gets trees."""
 
     function: Function
     layout: Layout
-    lead: Lead
     result: str  # "score" or "excess"
     noisy: bool
     widest: int
+    trees: list[Tree] = field(default_factory=list)  # that the last trace has met
 
-    def scorer(self) -> Scorer:
-        score, trees = self._scoring()
+    def scorer(self, pure: bool) -> Scorer:
+        score, trees = traced(self._scoring, pure), tuple(self.trees)
         if not trees:
             return Scorer((score,))
+        renew = self._writing_leaves(), adding_up(self.layout, trees)
         sums = tuple((tree.name, tree.size) for tree in trees)
-        return Scorer((score,), (self._keeping(trees),), (self._renewing(),), sums)
+        return Scorer((score,), (keeping(self.layout, trees),), renew, sums)
 
-    def _scoring(self) -> tuple[Piece, list[_Tree]]:
-        step, trees = self.layout.step(), list[_Tree]()
-        tracer = Tracer(step.code, self.lead)
+    def _scoring(self, lead: Lead) -> Piece:
+        step = self.layout.step()
+        tracer = Tracer(step.code, lead)
         with step.each_bee() as bee:
             changed = step.coordinate[bee]
-
-            def with_new_leaf(tree: _Tree, row: Row) -> Value:
-                j = self._touched(tree, row, changed)
-                leaf, term = j.apply("udiv", tree.ways) + tree.leaves, row.at(j)
-                leaves, terms = tree.change(step)
-                leaves[bee], terms[bee] = leaf, term
-                return tree.path(step, bee, leaf, term)[-1][1]
 
             def candidate_at(j: Value) -> Value:
                 return step.value[bee] if j is changed else step.candidate_at(bee, j)
 
-            tracer.reduce = functools.partial(self._reduce, trees, with_new_leaf, tracer.fold)
-            noise = (tracer.example(step.noise[bee]),) if self.noisy else ()
-            point = Row(candidate_at, self.layout.dim, range(1))
-            total = tracer.value(self.function(tracer, point, noise))
+            def root(tree: Tree, row: Row) -> Value:
+                return tree.total_with(step, bee, changed, row)
+
+            noise = step.noise[bee] if self.noisy else None
+            total = tracer.value(self._trace(tracer, candidate_at, noise, root, tracer.fold))
             if self.result == "score":
                 step.score[bee] = total
             else:
                 step.excess[bee] = step.excess[bee] + total
-        return step.code.finish(), trees
-
-    def _touched(self, tree: _Tree, row: Row, changed: Value) -> Value:
-        """The one of the tree's terms that can read the changed coordinate."""
-        assert row.window
-        first = changed
-        if row.length < self.layout.dim:
-            first = maximum(first.like(0), changed - row.window[-1])
-            first = minimum(first.like(row.length - tree.ways), first)
-        if tree.ways == 1:
-            return first
-        ahead = -first.apply("urem", tree.ways) + tree.way
-        return first + (ahead < 0).where(ahead + tree.ways, ahead)
-
-    def _keeping(self, trees: list[_Tree]) -> Piece:
-        step = self.layout.step()
-        with step.each_winner() as bee:
-            paths = [t.path(step, bee, *(each[bee] for each in t.change(step))) for t in trees]
-            for tree, path in zip(trees, paths, strict=True):
-                for place, total in path:
-                    tree.nodes(step)[place] = total
         return step.code.finish()
 
-    def _renewing(self) -> Piece:
+    def _writing_leaves(self) -> Piece:
+        """Only the terms are needed, so all totals are made up, and a fault would mean nothing."""
         step = self.layout.step()
-        code, tracer = step.code, Tracer(step.code, self.lead)
-        code.reports_faults = False  # the totals below are made up, and scoring finds real faults
-        with code.loop(code.argument(2)) as offset:
-            source, unused = code.argument(1) + offset, code.literal(1.0, self.layout.dtype)
+        step.code.reports_faults, made_up = False, step.code.literal(1.0, torch.float64)
+        with each_renewed_source(step) as source:
 
-            def build(tree: _Tree, row: Row) -> Value:
-                nodes = tree.nodes(step).from_(source * tree.size)
-                with code.across(tree.leaves) as leaf:
-                    j = leaf * tree.ways + tree.way
-                    term = row.at((j < tree.terms).where(j, 0))
-                    term = (j < tree.terms).where(term, tree.reduction.neutral)
-                    nodes.part(tree.depth)[leaf + tree.leaves] = term
-                for level in reversed(range(tree.depth)):
-                    with code.across(1 << level) as place:
-                        node, below = place + (1 << level), nodes.part(level + 1)
-                        total = tree.reduction.combine(below[node * 2], below[node * 2 + 1])
-                        nodes.part(level)[node] = total
-                return unused
+            def root(tree: Tree, row: Row) -> Value:
+                tree.write_leaves(step, source, row)
+                return made_up.to(self.layout.dtype)
 
-            def skip(row: Row, reduction: Reduction, dtype: torch.dtype) -> Value:
-                return unused.to(dtype)
-
-            tracer.reduce = functools.partial(self._reduce, [], build, skip)
-            noise = (tracer.example(unused.to(torch.float64)),) if self.noisy else ()
-            x = step.x.from_(source * self.layout.dim)
-            self.function(tracer, Row(x.__getitem__, self.layout.dim, range(1)), noise)
-        return code.finish()
-
-    def _reduce(
-        self,
-        trees: list[_Tree],
-        root: Callable[[_Tree, Row], Value],
-        otherwise: Callable[[Row, Reduction, torch.dtype], Value],
-        row: Row,
-        reduction: Reduction,
-        dtype: torch.dtype,
-    ) -> Value:
-        """A reduction that can have trees is added to them, and `root` gives the total of each."""
-        if not row.window or len(row.window) > self.widest or dtype != self.layout.dtype:
-            return otherwise(row, reduction, dtype)
-        ways, roots = min(len(row.window), row.length), []
-        for way in range(ways):
-            trees.append(
-                _Tree(f"{self.result} sums {len(trees)}", reduction, row.length, way, ways)
+            point, noise = step.x.from_(source * self.layout.dim), made_up if self.noisy else None
+            self._trace(
+                Tracer(step.code), point.__getitem__, noise, root, lambda *of: made_up.to(of[2])
             )
-            roots.append(root(trees[-1], row))
-        return functools.reduce(reduction.combine, roots)
+        return step.code.finish()
+
+    def _trace(
+        self,
+        tracer: Tracer,
+        coordinate: Callable[[Value], Value],
+        noise: Value | None,
+        root: Callable[[Tree, Row], Value],
+        fold: Callable[[Row, Reduction, torch.dtype], Value],
+    ) -> Tensor:
+        """`root` gives the total of each tree, and `fold` that of a reduction without trees."""
+
+        def reduce(row: Row, reduction: Reduction, dtype: torch.dtype) -> Value:
+            if not row.window or len(row.window) > self.widest or dtype != self.layout.dtype:
+                return fold(row, reduction, dtype)
+            ways, roots = min(len(row.window), row.length), []
+            for way in range(ways):
+                name = f"{self.result} sums {len(self.trees)}"
+                self.trees.append(Tree(name, reduction, row.length, way, ways))
+                roots.append(root(self.trees[-1], row))
+            return functools.reduce(reduction.combine, roots)
+
+        self.trees, tracer.reduce = [], reduce
+        point = Row(coordinate, self.layout.dim, range(1))
+        return self.function(tracer, point, () if noise is None else (tracer.example(noise),))

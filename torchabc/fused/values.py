@@ -15,6 +15,7 @@ import torch
 DTYPES = (torch.bool, torch.int32, torch.int64, torch.float32, torch.float64)
 # Compiling this many takes some seconds.
 MOST_OPERATIONS = 40_000
+_WORK_OF_A_CALL = 100  # of the math library, which takes one lane at a time
 
 # On booleans, as in torch.
 _LOGIC = {"add": "or", "sub": "xor", "mul": "and"}
@@ -73,7 +74,7 @@ class Recorder:
         self, name: str, dtype: torch.dtype, *operands: "Value", detail: Any = None, lanes: int = 0
     ) -> "Value":
         """An operation whose result depends on nothing but its operands."""
-        key = name, dtype, detail, lanes, *(operand.register.number for operand in operands)
+        key = name, dtype, detail, lanes, operands
         value = self._computed.get(key)
         if value is None or not value.block.is_open:
             value = self.read(name, dtype, *operands, detail=detail, lanes=lanes)
@@ -279,6 +280,12 @@ def supported(dtype: torch.dtype) -> torch.dtype:
 
 def bits_of(number: float) -> int:
     return int(struct.unpack("q", struct.pack("d", number))[0])
+
+
+def work_of(ops: tuple[Op, ...]) -> int:
+    """Roughly how many simple operations these take. A branch is taken for rare."""
+    loops = sum((op.detail or 1) * work_of(op.body) for op in ops if op.name == "repeat")
+    return len(ops) + loops + _WORK_OF_A_CALL * sum(op.name == "call" for op in ops)
 
 
 def _needed(ops: list[Op] | tuple[Op, ...], used: set[Register]) -> tuple[Op, ...]:

@@ -76,6 +76,13 @@ class Cascade(Objective):
 
         return fuse_cascade(self, layout)
 
+    def of_first_run(self) -> "Cascade":
+        def first(tensor: Tensor) -> Tensor:
+            return tensor[:, :1] if tensor.ndim == 3 else tensor
+
+        river = [plant._replace(data=plant.data.mapped(first)) for plant in self.river]
+        return Cascade(river, self.free, self.penalty)
+
     def waters(self, points: Tensor) -> list[physics.Passage]:
         variables = iter(points.permute(2, 0, 1).contiguous().unbind())
         fixed = points.new_zeros(points.shape[:2])

@@ -28,7 +28,7 @@ class AllAtOnce(Objective):
         args: tuple[Any, ...] = (),
         measure: bool = False,
     ) -> None:
-        self._read, self._args = read, args
+        self._read, self._args, self.torch_code = read, args, (function, args)
         self._measured = Measured(function, read.name)
         self._function = self._measured if measure else function
 

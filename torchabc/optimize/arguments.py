@@ -1,5 +1,6 @@
 """Checks the search arguments that `minimize`, `Colony` and `compare` share."""
 
+import functools
 import inspect
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +12,7 @@ from torchabc.checks import check_choice, check_flag, check_number, check_whole
 from torchabc.colony.options import EQUALITY_TOLERANCE, SearchOptions
 from torchabc.colony.space import Space
 from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
-from torchabc.colony.variant import Variant, measure_needs
+from torchabc.colony.variant import Variant, is_built_in, measure_needs
 from torchabc.colony.vector_cycle import measure_vector_needs
 from torchabc.colony.vector_variant import VectorVariant
 from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_bounds
@@ -23,6 +24,7 @@ EVALS_PER_DIMENSION = 5000
 UPDATES = ("batched", "sequential")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _LARGEST_SEED = 2**256
+_remembered_needs = functools.lru_cache(maxsize=256)(measure_needs)
 
 
 def check_options(
@@ -57,7 +59,8 @@ def check_options(
     scale = build_scale(box, log_scale, users_space)
     space = users_space if scale is None else scale.searched
 
-    needs = measure_needs(variant)
+    # A user's move may read something that has changed since the last search.
+    needs = (_remembered_needs if is_built_in(variant) else measure_needs)(variant)
     sources = check_whole("sources", sources, needs.sources, why=f" for {variant}")
     if update == "sequential" and isinstance(variant, VectorVariant):
         raise ValueError(

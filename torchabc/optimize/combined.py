@@ -22,6 +22,8 @@ class _Combined(Objective):
         self.inner, first = inner, inner[0]
         self.noisy, self.has_limits, self.identity = first.noisy, first.has_limits, first.identity
         self.replayable = all(part.replayable for part in inner)
+        codes = tuple(part.torch_code for part in inner)
+        self.torch_code = None if any(code is None for code in codes) else codes
 
     def compiled(self, compiler: Compiler) -> Self:
         twin = copy.copy(self)

@@ -86,6 +86,7 @@ def _matrix(name: str, given: Any, options: SearchOptions) -> Tensor | None:
 
 class _Linear(Objective):
     replayable = True
+    torch_code = ()
 
     def __init__(self, matrix: Tensor | None, read: RangeReader) -> None:
         self._matrix, self._read = matrix, read

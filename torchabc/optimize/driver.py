@@ -50,7 +50,7 @@ def drive(
         save_checkpoint(checkpoint, search)
     for watch in watchers:
         watch(search, True)
-    return search.result(unfinished="The callback stopped the search.")
+    return search.verified(search.result(unfinished="The callback stopped the search."))
 
 
 def _loop(

@@ -29,7 +29,7 @@ class Incremental(Objective):
     def __init__(
         self, formula: Formula, pure: bool, origin: Tensor | None = None, noisy: bool = False
     ) -> None:
-        self.replayable, self.noisy = pure, noisy
+        self.replayable, self.noisy, self.torch_code = pure, noisy, () if pure else tuple(formula)
         self._formula, self._pure, self._origin = formula, pure, origin
         self._score: Callable[..., Any] = functools.partial(_score_changes, formula=formula)
         self._redraw: Callable[..., Any] = functools.partial(_redraw_terms, formula=formula)

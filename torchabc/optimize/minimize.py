@@ -117,7 +117,8 @@ def _optimize(
             options = dataclasses.replace(options, seeds=tuple(stored_seeds))
     if saved:
         options = continued(options, saved)
-    search = Search(options, *objectives, with_activity=log_folder is not None)
+    # A callback may change what the function reads, such as the weight of a penalty.
+    search = Search(options, *objectives, log_folder is not None, may_trace=callback is None)
     if file and saved:
         restore(search, saved, file)
     with contextlib.ExitStack() as stack:

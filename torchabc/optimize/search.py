@@ -1,6 +1,7 @@
 """An engine with its state, and the result of the two."""
 
 import dataclasses
+import logging
 
 import torch
 from torch import Tensor
@@ -15,6 +16,14 @@ from torchabc.optimize.engines import make_engine
 from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.result import BestRun, History, Result, describe_failures
 
+log = logging.getLogger("torchabc")
+
+_UNTRUE = (
+    "DO NOT TRUST {} of {} runs: your function or constraints give their best points other values"
+    " than the compiled copy did. Something that they read has changed during the search, or they"
+    " are very sensitive to rounding. Run again with compile=False."
+)
+
 
 class Search:
     def __init__(
@@ -23,9 +32,10 @@ class Search:
         objective: Objective | None = None,
         constraints: Objective | None = None,
         with_activity: bool = False,
+        may_trace: bool = True,
     ) -> None:
         self.options = options
-        self.engine = make_engine(options, objective, constraints)
+        self.engine = make_engine(options, objective, constraints, may_trace)
         self.state = new_state(options, with_activity)
 
     def trace(self, up_to_now: bool = False) -> Trace:
@@ -61,6 +71,16 @@ class Search:
             history=History(torch.tensor(trace.evals, device=x.device), *trace[1:3]),
             best=BestRun(x[run], value[run], violation[run], run),
         )
+
+    def verified(self, result: Result) -> Result:
+        """The result, with a loud word if a traced function has changed during the search."""
+        wrong = self.engine.untrue_runs(self.state)
+        if wrong is None or not wrong.any():
+            return result
+        warning = _UNTRUE.format(int(wrong.sum()), len(wrong))
+        log.warning("%s", warning)
+        message = f"{result.message} {warning}"
+        return dataclasses.replace(result, success=result.success & ~wrong, message=message)
 
     def one_by_one_parts(self) -> list[OneByOne]:
         return list(one_by_one_parts(self.engine.objective, self.engine.constraints))

@@ -12,7 +12,7 @@ from torchabc.colony.hive import Best
 from torchabc.colony.replay import ReplayingEngine
 from torchabc.colony.state import new_state
 from torchabc.optimize.arguments import check_options
-from torchabc.optimize.engines import fused_engine, missing_compiler
+from torchabc.optimize.engines import loop_engine, missing_compiler
 from torchabc.optimize.functions import make_objectives
 
 CPU = torch.device("cpu")
@@ -51,7 +51,7 @@ EAGER = Path("CPU, eager", CPU, Engine)
 
 
 def cpu_paths() -> list[Path]:
-    return [EAGER, Path("CPU, fused", CPU, fused_engine, missing_compiler(CPU))]
+    return [EAGER, Path("CPU, fused", CPU, loop_engine, missing_compiler(CPU))]
 
 
 def gpu_paths(device: torch.device) -> list[Path]:

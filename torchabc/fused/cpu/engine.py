@@ -46,6 +46,10 @@ class LoopEngine(FusedEngine):
         self._has_raised = False
         self._proposed_at: int | None = None
 
+    @property
+    def path(self) -> str:  # type: ignore[override]
+        return "the CPU's loop" if self._can_run_alone else "the CPU's loop, step by step"
+
     def advance(self, state: State, until: int) -> None:
         if self._opening(state) or (self._can_run_alone and not self._prefers_python()):
             super().advance(state, until)

@@ -5,8 +5,7 @@ import functools
 import hashlib
 import os
 import threading
-import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 
 import llvmlite.binding as llvm
@@ -20,7 +19,7 @@ from torchabc.fused.cpu.llvm import FIRST_SLOT, render
 
 _CHECKSUM_BYTES = 32
 _lock = threading.Lock()
-_addresses: weakref.WeakKeyDictionary[Piece, int] = weakref.WeakKeyDictionary()
+_addresses: dict[Hashable, int] = {}
 
 
 @functools.cache
@@ -56,10 +55,12 @@ def cache_folder() -> Path:
 
 
 def address_of(piece: Piece) -> int:
+    if piece.callback:
+        return piece.callback.address
     with _lock:
-        if piece not in _addresses:
-            _addresses[piece] = piece.callback.address if piece.callback else _load(render(piece))
-        return _addresses[piece]
+        if (address := _addresses.get(piece.form)) is None:
+            address = _addresses[piece.form] = _load(render(piece))
+        return address
 
 
 @functools.cache

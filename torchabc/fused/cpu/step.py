@@ -26,6 +26,8 @@ class LoopCode(Code):
 
 
 class LoopLayout(Layout):
+    most_work_whole = 6000
+
     @property
     def padded_bees(self) -> int:
         return 1 if self.bees == 1 else -(-self.bees // _CHAINED_LANES) * _CHAINED_LANES

@@ -32,6 +32,8 @@ _PIECE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)
 
 
 class FusedVectorEngine(Engine):
+    path = "torch operations, partly compiled"
+
     def __init__(
         self, options: SearchOptions, objective: Objective | None, constraints: Objective | None
     ) -> None:
