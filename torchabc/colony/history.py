@@ -11,6 +11,7 @@ from torch import Tensor
 from torchabc.colony.hive import TALLY_SIZE, Hive
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import reported
+from torchabc.colony.space import Space
 from torchabc.colony.vector_variant import VectorVariant, gauges_of
 
 EVEN_MARKS = 200
@@ -45,6 +46,12 @@ def all_marks(options: SearchOptions, budget: int, earlier: Sequence[int]) -> li
     """With those of the smaller budget that a search continues."""
     marks = mark_evals(options.opening_evals, options.cycle_evals, budget)
     return [*earlier, *(mark for mark in marks if not earlier or mark > earlier[-1])]
+
+
+def diversities(x: Tensor, space: Space) -> Tensor:
+    """Of sources [..., sources, D]: their root-mean-square distance from their centre."""
+    offsets = (x - x.mean(-2, keepdim=True)) / space.widths()
+    return offsets.double().square().mean((-2, -1)).sqrt()
 
 
 class History(NamedTuple):
@@ -85,10 +92,10 @@ class History(NamedTuple):
         if hive.best.scores.violation is not None:
             self.violation[row] = hive.best.scores.violation
         if self.with_activity:
-            x = hive.x[:DIVERSITY_RUNS]
-            offsets = (x - x.mean(1, keepdim=True)) / options.space.widths()
             self.activity[row, :TALLY_SIZE] = hive.tally.mean(0)
-            self.activity[row, TALLY_SIZE] = offsets.double().square().mean((1, 2)).sqrt().median()
+            self.activity[row, TALLY_SIZE] = diversities(
+                hive.x[:DIVERSITY_RUNS], options.space
+            ).median()
             if isinstance(options.variant, VectorVariant):
                 readings = zip(options.variant.gauges, options.variant.read(memory), strict=True)
                 for column, (_, reading) in enumerate(readings, start=TALLY_SIZE + 1):

@@ -23,11 +23,16 @@ def fitness(scores: Scores) -> Tensor:
     )
 
 
+def resolution_for(sources: int) -> float:
+    """The weight of the fittest source, with which the sum of all is still an exact double."""
+    return 2.0 ** (52 - sources.bit_length())
+
+
 def _cumulative_shares(scores: Scores) -> Tensor:
     """Eq. 4, added up to exactly 1. Whole weights make the running sum exact on any device."""
     fit = fitness(scores)
-    resolution = 2.0 ** (52 - fit.shape[1].bit_length())
-    running = (fit / fit.amax(1, keepdim=True) * resolution).long().cumsum(1).double()
+    weights = (fit / fit.amax(1, keepdim=True) * resolution_for(fit.shape[1])).long()
+    running = weights.cumsum(1).double()
     return running / running[:, -1:]
 
 

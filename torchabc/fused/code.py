@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -37,6 +37,7 @@ class Access(NamedTuple):
     slot: int
     in_a_row: bool = False  # the index is that of lane 0, and each lane takes the next element
     part: Hashable = None  # different parts of one slot have no element in common
+    author: int = 0  # in a kernel: which of the pieces that were copied in
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +130,10 @@ class Code(Recorder):
         super().__init__()
         self.lanes, self.slots = lanes, list[Slot]()
         self.in_use: Value | None = None
-        self._variables = 0
+        self._names = 0
         self._named: dict[Slot, int] = {}
+        # By `id`. The tensors are kept, so that no other can get the same.
+        self._constants: dict[int, tuple[Tensor, Memory]] = {}
 
     def finish(self) -> Piece:
         return Piece(self.needed_ops(), tuple(self.slots))
@@ -148,13 +151,13 @@ class Code(Recorder):
         return value
 
     def variable(self, start: Value, lanes: int = 0) -> Variable:
-        variable = Variable(self, self.new_variable_name(), start.dtype, lanes or start.lanes)
+        variable = Variable(self, self.new_name(), start.dtype, lanes or start.lanes)
         variable.set(start)
         return variable
 
-    def new_variable_name(self) -> int:
-        self._variables += 1
-        return self._variables
+    def new_name(self) -> int:
+        self._names += 1
+        return self._names
 
     def spread(self, value: Value, lanes: int) -> Value:
         if value.lanes == lanes:
@@ -175,7 +178,12 @@ class Code(Recorder):
         return self._memory(Slot(Kind.STATE, dtype, name))
 
     def constant(self, tensor: Tensor) -> Memory:
-        return self._memory(Slot(Kind.CONSTANT, tensor.dtype, "", tensor.numel(), _kept(tensor)))
+        """The same memory for the same tensor, so that an element is read only once."""
+        content, (_, memory) = _kept(tensor), self._constants.get(id(tensor), (None, None))
+        if memory is None or not content.equal(self.slots[memory.access.slot].content):
+            memory = self._memory(Slot(Kind.CONSTANT, tensor.dtype, "", tensor.numel(), content))
+            self._constants[id(tensor)] = tensor, memory
+        return memory
 
     def by_run(self, table: Tensor) -> Memory:
         """This run's row of a constant [runs, size]."""
@@ -198,12 +206,18 @@ class Code(Recorder):
             yield self.index(0)
             return
         counter = self.variable(self.index(0))
-        with self.block() as body:
+        turns = -(-count // step) if isinstance(count, int) else None
+        with self.repeat(lambda: counter.get() < count, turns):
             index = counter.get()
             yield index.within(count) if isinstance(count, int) else index
             counter.set(index + step)
-            more = index + step < count
-        turns = -(-count // step) if isinstance(count, int) else None
+
+    @contextlib.contextmanager
+    def repeat(self, condition: Callable[[], Value], turns: int | None = None) -> Iterator[None]:
+        """The body runs once, and again while the condition holds after it."""
+        with self.block() as body:
+            yield
+            more = condition()
         self.write("repeat", more, detail=turns, body=body)
 
     @contextlib.contextmanager
@@ -226,9 +240,13 @@ class Code(Recorder):
     @contextlib.contextmanager
     def only_if(self, condition: Value) -> Iterator[None]:
         assert condition.lanes == 1
+        if condition.known:
+            yield
+            return
         with self.block() as body:
             yield
-        self.write("if", condition, body=body)
+        if condition.known is None and any(op.result is None for op in body):
+            self.write("if", condition, body=body)
 
     def require(self, condition: Value) -> None:
         super().require(condition if self.in_use is None else condition | ~self.in_use)

@@ -32,6 +32,17 @@ class Program(NamedTuple):
         return self.objective, self.constraints
 
     @property
+    def pieces(self) -> list[Piece]:
+        inside = self.inside
+        return [
+            self.propose_employed,
+            self.propose_onlooker,
+            *inside.score,
+            *inside.keep,
+            *inside.renew,
+        ]
+
+    @property
     def inside(self) -> Scorer:
         """The pieces and the sums of both scorers."""
         first, second = (scorer or Scorer() for scorer in self.scorers)

@@ -42,12 +42,11 @@ def rehearse(engine: FusedEngine, steps: int, in_one_call: bool = False) -> None
 def _subject(engine: FusedEngine) -> int:
     """The same for two searches only if their rehearsals would be the same."""
     options, program = engine.options, engine.program
-    pieces = program.propose_employed, program.propose_onlooker, *program.inside.score
     codes = [part.torch_code for part in (engine.objective, engine.constraints) if part]
     functions = [getattr(each, "__code__", type(each)) for each in leaves(codes)]
     settings = options.device, options.maximize, options.accept_ties, options.stops_early
     box = (edge.cpu().numpy().tobytes() for edge in options.space[:2])
-    traces = ((piece.form, piece.contents) for piece in pieces)
+    traces = ((piece.form, piece.contents) for piece in program.pieces)
     return hash((program.layout, type(options.variant), *functions, *settings, *box, *traces))
 
 

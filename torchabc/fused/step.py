@@ -23,6 +23,7 @@ class Layout(ABC):
     dtype: torch.dtype
     # The most operations for one evaluation, up to which tracing a whole function pays.
     most_work_whole: ClassVar[int]
+    calls_numba: ClassVar[bool] = False
 
     @classmethod
     def of(cls, options: SearchOptions) -> Self:

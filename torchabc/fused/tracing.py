@@ -76,8 +76,8 @@ class Tracer(TorchFunctionMode):
 
     def row(self, tensor: Tensor) -> Row:
         if id(tensor) not in self._meanings and tensor.numel() == tensor.shape[-1]:
-            numbers = tensor.flatten().long() if tensor.dtype == torch.bool else tensor.flatten()
-            return row_of(self.code.constant(numbers), len(numbers), CONSTANT).to(tensor.dtype)
+            numbers = tensor.long() if tensor.dtype == torch.bool else tensor
+            return row_of(self.code.constant(numbers), tensor.numel(), CONSTANT).to(tensor.dtype)
         meaning = self._meaning(tensor)
         if not isinstance(meaning, Row):
             raise Untraceable("it works across runs or bees")
@@ -313,7 +313,7 @@ class Tracer(TorchFunctionMode):
         if not right or self._is_traced(edges) or edges.ndim != 1 or not (edges.diff() >= 0).all():
             raise Untraceable("it calls searchsorted, other than with rising edges and right=True")
         dtype = torch.promote_types(edges.dtype, x.dtype)
-        row = self.row(edges.to(dtype))
+        row = self.row(edges).to(dtype)
         return self._combine(result, [x], lambda value: row.count_up_to(value.to(dtype)))
 
     def _fill(self, result: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ DTYPES = (torch.bool, torch.int32, torch.int64, torch.float32, torch.float64)
 # Compiling this many takes some seconds.
 MOST_OPERATIONS = 40_000
 _WORK_OF_A_CALL = 100  # of the math library, which takes one lane at a time
+# These depend on nothing, so they stand outside all loops and branches.
+HOISTED = ("literal", "lane", "argument")
 
 # On booleans, as in torch.
 _LOGIC = {"add": "or", "sub": "xor", "mul": "and"}
@@ -91,7 +93,7 @@ class Recorder:
         registers = tuple([operand.register for operand in operands])
         lanes = lanes or max([register.lanes for register in registers], default=1)
         result = Register(self._count, supported(dtype), lanes)
-        block = self._blocks[0 if name == "literal" else -1]
+        block = self._blocks[0 if name in HOISTED else -1]
         block.ops.append(Op(name, result, registers, detail))
         return Value(self, result, block)
 
@@ -197,7 +199,8 @@ class Value:
         return self.apply("xor", other)
 
     def __invert__(self) -> "Value":
-        return self ^ -1
+        is_known = self.dtype == torch.bool and self.known is not None
+        return self.like(not self.known) if is_known else self ^ -1
 
     def __lt__(self, other: "Operand") -> "Value":
         return self._compare("lt", other)
@@ -235,6 +238,8 @@ class Value:
 
     def reinterpret(self, dtype: torch.dtype) -> "Value":
         """The same bits, in more lanes if the new type is narrower."""
+        if dtype == self.dtype:
+            return self
         lanes = self.lanes * self.dtype.itemsize // dtype.itemsize
         return self.code.compute("reinterpret", dtype, self, lanes=lanes)
 
@@ -280,6 +285,10 @@ def supported(dtype: torch.dtype) -> torch.dtype:
 
 def bits_of(number: float) -> int:
     return int(struct.unpack("q", struct.pack("d", number))[0])
+
+
+def all_ops(ops: tuple[Op, ...]) -> list[Op]:
+    return [each for op in ops for each in (op, *(all_ops(op.body) if op.body else ()))]
 
 
 def work_of(ops: tuple[Op, ...]) -> int:

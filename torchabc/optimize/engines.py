@@ -1,9 +1,12 @@
-"""Which engine runs a search: the fused loop, recorded cycles on a GPU, or plain steps."""
+"""Which engine runs a search: the CPU's loop, the GPU's kernel, a CUDA graph, or plain steps."""
 
+import importlib.util
 import logging
+import os
 
 import torch
 
+from torchabc.checks import check_choice
 from torchabc.colony.compiling import (
     compile_for_gpu,
     first_line,
@@ -16,6 +19,9 @@ from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS, ReplayingEngine
 from torchabc.colony.vector_variant import VectorVariant
 from torchabc.fused.engine import FusedEngine
+from torchabc.fused.gpu.engine import KernelEngine
+from torchabc.fused.gpu.launching import is_interpreted
+from torchabc.fused.gpu.step import MOST_SOURCES, KernelLayout
 from torchabc.fused.program import trace_program
 from torchabc.fused.rehearsal import Disagreement, rehearse
 from torchabc.fused.values import Untraceable
@@ -23,11 +29,27 @@ from torchabc.fused.whole import with_whole_functions
 
 log = logging.getLogger("torchabc")
 
-_SEQUENTIAL_STEPS = 6  # of a rehearsal, which then sees only so many points
+# The steps of a rehearsal. In the sequential order, each has only one point.
+_LOOP_STEPS, _SEQUENTIAL_STEPS, _KERNEL_STEPS = 2, 6, 4
+
+
+def kernel_setting() -> str:
+    setting = os.environ.get("TORCHABC_KERNEL") or "on"
+    return check_choice("TORCHABC_KERNEL", setting, ("on", "off", "interpret"))
+
+
+def wants_kernel(device: torch.device) -> bool:
+    """Whether `compile=True` first tries the kernel on this device."""
+    setting = kernel_setting()
+    return setting == "interpret" or (setting == "on" and device.type in RECORDERS)
 
 
 def missing_compiler(device: torch.device) -> str | None:
     """Why `compile=True` cannot work on this device, or None if it can."""
+    if kernel_setting() == "interpret":
+        if importlib.util.find_spec("triton") is None or not is_interpreted():
+            raise ValueError("TORCHABC_KERNEL=interpret needs Triton, and TRITON_INTERPRET=1")
+        return None
     if device.type != "cpu":
         return why_torch_cannot_compile(device)
     try:
@@ -40,7 +62,8 @@ def missing_compiler(device: torch.device) -> str | None:
 def can_compile(device: torch.device) -> bool:
     reason = missing_compiler(device)
     if reason:
-        log.warning("Running eagerly: %s.", reason)
+        manner = "eagerly" if device.type == "cpu" else "without the kernel, as with compile=False"
+        log.warning("Running %s: %s.", manner, reason)
     return reason is None
 
 
@@ -51,14 +74,68 @@ def make_engine(
     may_trace: bool = True,
 ) -> Engine:
     """`may_trace` says that only the search runs, so what a function reads stays as it is."""
-    if options.compile and options.device.type == "cpu":
+    parts = objective, constraints
+    if options.device.type in RECORDERS or (options.compile and wants_kernel(options.device)):
+        return _gpu_engine(options, *parts, may_trace)
+    if options.compile:
         try:
-            return loop_engine(options, objective, constraints, may_trace)
+            return loop_engine(options, *parts, may_trace)
         except Untraceable as reason:
             log.warning("Running eagerly: %s.", reason)
-            return Engine(options, objective, constraints)
-    kind = ReplayingEngine if options.device.type in RECORDERS else Engine
-    return kind(options, objective, constraints, compile_for_gpu if options.compile else uncompiled)
+    return Engine(options, *parts)
+
+
+def _gpu_engine(
+    options: SearchOptions,
+    objective: Objective | None,
+    constraints: Objective | None,
+    may_trace: bool,
+) -> Engine:
+    compiler = compile_for_gpu if options.compile else uncompiled
+    if options.compile and wants_kernel(options.device):
+        try:
+            return checked(kernel_engine(options, objective, constraints, may_trace))
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # Triton's own errors have no common class
+            if kernel_setting() == "interpret":
+                raise ValueError(f"the kernel cannot take this search: {error}") from error
+            if isinstance(error, Untraceable) and not isinstance(error, Disagreement):
+                log.info("Running as a CUDA graph: %s.", error)
+            else:
+                lines = str(error).strip().splitlines() or [""]
+                cause = f"{type(error).__name__}: {lines[-1]}"
+                log.warning("The kernel failed here, so this runs as a CUDA graph. %s", cause)
+                compiler = uncompiled  # torch.compile needs the same Triton
+    return ReplayingEngine(options, objective, constraints, compiler)
+
+
+def kernel_engine(
+    options: SearchOptions,
+    objective: Objective | None,
+    constraints: Objective | None,
+    may_trace: bool = True,
+) -> KernelEngine:
+    """It compiles nothing yet. `Untraceable` says why the kernel cannot take a search."""
+    obstacles = {
+        "its points are evaluated through ask and tell": objective is None,
+        f"{options.variant} moves whole vectors": isinstance(options.variant, VectorVariant),
+        "in the sequential order, each bee waits for the last one": options.sequential,
+        f"it has more than {MOST_SOURCES:,} sources": options.sources > MOST_SOURCES,
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise Untraceable(obstacle)
+    program = trace_program(options, KernelLayout.of(options), objective, constraints)
+    whole = with_whole_functions(program, objective, constraints)
+    if whole is not program and not may_trace:
+        raise Untraceable("a callback may change what the function reads")
+    return KernelEngine(options, objective, constraints, whole)
+
+
+def checked(engine: KernelEngine) -> KernelEngine:
+    """No test can vouch for this card, its driver and this Triton."""
+    rehearse(engine, _KERNEL_STEPS, in_one_call=True)
+    return engine
 
 
 def loop_engine(
@@ -88,7 +165,7 @@ def _rehearsed(engine: FusedEngine) -> FusedEngine:
     """On a CPU, the tests vouch for our own code."""
     if engine.has_traced_users_code:
         try:
-            rehearse(engine, _SEQUENTIAL_STEPS if engine.options.sequential else 2)
+            rehearse(engine, _SEQUENTIAL_STEPS if engine.options.sequential else _LOOP_STEPS)
         except Disagreement as reason:
             raise Untraceable(f"the compiled code is not used, because {reason}") from None
         except Exception as error:  # the search raises it too, if it meets the same

@@ -37,10 +37,10 @@ class OneByOne(Objective):
         self._seen: dict[tuple[int, bytes], np.ndarray] | None = {} if remember else None
 
     def fuse(self, layout: "Layout") -> "Scorer | None":
+        if not (self._is_plain and layout.calls_numba):
+            return None
         from torchabc.fused.cpu.jitted import fuse_jitted
 
-        if not self._is_plain:
-            return None
         in_python = functools.partial(OneByOne, read=self._read)
         is_constraint = isinstance(self._read, ViolationReader)
         return fuse_jitted(self._function, is_constraint, layout, in_python)

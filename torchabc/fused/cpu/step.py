@@ -27,6 +27,7 @@ class LoopCode(Code):
 
 class LoopLayout(Layout):
     most_work_whole = 6000
+    calls_numba = True
 
     @property
     def padded_bees(self) -> int:

@@ -1,0 +1,185 @@
+"""The engine for `compile=True` on a GPU."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.history import DIVERSITY_RUNS, diversities
+from torchabc.colony.objective import Objective
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores
+from torchabc.colony.state import Population, State, Sums
+from torchabc.colony.variant import redirects
+from torchabc.fused.code import Kind, Piece, Slot
+from torchabc.fused.engine import FAULT, FusedEngine
+from torchabc.fused.gpu.kernel import Order, Settings, write_kernel
+from torchabc.fused.gpu.launching import launcher
+from torchabc.fused.gpu.triton_source import Source, arena_of, render
+from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors
+from torchabc.fused.values import Untraceable, all_ops
+
+# A kernel cannot hear Ctrl-C, and a desktop's driver ends one that runs for seconds.
+SECONDS_A_LAUNCH = 0.1
+_GROWTH = 32
+# Until a launch is timed, a small card is assumed: the time of an operation, and its programs.
+_SLOWEST_OPERATION, _FEWEST_AT_ONCE = 2e-8, 64
+# Beyond these, compiling takes minutes, or one step is too long for a launch.
+_LONGEST_PIECE, _MOST_WORK = 4000, 10_000_000
+MOST_RUNS_A_LAUNCH, _MOST_SCRATCH_BYTES, _MOST_SNAPSHOT_BYTES = 2**15, 2**28, 2**25
+
+
+class Kernel(NamedTuple):
+    source: Source
+    slots: tuple[Slot, ...]  # each content is an `Origin` among the program's pieces
+    work: int  # of a step, roughly
+
+
+_kernels: dict[Hashable, Kernel] = {}
+
+
+def kernel_for(program: Program, settings: Settings) -> Kernel:
+    key = program.layout, settings, *(piece.form for piece in program.pieces)
+    if key not in _kernels:
+        longest = max(len(all_ops(piece.ops)) for piece in program.pieces)
+        if longest > _LONGEST_PIECE or program.inside.work > _MOST_WORK:
+            raise Untraceable("the problem is too large for one kernel")
+        piece = write_kernel(program, settings)
+        work = len(all_ops(piece.ops)) + program.inside.work
+        _kernels[key] = Kernel(
+            render(piece, Order._fields, program.layout.padded_bees), piece.slots, work
+        )
+    return _kernels[key]
+
+
+class KernelEngine(FusedEngine):
+    """All runs of a launch go at once. A batch too large for one launch takes several."""
+
+    path = "the kernel"
+
+    def __init__(
+        self,
+        options: SearchOptions,
+        objective: Objective | None,
+        constraints: Objective | None,
+        program: Program,
+    ) -> None:
+        super().__init__(options, objective, constraints, program)
+        assert objective is not None
+        self._settings = Settings(
+            options.opening_evals,
+            options.needs.phases,
+            options.needs.draws,
+            bool(options.variant.scouts),
+            redirects(options.variant),
+            objective.noisy,
+            objective.has_limits or constraints is not None,
+            options.space.whole is not None,
+            options.maximize,
+            options.accept_ties,
+            options.stops_early,
+        )
+        self.kernel = kernel_for(program, self._settings)
+        self._step_seconds = self.kernel.work * _SLOWEST_OPERATION
+        self._runs_a_launch = self._count_runs_a_launch()
+        waves = math.ceil(self._runs_a_launch / _FEWEST_AT_ONCE)
+        self._steps_a_launch = max(1, int(SECONDS_A_LAUNCH / (waves * self._step_seconds)))
+        self._tensors = self._allocate()
+
+    def last_scores(self) -> Scores:
+        value, violation = (
+            self._tensors[f"candidates.{name}"][:, : self.options.bees] for name in Scores._fields
+        )
+        return Scores(value, violation if self._settings.constrained else None)
+
+    def _soon(self, state: State) -> int:
+        until = state.evals + self._steps_a_launch * self.options.bees
+        if not state.history.with_activity:
+            return until
+        snapshot = DIVERSITY_RUNS * state.hive.x[0].nbytes
+        later = state.history.marks[state.history.reached(state.evals) :]
+        return min(until, later[: max(1, _MOST_SNAPSHOT_BYTES // snapshot)][-1])
+
+    def _make_steps(self, state: State, population: Population, until: int) -> Sums:
+        options, history, renews = self.options, state.history, state.sums is None
+        sums, state.sums = self._new_sums() if state.sums is None else state.sums, None
+        mark = history.reached(state.evals)
+        marks = (history.reached(until) - mark) * history.with_activity
+        self._snapshots = state.hive.x.new_empty(
+            marks, DIVERSITY_RUNS, options.sources, options.dim
+        )
+        named = self._tensors | population.named() | sums | history_tensors(history)
+        named["snapshots"] = self._snapshots if marks else state.hive.x.new_empty(1)
+        tensors = [named[name] for name, _ in self.kernel.source.tensors]
+        assert all(tensor.is_contiguous() for tensor in tensors)
+        limits = options.max_evals, min(options.limit, NEVER), min(options.patience or NEVER, NEVER)
+        order = Order(
+            0, options.runs, state.evals, until, mark, *limits, int(renews), int(marks > 0)
+        )
+        longest = max(
+            self._launch(tensors, order._replace(first_run=first))
+            for first in range(0, options.runs, self._runs_a_launch)
+        )
+        steps = -(-(until - state.evals) // options.bees)
+        fitting = int(steps * SECONDS_A_LAUNCH / longest)
+        self._steps_a_launch = max(1, min(fitting, max(self._steps_a_launch, _GROWTH * steps)))
+        return sums
+
+    def _launch(self, tensors: list[Tensor], order: Order) -> float:
+        """The seconds that it took."""
+        options, launch = self.options, launcher(self.kernel.source, self.options.device)
+        started = time.perf_counter()
+        programs = min(self._runs_a_launch, options.runs - order.first_run)
+        launch(programs, [*tensors, *order])
+        if self._tensors["faults"].any():  # this waits for the kernel
+            raise IndexError(FAULT)
+        return time.perf_counter() - started
+
+    def _diversity(self, marks: slice) -> Tensor:
+        return diversities(self._snapshots[:, : self.options.runs], self.options.space)
+
+    def _count_runs_a_launch(self) -> int:
+        scratch = (s.size * s.dtype.itemsize for s in self.kernel.slots if s.kind == Kind.SCRATCH)
+        in_time = int(_FEWEST_AT_ONCE * 5 * SECONDS_A_LAUNCH / self._step_seconds)
+        fitting = min(MOST_RUNS_A_LAUNCH, in_time, _MOST_SCRATCH_BYTES // max(1, sum(scratch)))
+        return max(1, min(self.options.runs, fitting))
+
+    def _allocate(self) -> dict[str, Tensor]:
+        options, lanes = self.options, self.program.layout.padded_bees
+
+        def zeros(dtype: torch.dtype, *shape: int) -> Tensor:
+            return torch.zeros(shape, dtype=dtype, device=options.device)
+
+        target = math.nan if options.target is None else options.sign * options.target
+        return {
+            **fixed_tensors(options, self._settings.noisy),
+            **arenas(self.kernel.slots, self.program.pieces, self._runs_a_launch, options.device),
+            **{
+                f"candidates.{n}": zeros(options.dtype, options.runs, lanes) for n in Scores._fields
+            },
+            "faults": zeros(torch.int64, options.runs),
+            "last_gain": zeros(torch.int64, options.runs),  # the state has none without `patience`
+            "target": zeros(torch.float64, 1).fill_(target),
+        }
+
+
+def arenas(
+    slots: tuple[Slot, ...], pieces: list[Piece], programs: int, device: torch.device
+) -> dict[str, Tensor]:
+    """The kernel's constants and working memory, as `triton_source` lays them out."""
+    parts: dict[str, list[Tensor]] = defaultdict(list)
+    for slot in slots:
+        if slot.kind == Kind.SCRATCH:
+            part = torch.zeros(programs * slot.size, dtype=slot.dtype, device=device)
+        elif slot.kind == Kind.STATE:
+            continue
+        else:
+            part = pieces[slot.content.piece].slots[slot.content.slot].content
+            if slot.kind == Kind.NUMBER:
+                part = torch.tensor(part, device="cpu").view(torch.float64)
+        parts[arena_of(slot)].append(part.flatten())
+    return {name: torch.cat(each).to(device) for name, each in parts.items()}
