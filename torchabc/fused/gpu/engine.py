@@ -157,7 +157,13 @@ class KernelEngine(FusedEngine):
         target = math.nan if options.target is None else options.sign * options.target
         return {
             **fixed_tensors(options, self._settings.noisy),
-            **arenas(self.kernel.slots, self.program.pieces, self._runs_a_launch, options.device),
+            **arenas(
+                self.kernel.slots,
+                self.program.pieces,
+                options.runs,
+                self._runs_a_launch,
+                options.device,
+            ),
             **{
                 f"candidates.{n}": zeros(options.dtype, options.runs, lanes) for n in Scores._fields
             },
@@ -168,18 +174,18 @@ class KernelEngine(FusedEngine):
 
 
 def arenas(
-    slots: tuple[Slot, ...], pieces: list[Piece], programs: int, device: torch.device
+    slots: tuple[Slot, ...], pieces: list[Piece], runs: int, programs: int, device: torch.device
 ) -> dict[str, Tensor]:
     """The kernel's constants and working memory, as `triton_source` lays them out."""
     parts: dict[str, list[Tensor]] = defaultdict(list)
     for slot in slots:
+        content = slot.content and pieces[slot.content.piece].slots[slot.content.slot].content
         if slot.kind == Kind.SCRATCH:
-            part = torch.zeros(programs * slot.size, dtype=slot.dtype, device=device)
-        elif slot.kind == Kind.STATE:
-            continue
-        else:
-            part = pieces[slot.content.piece].slots[slot.content.slot].content
-            if slot.kind == Kind.NUMBER:
-                part = torch.tensor(part, device="cpu").view(torch.float64)
-        parts[arena_of(slot)].append(part.flatten())
+            content = torch.zeros(programs * slot.size, dtype=slot.dtype, device=device)
+        elif slot.kind == Kind.NUMBER:
+            content = torch.tensor(content, device="cpu").view(torch.float64)
+        elif slot.kind == Kind.BY_RUN:
+            content = content[:runs]  # a rehearsal has fewer
+        if content is not None:
+            parts[arena_of(slot)].append(content.flatten())
     return {name: torch.cat(each).to(device) for name, each in parts.items()}
