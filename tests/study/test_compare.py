@@ -68,7 +68,7 @@ def test_a_job_too_large_for_the_memory_is_split_over_runs(monkeypatch):
 def test_only_a_long_job_is_compiled(evals, pays):
     problems = make_problems(torchabc.benchmarks.NAMES, {"max_evals": evals})
     job = make_job(problems, "abc,msabc", 25, 0, torch.device("cpu"))
-    assert planning.compiling_pays(job, planning.survey(job)) == pays
+    assert (not planning.not_worth_compiling(job, planning.survey(job))) == pays
 
 
 def test_the_papers_values_stand_beside_ours_only_at_its_settings():

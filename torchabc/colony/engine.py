@@ -28,9 +28,6 @@ class Engine:
     for a step's points leaves the state as it is, so a function that raises loses nothing.
     """
 
-    # How the cycles are made, for the user.
-    path = "torch operations"
-
     def __init__(
         self,
         options: SearchOptions,
@@ -41,6 +38,10 @@ class Engine:
         self.options, self.objective, self.constraints = options, objective, constraints
         self._compiler = compiler
         self._first_sets: list[Tensor] = []
+
+    def path(self) -> str:
+        """How the cycles were made, for the user."""
+        return "torch operations"
 
     def advance(self, state: State, until: int) -> None:
         """Go on toward `until` evaluations, and return soon, so that the caller stays in charge.

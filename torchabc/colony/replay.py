@@ -75,6 +75,7 @@ class ReplayingEngine(Engine):
     ) -> None:
         super().__init__(options, objective, constraints, compiler)
         self.replays = 0
+        self.why_no_kernel: str | None = None
         self._recorder: Recorder | None = RECORDERS[options.device.type]
         self._replay: Callable[[], None] | None = None
         self._warmed_cycles = 0
@@ -91,6 +92,10 @@ class ReplayingEngine(Engine):
                 " torch function, pass compile=True."
             )
             self._recorder = None
+
+    def path(self) -> str:
+        path = "a CUDA graph" if self.replays else super().path()
+        return f"{path} ({self.why_no_kernel})" if self.why_no_kernel else path
 
     def advance(self, state: State, until: int) -> None:
         if not self._whole_cycle_ahead(state, until):

@@ -16,10 +16,13 @@ from torchabc.colony.state import Population, State, Sums
 from torchabc.colony.variant import is_built_in
 from torchabc.fused.program import Program
 
-FAULT = (
-    "the algorithm or the function used an index that is out of range, or divided a whole number"
-    " by zero; with compile=False, the traceback shows where"
-)
+
+class Fault(IndexError):
+    def __init__(self, *_: Any) -> None:
+        super().__init__(
+            "the algorithm or the function used an index that is out of range, or divided a whole"
+            " number by zero; with compile=False, the traceback shows where"
+        )
 
 
 class FusedEngine(Engine, ABC):

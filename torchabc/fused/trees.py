@@ -25,7 +25,10 @@ _GAP = 8
 
 
 class Tree(NamedTuple):
-    """Its leaves are every `ways`-th term, from `way` on. Node n has the children 2n and 2n + 1."""
+    """Its leaves are every `ways`-th term, from `way` on.
+
+    Node n has the children 2n and 2n + 1. The root is nobody's sibling, so it is not kept.
+    """
 
     name: str
     reduction: Reduction
@@ -103,13 +106,12 @@ def each_renewed_source(step: Step) -> Iterator[Value]:
 def adding_up(layout: Layout, trees: tuple[Tree, ...]) -> Piece:
     """(run, first, count): computes the nodes of these sources from their leaves."""
     step = layout.step()
-    with each_renewed_source(step) as source:
-        for level in reversed(range(max(tree.depth for tree in trees))):
-            with step.code.across(1 << level) as place:
-                for tree in (tree for tree in trees if level < tree.depth):
-                    nodes, node = tree.nodes(step).from_(source * tree.size), place + (1 << level)
-                    left, right = (nodes.part(level + 1)[node * 2 + side] for side in range(2))
-                    nodes.part(level)[node] = tree.reduction.combine(left, right)
+    for level in range(max(tree.depth for tree in trees) - 1, 0, -1):
+        with each_renewed_source(step) as source, step.code.across(1 << level) as place:
+            for tree in (tree for tree in trees if level < tree.depth):
+                nodes, node = tree.nodes(step).from_(source * tree.size), place + (1 << level)
+                left, right = (nodes.part(level + 1)[node * 2 + side] for side in range(2))
+                nodes.part(level)[node] = tree.reduction.combine(left, right)
     return step.code.finish()
 
 
@@ -120,6 +122,6 @@ def keeping(layout: Layout, trees: tuple[Tree, ...]) -> Piece:
     with step.each_winner() as bee:
         paths = [tree.path(step, bee, *(each[bee] for each in tree.change(step))) for tree in trees]
         for tree, path in zip(trees, paths, strict=True):
-            for place, total in path:
+            for place, total in path[:-1]:
                 tree.nodes(step)[place] = total
     return step.code.finish()

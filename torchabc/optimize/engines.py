@@ -18,9 +18,9 @@ from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS, ReplayingEngine
 from torchabc.colony.vector_variant import VectorVariant
-from torchabc.fused.engine import FusedEngine
+from torchabc.fused.engine import Fault, FusedEngine
 from torchabc.fused.gpu.engine import KernelEngine
-from torchabc.fused.gpu.launching import is_interpreted
+from torchabc.fused.gpu.launching import cause_of, is_interpreted
 from torchabc.fused.gpu.step import MOST_SOURCES, KernelLayout
 from torchabc.fused.program import trace_program
 from torchabc.fused.rehearsal import Disagreement, rehearse
@@ -31,10 +31,13 @@ log = logging.getLogger("torchabc")
 
 # The steps of a rehearsal. In the sequential order, each has only one point.
 _LOOP_STEPS, _SEQUENTIAL_STEPS, _KERNEL_STEPS = 2, 6, 4
+NOT_FOR_THE_KERNEL = "the kernel cannot take this search: {}"
 
 
 def kernel_setting() -> str:
     setting = os.environ.get("TORCHABC_KERNEL") or "on"
+    if setting == "interpret" and not (importlib.util.find_spec("triton") and is_interpreted()):
+        raise ValueError("TORCHABC_KERNEL=interpret needs Triton, and TRITON_INTERPRET=1")
     return check_choice("TORCHABC_KERNEL", setting, ("on", "off", "interpret"))
 
 
@@ -47,11 +50,11 @@ def wants_kernel(device: torch.device) -> bool:
 def missing_compiler(device: torch.device) -> str | None:
     """Why `compile=True` cannot work on this device, or None if it can."""
     if kernel_setting() == "interpret":
-        if importlib.util.find_spec("triton") is None or not is_interpreted():
-            raise ValueError("TORCHABC_KERNEL=interpret needs Triton, and TRITON_INTERPRET=1")
         return None
-    if device.type != "cpu":
-        return why_torch_cannot_compile(device)
+    return missing_numba() if device.type == "cpu" else why_torch_cannot_compile(device)
+
+
+def missing_numba() -> str | None:
     try:
         import numba
     except ImportError as error:
@@ -91,23 +94,24 @@ def _gpu_engine(
     constraints: Objective | None,
     may_trace: bool,
 ) -> Engine:
-    compiler = compile_for_gpu if options.compile else uncompiled
+    compiler, why = compile_for_gpu if options.compile else uncompiled, None
     if options.compile and wants_kernel(options.device):
         try:
             return checked(kernel_engine(options, objective, constraints, may_trace))
-        except torch.OutOfMemoryError:
+        except (torch.OutOfMemoryError, Fault):  # the search's own, on any path
             raise
-        except Exception as error:  # Triton's own errors have no common class
+        except Exception as error:  # Triton's errors have no common class
             if kernel_setting() == "interpret":
-                raise ValueError(f"the kernel cannot take this search: {error}") from error
+                raise ValueError(NOT_FOR_THE_KERNEL.format(error)) from error
             if isinstance(error, Untraceable) and not isinstance(error, Disagreement):
-                log.info("Running as a CUDA graph: %s.", error)
+                why = str(error)
+                log.info("Running as a CUDA graph: %s.", why)
             else:
-                lines = str(error).strip().splitlines() or [""]
-                cause = f"{type(error).__name__}: {lines[-1]}"
-                log.warning("The kernel failed here, so this runs as a CUDA graph. %s", cause)
-                compiler = uncompiled  # torch.compile needs the same Triton
-    return ReplayingEngine(options, objective, constraints, compiler)
+                why, compiler = f"the kernel failed here: {cause_of(error)}", uncompiled
+                log.warning("Running as a CUDA graph, because %s.", why)
+    engine = ReplayingEngine(options, objective, constraints, compiler)
+    engine.why_no_kernel = why
+    return engine
 
 
 def kernel_engine(

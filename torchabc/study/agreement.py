@@ -2,11 +2,16 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchabc.optimize.engines import can_compile, missing_compiler
+from torchabc.optimize.engines import (
+    NOT_FOR_THE_KERNEL,
+    can_compile,
+    kernel_setting,
+    missing_compiler,
+)
 from torchabc.study import planning
 from torchabc.study.folder import Refusal, claimed, with_same_arguments, write_record
 from torchabc.study.identity import argument_fingerprint
@@ -26,16 +31,25 @@ def agreed_plan(
     assert out is not None
     with _claimed_by_all(out, settings, asked, ranks) as record:
         records = [each for each in ranks.share(record) if each]
+        left: Sequence[Sequence[int]] = []
         if records:
-            wanted = _recorded_compile(records, out)
+            wanted, left = _recorded_compile(records, out), records[0].get("left_uncompiled", ())
+        elif asked is None:
+            left = planning.not_worth_compiling(job, cells)
+            wanted = len(left) < len(cells)
         else:
-            wanted = planning.compiling_pays(job, cells) if asked is None else asked
+            wanted = asked
         reasons = ranks.share(missing_compiler(job.device) if wanted else None)
         lacking = next(filter(None, reasons), None)
         compiled = wanted and bool(records or not lacking)
         if wanted and not compiled:
             can_compile(job.device)  # says why not
-        job = dataclasses.replace(job, compile=compiled)
+        left = left if compiled else []
+        job = dataclasses.replace(
+            job, compile=compiled, left_uncompiled=frozenset(map(tuple, left))
+        )
+        if compiled and kernel_setting() == "interpret":
+            _refuse_what_the_kernel_cannot_take(job, cells)
 
         workers = execution.workers or (
             1 if ranks.size > 1 else planning.paying_workers(job, cells)
@@ -47,7 +61,8 @@ def agreed_plan(
             raise Refusal(f"the job in {out} is compiled, and cannot go on because {lacking}")
         for rank in range(ranks.size):  # in turn, because ranks may share a disk
             if rank == ranks.rank and record is None:
-                write_record(out, settings, compile=compiled, compile_asked=asked, shards=shards)
+                choices = {"compile": compiled, "compile_asked": asked, "left_uncompiled": left}
+                write_record(out, settings, **choices, shards=shards)
             ranks.share(None)
         if ranks.rank or not job.has_users_code:
             yield job, shards, workers
@@ -74,6 +89,12 @@ def _claimed_by_all(
         if first := next(filter(None, ranks.share(refusal)), None):
             raise first
         yield record
+
+
+def _refuse_what_the_kernel_cannot_take(job: Job, cells: list[Cell]) -> None:
+    for cell in cells:
+        if cell.whole[:2] not in job.left_uncompiled and (why := planning.why_no_kernel(job, cell)):
+            raise Refusal(NOT_FOR_THE_KERNEL.format(why))
 
 
 def _recorded_compile(records: list[Record], out: Path) -> bool:

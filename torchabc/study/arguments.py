@@ -6,6 +6,7 @@ from torchabc.checks import check_flag, check_path, check_whole
 from torchabc.colony.streams import derive_seeds
 from torchabc.optimize.arguments import check_seed
 from torchabc.optimize.devices import resolve_device
+from torchabc.optimize.engines import kernel_setting
 from torchabc.optimize.functions import MOST_WORKERS
 from torchabc.optimize.watchers import on_terminal
 from torchabc.study.job import Job, StudyProblem, label_algorithms
@@ -20,6 +21,7 @@ def make_job(
 ) -> Job:
     groups = max(len(problem.groups) for problem in problems)
     seeds = derive_seeds(check_seed(seed), check_whole("runs", runs, 1, MOST_RUNS // groups))
+    kernel_setting()  # a wrong one is refused before any work
     device = Ranks.from_environment().claim_device(resolve_device(device))
     return Job(problems, label_algorithms(algorithms), seeds, device)
 

@@ -8,6 +8,11 @@ from typing import NamedTuple
 # Seconds with an empty cache. Most jobs find a full one, which takes about a fifth of that.
 _COMPILE_ENGINE, _COMPILE_VARIANT = 8.0, 0.1
 _SHARE_OF_COLD = 0.5
+_COMPILE_KERNEL = 2.0
+# Not measured on a GPU. A CUDA graph takes these shares of a core's eager times, if each of its
+# operations takes 2 µs. `torch.compile` leaves a third of them, after a far longer wait.
+_GRAPH_STEP, _GRAPH_EVALUATION = 0.5, 0.01
+_SAVED_BY_COMPILING, _WAIT_IN_KERNELS = 0.67, 10
 
 
 class Cost(NamedTuple):
@@ -51,3 +56,16 @@ def rule_cost(plants: int, periods: int, scenarios: int) -> Cost:
 def compile_wait(variants: int, problems: list[Cost]) -> float:
     cold = _COMPILE_ENGINE + _COMPILE_VARIANT * variants + sum(c.compilation for c in problems)
     return _SHARE_OF_COLD * cold
+
+
+def graph_seconds(cost: Cost, steps: float, evaluations: float) -> float:
+    """As a CUDA graph that is not compiled. Beside that, the kernel's own time hardly counts."""
+    return cost.seconds(_GRAPH_STEP * steps, _GRAPH_EVALUATION * evaluations, compiled=False)
+
+
+def kernel_wait(cost: Cost) -> float:
+    return _SHARE_OF_COLD * (_COMPILE_KERNEL + 2 * cost.compilation)
+
+
+def compiling_a_graph_pays(cost: Cost, seconds: float) -> bool:
+    return _SAVED_BY_COMPILING * seconds > _WAIT_IN_KERNELS * kernel_wait(cost)

@@ -77,7 +77,7 @@ def executed(
             return
 
         board = stack.enter_context(contextlib.closing(Board(out / "tensorboard", job, shards)))
-        outcomes: dict[Shard, Outcome] = {}
+        outcomes, paths = dict[Shard, Outcome](), dict[Shard, str]()
         if execution.progress:
             _announce(job, min(workers, len(todo)), ranks, len(set().union(*found)), len(shards))
         with Progress(cells, todo, execution.progress) as progress:
@@ -87,7 +87,9 @@ def executed(
                 progress.update(shard, trace)
 
             def on_finished(shard: Shard) -> None:
-                outcomes[shard] = Outcome.of(read_finished(shard.finished(state), SHARD_KIND))
+                stored = read_finished(shard.finished(state), SHARD_KIND)
+                outcomes[shard] = Outcome.of(stored)
+                paths[shard] = stored.header.get("path", "a path that was not recorded")
                 on_progress(shard, outcomes[shard].trace)
 
             for shard in sorted(found[0]):
@@ -99,6 +101,9 @@ def executed(
                     on_finished(shard)
         summary = summary_head(settings | {"compile": job.compile}, str(job.device))
         summary |= {"workers": workers, "ranks": ranks.size, "seconds": time.monotonic() - started}
+        summary["paths"] = _problems_by_path(job, paths)
+        if execution.progress:
+            _tell_paths(summary["paths"])
         yield Finished(out, _by_cell(job, outcomes), board, summary)
 
 
@@ -111,6 +116,24 @@ def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) 
     )
     resumed = f" Resuming: {finished} of {shards} batches were finished." if finished else ""
     print(f"Running on {job.device} with {crew}, {manner}.{resumed}", file=sys.stderr)
+
+
+def _problems_by_path(job: Job, paths: dict[Shard, str]) -> dict[str, dict[str, list[str]]]:
+    """For each algorithm and each path that it took, the problems on which it did."""
+    found: dict[str, dict[str, list[str]]] = {label: {} for label in job.algorithms}
+    for problem, algorithm, path in sorted({(*shard[:2], path) for shard, path in paths.items()}):
+        label = list(job.algorithms)[algorithm]
+        found[label].setdefault(path, []).append(job.problems[problem].name)
+    return found
+
+
+def _tell_paths(paths: dict[str, dict[str, list[str]]]) -> None:
+    labels: dict[str, list[str]] = {}
+    for label, taken in paths.items():
+        ways = (path + f" on {', '.join(on)}" * (len(taken) > 1) for path, on in taken.items())
+        labels.setdefault("; ".join(ways), []).append(label)
+    for text, alike in labels.items():
+        print(f"Path of {', '.join(alike)}: {text}.", file=sys.stderr)
 
 
 def _by_cell(job: Job, outcomes: dict[Shard, Outcome]) -> dict[tuple[int, int], Outcome]:

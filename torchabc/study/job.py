@@ -74,10 +74,12 @@ class Outcome(NamedTuple):
     trace: Trace  # its last mark is the result
     used: Tensor  # [rows], the evaluations
 
-    def to_bytes(self) -> bytes:
+    def to_bytes(self, path: str) -> bytes:
+        """`path` says how the cycles were made."""
         evals, value, violation, activity = self.trace
         tensors = {"x": self.x, "value": value, "violation": violation, "activity": activity}
-        return TensorFile({"evals": evals}, tensors | {"used": self.used}).to_bytes(SHARD_KIND)
+        header = {"evals": evals, "path": path}
+        return TensorFile(header, tensors | {"used": self.used}).to_bytes(SHARD_KIND)
 
     @classmethod
     def of(cls, file: TensorFile) -> "Outcome":
@@ -95,6 +97,8 @@ class Job:
     seeds: Sequence[int]  # of the runs of each group
     device: torch.device
     compile: bool = False
+    # On a GPU each problem and algorithm waits for its own kernel, which some may not repay.
+    left_uncompiled: frozenset[tuple[int, ...]] = frozenset()
 
     @property
     def has_users_code(self) -> bool:
@@ -113,7 +117,7 @@ class Job:
             algorithm=list(self.algorithms.values())[shard.algorithm],
             seeds=[self.seeds[row % runs] for row in rows],
             device=self.device,
-            compile=self.compile,
+            compile=self.compile and shard[:2] not in self.left_uncompiled,
             **problem.arguments,
         )
 
@@ -135,7 +139,7 @@ class Job:
 
         result = drive(search, checkpoint, [watch], save_at_end=False)
         outcome = Outcome(result.x, search.whole_trace(), result.nfev)
-        write_atomically(shard.finished(folder), outcome.to_bytes())
+        write_atomically(shard.finished(folder), outcome.to_bytes(search.engine.path()))
         checkpoint.unlink(missing_ok=True)
 
 

@@ -6,12 +6,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchabc.colony.options import SearchOptions
+from torchabc.colony.replay import RECORDERS
 from torchabc.colony.variant import is_built_in
 from torchabc.colony.vector_variant import VectorVariant
+from torchabc.fused.values import Untraceable
 from torchabc.machine import usable_cores
 from torchabc.optimize.devices import bytes_per_run, free_bytes
+from torchabc.optimize.engines import kernel_engine, kernel_setting, wants_kernel
 from torchabc.optimize.functions import make_objectives
-from torchabc.study.costs import compile_wait, vector_cost
+from torchabc.study.costs import (
+    compile_wait,
+    compiling_a_graph_pays,
+    graph_seconds,
+    kernel_wait,
+    vector_cost,
+)
 from torchabc.study.job import Job, Shard
 
 _WORKER_START_SECONDS = 4.0
@@ -66,12 +75,41 @@ def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
     return total
 
 
-def compiling_pays(job: Job, cells: list[Cell]) -> bool:
+def not_worth_compiling(job: Job, cells: list[Cell]) -> list[tuple[int, int]]:
+    """The problems and algorithms that would not repay the wait. On a CPU, they share it."""
     eager, compiled = seconds(job, cells, False), seconds(job, cells, True)
     if eager is None or compiled is None:
+        left = cells
+    elif job.device.type in RECORDERS or wants_kernel(job.device):
+        left = [cell for cell in cells if not _pays_on_a_gpu(job, cell)]
+    else:
+        wait = compile_wait(len(job.algorithms), [each.cost for each in job.problems if each.cost])
+        left = [] if eager - compiled > wait else cells
+    return [(cell.whole.problem, cell.whole.algorithm) for cell in left]
+
+
+def _pays_on_a_gpu(job: Job, cell: Cell) -> bool:
+    if kernel_setting() == "interpret":  # which is there to try the kernel, however slowly
+        return why_no_kernel(job, cell) is None
+    cost, options = job.problems[cell.whole.problem].cost, cell.options
+    assert cost is not None
+    graph = graph_seconds(
+        cost, options.max_evals / options.bees, cell.whole.stop * options.max_evals
+    )
+    if graph <= kernel_wait(cost):
         return False
-    costs = [problem.cost for problem in job.problems if problem.cost]
-    return eager - compiled > compile_wait(len(job.algorithms), costs)
+    has_kernel = wants_kernel(job.device) and why_no_kernel(job, cell) is None
+    return has_kernel or compiling_a_graph_pays(cost, graph)
+
+
+def why_no_kernel(job: Job, cell: Cell) -> str | None:
+    problem = job.problems[cell.whole.problem]
+    objectives = make_objectives(problem.make([0]), cell.options, advise=False, **problem.calling)
+    try:
+        kernel_engine(cell.options, *objectives)
+    except Untraceable as reason:
+        return str(reason)
+    return None
 
 
 def paying_workers(job: Job, cells: list[Cell]) -> int:

@@ -15,7 +15,7 @@ from torchabc.colony.state import Population, State, Sums
 from torchabc.fused.cpu import loop
 from torchabc.fused.cpu.pace import Pace
 from torchabc.fused.cpu.workspace import Workspace
-from torchabc.fused.engine import FAULT, FusedEngine
+from torchabc.fused.engine import Fault, FusedEngine
 from torchabc.fused.program import Program
 
 
@@ -46,8 +46,7 @@ class LoopEngine(FusedEngine):
         self._has_raised = False
         self._proposed_at: int | None = None
 
-    @property
-    def path(self) -> str:  # type: ignore[override]
+    def path(self) -> str:
         return "the CPU's loop" if self._can_run_alone else "the CPU's loop, step by step"
 
     def advance(self, state: State, until: int) -> None:
@@ -92,7 +91,7 @@ class LoopEngine(FusedEngine):
         for frame["first_run"], frame["stop_run"] in self._pace.calls(options.runs, steps):
             if not workspace.call(self._advance):
                 if not any(self._outside):
-                    raise IndexError(FAULT)
+                    raise Fault
                 self._has_raised = True
                 return None
         return sums
@@ -125,7 +124,7 @@ class LoopEngine(FusedEngine):
         points = torch.from_numpy(np.empty(shape, workspace.real))
         workspace.frame["evals"], workspace.frame["points"] = state.evals, points.data_ptr()
         if not workspace.call(loop.ask):
-            raise IndexError(FAULT)
+            raise Fault
         self._proposed_at = state.evals
         return points
 
@@ -145,7 +144,7 @@ class LoopEngine(FusedEngine):
         state.changing = True
         with self._recording(state, until):
             if not workspace.call(self._advance):
-                raise IndexError(FAULT)
+                raise Fault
         state.evals, state.changing = until, False
 
     def _sums(self, state: State) -> Sums:
@@ -158,7 +157,7 @@ class LoopEngine(FusedEngine):
                 workspace.attach(state.population, sums, state.history)
                 for frame["first_run"], frame["stop_run"] in Pace().calls(options.runs, 1):
                     if not workspace.call(loop.renew):
-                        raise IndexError(FAULT)
+                        raise Fault
             state.sums = sums
         return state.sums
 

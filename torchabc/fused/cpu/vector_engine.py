@@ -32,8 +32,6 @@ _PIECE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)
 
 
 class FusedVectorEngine(Engine):
-    path = "torch operations, partly compiled"
-
     def __init__(
         self, options: SearchOptions, objective: Objective | None, constraints: Objective | None
     ) -> None:
@@ -44,6 +42,9 @@ class FusedVectorEngine(Engine):
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A plain copy would keep the addresses of this engine's memory."""
         return type(self), (self.options, self.objective, self.constraints)
+
+    def path(self) -> str:
+        return "torch operations, partly compiled"
 
     @functools.cached_property
     def _kind(self) -> Cycle:

@@ -16,9 +16,9 @@ from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, State, Sums
 from torchabc.colony.variant import redirects
 from torchabc.fused.code import Kind, Piece, Slot
-from torchabc.fused.engine import FAULT, FusedEngine
+from torchabc.fused.engine import Fault, FusedEngine
 from torchabc.fused.gpu.kernel import Order, Settings, write_kernel
-from torchabc.fused.gpu.launching import launcher
+from torchabc.fused.gpu.launching import is_interpreted, launcher
 from torchabc.fused.gpu.triton_source import Source, arena_of, render
 from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors
 from torchabc.fused.values import Untraceable, all_ops
@@ -59,8 +59,6 @@ def kernel_for(program: Program, settings: Settings) -> Kernel:
 class KernelEngine(FusedEngine):
     """All runs of a launch go at once. A batch too large for one launch takes several."""
 
-    path = "the kernel"
-
     def __init__(
         self,
         options: SearchOptions,
@@ -89,6 +87,9 @@ class KernelEngine(FusedEngine):
         waves = math.ceil(self._runs_a_launch / _FEWEST_AT_ONCE)
         self._steps_a_launch = max(1, int(SECONDS_A_LAUNCH / (waves * self._step_seconds)))
         self._tensors = self._allocate()
+
+    def path(self) -> str:
+        return "the kernel, in Triton's interpreter" if is_interpreted() else "the kernel"
 
     def last_scores(self) -> Scores:
         value, violation = (
@@ -136,7 +137,7 @@ class KernelEngine(FusedEngine):
         programs = min(self._runs_a_launch, options.runs - order.first_run)
         launch(programs, [*tensors, *order])
         if self._tensors["faults"].any():  # this waits for the kernel
-            raise IndexError(FAULT)
+            raise Fault
         return time.perf_counter() - started
 
     def _diversity(self, marks: slice) -> Tensor:

@@ -255,7 +255,8 @@ class _Colony:
                 best.set(from_lane(scores.get(), self._leader.get()))
             if self._settings.stops_early:
                 self._last_gain.set(self._used.get())
-            leading = step.x.from_(self._leader.get() * dim)
+            # It has just improved, so it is not the source that a scout overwrites next.
+            leading = step.x.part("leader").from_(self._leader.get() * dim)
             with code.across(dim) as j:
                 step.of_run("hive.best.x", step.layout.dtype, dim)[j] = leading[j]
 
@@ -295,7 +296,7 @@ class _Colony:
             worst = least(self._failures.get().equals(most).where(lane, self._sources - 1))
             with code.across(layout.dim) as j:
                 uniform = self._draw("scout", cycle, layout.dim, j)
-                point = self._step.x.from_(worst * layout.dim)
+                point = self._step.x.part("scouted").from_(worst * layout.dim)
                 point[j] = scouted(code, layout, self._settings.integers, j, uniform)
             unknown = [code.literal(math.inf, layout.dtype)] * len(self._scores)
             _set(self._scores, lane.equals(worst), unknown)
@@ -305,7 +306,7 @@ class _Colony:
             self._renew(worst, 1)
 
     def _renew(self, first: Value | int, count: int) -> None:
-        for piece in self._program.inside.renew:
+        for piece in (piece for piece in self._program.inside.renew if piece.ops):
             self._code.call(piece, first, count)
 
     def _record(self, mark: Value) -> None:

@@ -4,10 +4,14 @@ import contextlib
 import functools
 import hashlib
 import linecache
+import os
+import re
+import subprocess
 import threading
 import types
 from collections.abc import Callable
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -69,6 +73,24 @@ def compile_for(source: Source, target: Any) -> Any:
     code = triton.compiler.ASTSource(kernel, dict(zip(kernel.arg_names, kinds, strict=True)))
     warps = max(1, source.lanes // target.warp_size)
     return triton.compile(code, target, _OPTIONS | {"num_warps": warps})
+
+
+def cause_of(error: Exception) -> str:
+    """Triton's messages show the source first, and the cause last."""
+    return str(error).strip().rpartition("\n")[2].rstrip(".") or type(error).__name__
+
+
+def resources_of(ptx: Path, capability: int) -> tuple[int, int]:
+    """The registers of a thread, and the bytes that it spills to memory, as NVIDIA's ptxas says."""
+    from triton.backends.nvidia.compiler import get_ptxas, sm_arch_from_capability
+
+    card = f"--gpu-name={sm_arch_from_capability(capability)}"
+    command = [get_ptxas(capability).path, "-v", "--fmad=false", card, ptx, "-o", os.devnull]
+    said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    registers, spills = (
+        re.findall(rf"(\d+) {what}", said) for what in ("registers", "bytes spill st")
+    )
+    return max(map(int, registers)), sum(map(int, spills))
 
 
 def _interruptibly(work: Callable[[], Any]) -> Any:

@@ -175,7 +175,7 @@ class KernelLayout(Layout):
         return KernelStep(self, Code(self.padded_bees))
 
     def allow_pairs(self) -> None:
-        raise Untraceable("it compares each source with every other")
+        raise Untraceable("it compares each source with every other, which the kernel cannot")
 
 
 class KernelStep(Step):
