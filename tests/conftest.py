@@ -1,4 +1,6 @@
 import contextlib
+import os
+import sys
 
 import pytest
 import torch
@@ -12,6 +14,9 @@ with contextlib.suppress(ImportError):  # the engine's CUDA tests run without it
     settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
     settings.load_profile("seeded")
 torch.set_num_threads(1)
+os.environ.pop("TORCHABC_KERNEL", None)
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported
 
 
 @pytest.fixture(params=list(VARIANTS))
@@ -97,3 +102,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA GPU")
+    if item.get_closest_marker("interpreter") and (
+        sys.platform != "linux" or torch.cuda.is_available()
+    ):
+        pytest.skip("needs Linux, and no GPU that Triton should compile for")

@@ -1,10 +1,13 @@
+import re
 import subprocess
 import sys
 
-from torchabc.selfcheck import report
+import pytest
+
+from torchabc.selfcheck import paths, report
 
 OTHERS = "cloudpickle llvmlite matplotlib numba psutil pydantic python_calamine rich safetensors"
-OTHERS += " scipy tensorboard typer"
+OTHERS += " scipy tensorboard triton typer"
 
 
 def test_it_needs_only_torch_and_numpy():
@@ -17,6 +20,27 @@ def test_it_needs_only_torch_and_numpy():
 
 
 def test_it_checks_the_fused_path(capsys, monkeypatch):
-    monkeypatch.setitem(report._TIMED_RUNS, "cpu", 2)
+    monkeypatch.setattr(paths, "TIMED_SECONDS", 0.01)
+    monkeypatch.setattr(report, "free_bytes", lambda device: 10**7)  # too little for 10,000 runs
     assert report.main(["--device", "cpu"]) == 0
-    assert capsys.readouterr().out.count("22 of 22 checks agree") == 2
+    assert (
+        len(re.findall(r"22 of 22 checks agree; rate \S+ with 25 runs\n", capsys.readouterr().out))
+        == 2
+    )
+
+
+@pytest.mark.interpreter
+def test_it_checks_the_kernel_in_the_interpreter(capsys, monkeypatch):
+    monkeypatch.setenv("TORCHABC_KERNEL", "interpret")
+    monkeypatch.setitem(report.SMALL, "max_evals", 32)
+    assert report.main(["--device", "cpu", "--only", "abc"]) == 0
+    assert re.search("Kernel, interpreted +1 of 1 checks agree", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    "arguments", [["--compile-for", "sm_90"], ["--compile-for", "h100", "--out", "ptx"]]
+)
+def test_a_card_needs_its_name_and_a_folder(arguments, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        report.main(arguments)
+    assert "--compile-for" in capsys.readouterr().err.splitlines()[-1]

@@ -134,8 +134,8 @@ def test_recording_meets_nothing_new_to_compile(check, runs, like_cuda):
 def test_the_self_check_passes_on_replayed_cycles_and_fails_on_wrong_ones(
     like_cuda, monkeypatch, capsys
 ):
-    monkeypatch.setitem(report._TIMED_RUNS, "cpu", 1)
-    replayed = paths.gpu_paths(paths.CPU)[1]
+    monkeypatch.setattr(paths, "TIMED_SECONDS", 0.01)
+    replayed = paths.gpu_paths(paths.CPU)[1]._replace(timed_runs=(1,))
     assert report.report_on(replayed)
     monkeypatch.setitem(replay.RECORDERS, "cpu", lambda work, device: lambda: None)
     assert not report.report_on(replayed)

@@ -4,6 +4,9 @@ from support import BOX, assert_same, drive_colony, sphere
 
 import torchabc
 from torchabc import benchmarks, hydro
+from torchabc.optimize.arguments import check_options
+from torchabc.optimize.engines import make_engine
+from torchabc.optimize.functions import make_objectives
 from torchabc.selfcheck.report import main
 
 pytestmark = pytest.mark.cuda
@@ -17,7 +20,7 @@ def test_cuda_follows_the_cpu(search, compile, caplog):
     problem = benchmarks.get("schwefel221", 7)
     on_cuda = torchabc.minimize(problem, device="cuda", compile=compile, **options)
     torch.testing.assert_close(on_cuda.fun.cpu(), torchabc.minimize(problem, **options).fun)
-    assert "No CUDA graph" not in caplog.text
+    assert not caplog.messages
 
 
 @pytest.mark.parametrize("compile", [False, True])
@@ -41,12 +44,26 @@ def test_cuda_tensors_reach_logs_printing_and_checkpoints():
     assert drive_colony(torchabc.Colony.load("from-cpu", device="cuda"), sphere).result().x.is_cuda
 
 
+@pytest.mark.parametrize("sources", [7, 50, 1024])
+@pytest.mark.parametrize("algorithm", ["abc", "gabc", "mpgabc", "abcvss", "msabc"])
+def test_the_kernel_is_taken_and_has_the_cpus_bits_in_a_long_search(algorithm, sources):
+    """The function is a maximum, so the two first populations are the same too."""
+    options = {"algorithm": algorithm, "runs": 300, "seed": 0, "sources": sources, "limit": 30}
+    options |= {"max_evals": 201 * sources, "compile": True}
+    problem = benchmarks.get("schwefel221")
+    checked = check_options(problem, device="cuda", **options)
+    assert make_engine(checked, *make_objectives(problem, checked)).path() == "the kernel"
+    assert_same(
+        torchabc.minimize(problem, device="cuda", **options), torchabc.minimize(problem, **options)
+    )
+
+
 def test_the_self_check_passes():
     assert main(["--device", "cuda"]) == 0
 
 
 def test_the_cascade_on_cuda():
     command = pytest.importorskip("outputs").command
-    plan = hydro.optimize("three-gorges-2020", device="cuda")
+    plan = hydro.optimize("three-gorges-2020", device="cuda", compile=True)
     assert plan.runs["base"].energy_gwh.median() == pytest.approx(51314.973, rel=1e-4)
-    assert command("hydro", "--device", "cuda", "--max-evals", 5000).exit_code == 0
+    assert "Path of msabc: the kernel." in command("hydro", "--device", "cuda").stderr

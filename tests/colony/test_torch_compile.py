@@ -32,7 +32,7 @@ def test_each_step_for_a_gpu_is_traced_as_one_graph(check):
     traced = Path("traced", CPU, lambda *arguments: Engine(*arguments, compiler=compiler))
     arguments = {"runs": 2, "seed": 0, "sources": 5, "limit": 1, "max_evals": 57} | check.arguments
     with compiling._many_versions_allowed():
-        found, expected = (path.run(check.make(2), **arguments).best for path in (traced, EAGER))
+        found, expected = (path.run(check.make(2), **arguments) for path in (traced, EAGER))
     assert found.x.equal(expected.x) and len(graphs) >= 4
 
 

@@ -6,61 +6,101 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchabc import benchmarks
 from torchabc.colony.compiling import Compiler, compile_for_gpu, uncompiled
 from torchabc.colony.engine import Engine
 from torchabc.colony.hive import Best
-from torchabc.colony.replay import ReplayingEngine
-from torchabc.colony.state import new_state
+from torchabc.colony.replay import WARM_UP_CYCLES, ReplayingEngine
+from torchabc.colony.state import State, new_state
 from torchabc.optimize.arguments import check_options
-from torchabc.optimize.engines import loop_engine, missing_compiler
+from torchabc.optimize.engines import (
+    checked,
+    kernel_engine,
+    kernel_setting,
+    loop_engine,
+    missing_compiler,
+    missing_numba,
+)
 from torchabc.optimize.functions import make_objectives
+from torchabc.selfcheck.problems import Check, checks, kernel_checks
 
 CPU = torch.device("cpu")
-
-
-class Outcome(NamedTuple):
-    best: Best
-    evals_a_second: float  # in the second half of the budget, when all is compiled and recorded
+FEW_RUNS, MANY_RUNS = 25, 10_000
+TIMED_SECONDS = 1.0
 
 
 class Path(NamedTuple):
     name: str
     device: torch.device
     make_engine: Callable[..., Engine]
+    checks: Callable[[], list[Check]] = checks
+    timed_runs: tuple[int, ...] = (FEW_RUNS, MANY_RUNS)
     missing: str | None = None  # why it cannot run here
-    slow_to_compile: bool = False
+
+    def engine(self, problem: Any, constraints: Any = None, **arguments: Any) -> Engine:
+        options = check_options(problem, device=self.device, **arguments)
+        return self.make_engine(
+            options, *make_objectives(problem, options, constraints=constraints)
+        )
 
     @torch.no_grad()
-    def run(self, problem: Any, **arguments: Any) -> Outcome:
-        options = check_options(problem, device=self.device, **arguments)
-        engine = self.make_engine(options, *make_objectives(problem, options))
-        state, times = new_state(options), []
-        halfway = options.cycle_end_after(options.max_evals // 2)
-        for until in (halfway, options.max_evals):
-            while state.evals < until:
-                engine.advance(state, until)
-            state.hive.leader.cpu()  # waits for the device
-            times.append(time.perf_counter())
+    def run(self, problem: Any, **arguments: Any) -> Best:
+        engine = self.engine(problem, **arguments)
+        state = new_state(engine.options)
+        while not engine.done(state):
+            engine.advance(state, engine.options.max_evals)
         if isinstance(engine, ReplayingEngine) and not engine.replays:
             raise RuntimeError("no cycle was replayed")
-        evals = options.runs * (options.max_evals - halfway)
-        return Outcome(state.hive.best, evals / (times[1] - times[0]))
+        return state.hive.best
+
+    @torch.no_grad()
+    def rate(self, runs: int) -> float:
+        """Evaluations a second on the paper's Rastrigin, once all is compiled and recorded."""
+        engine = self.engine(benchmarks.get("rastrigin"), runs=runs, seed=0)
+        options, state = engine.options, new_state(engine.options)
+        warm = options.opening_evals + (WARM_UP_CYCLES + 2) * options.cycle_evals
+        while state.evals < warm:
+            engine.advance(state, warm)
+        started = _now(state)
+        while not engine.done(state) and _now(state) < started + TIMED_SECONDS:
+            engine.advance(state, options.max_evals)
+        return runs * (state.evals - warm) / (_now(state) - started)
 
 
-EAGER = Path("CPU, eager", CPU, Engine)
+def _now(state: State) -> float:
+    state.hive.leader.cpu()  # waits for the device
+    return time.perf_counter()
+
+
+EAGER = Path("CPU, eager", CPU, Engine, timed_runs=(FEW_RUNS,))
 
 
 def cpu_paths() -> list[Path]:
-    return [EAGER, Path("CPU, fused", CPU, loop_engine, missing_compiler(CPU))]
+    paths = [EAGER, Path("CPU, fused", CPU, loop_engine, missing=missing_numba())]
+    if kernel_setting() == "interpret":
+        paths.append(
+            Path("Kernel, interpreted", CPU, _checked_kernel, kernel_checks, timed_runs=())
+        )
+    return paths
 
 
 def gpu_paths(device: torch.device) -> list[Path]:
     def replaying(compiler: Compiler) -> Callable[..., Engine]:
         return lambda *arguments: ReplayingEngine(*arguments, compiler=compiler)  # type: ignore[misc]
 
+    def essential_checks() -> list[Check]:
+        return [check for check in checks() if check.essential]
+
+    missing = missing_compiler(device)
+    no_kernel = "TORCHABC_KERNEL is off" if kernel_setting() == "off" else missing
     compiled = replaying(compile_for_gpu)
     return [
         Path("GPU, eager", device, Engine),
-        Path("GPU, replayed", device, replaying(uncompiled)),
-        Path("GPU, compiled and replayed", device, compiled, missing_compiler(device), True),
+        Path("GPU, graph", device, replaying(uncompiled)),
+        Path("GPU, kernel", device, _checked_kernel, kernel_checks, missing=no_kernel),
+        Path("GPU, compiled graph", device, compiled, essential_checks, missing=missing),
     ]
+
+
+def _checked_kernel(*arguments: Any) -> Engine:
+    return checked(kernel_engine(*arguments))

@@ -14,6 +14,8 @@ from torchabc.hydro.formulations import Scheduling
 from torchabc.periods import Calendar
 from torchabc.variants import VARIANTS
 
+# Short, because a last bit that differs between two paths changes a search's course in the end.
+SMALL: dict[str, Any] = {"sources": 8, "limit": 6, "max_evals": 163}
 _INFLOWS = [90.0, 160.0, 240.0, 120.0]
 
 
@@ -43,6 +45,28 @@ def checks() -> list[Check]:
         Check("float32", function("schwefel221"), {"dtype": torch.float32}),
         Check("corridor", cascade("corridor"), {"maximize": True}, essential=True),
         Check("paper's cascade", cascade("paper"), {"maximize": True}),
+    ]
+
+
+def kernel_checks() -> list[Check]:
+    """Those that the kernel takes, and some with several warps, which its barriers keep in step."""
+
+    def valley(x: Tensor) -> Tensor:
+        return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2).sum(-1)
+
+    largest = benchmarks.get("schwefel221")
+    traced = {"bounds": [(-5, 5)] * 7, "constraints": lambda x: 1 - x[..., 0], "target": 3000}
+    return [
+        *(check for check in checks() if check.name not in ("qabc", "waggle", "sequential")),
+        Check("traced function", lambda runs: valley, traced),
+        *(
+            Check(
+                f"{count} sources",
+                lambda runs: largest,
+                {"sources": count, "max_evals": 21 * count},
+            )
+            for count in (50, 1024)
+        ),
     ]
 
 

@@ -4,70 +4,84 @@ import argparse
 import contextlib
 import importlib.metadata
 import logging
+import pathlib
 import platform
 from collections.abc import Iterator, Sequence
 
 import torch
 
-from torchabc import __version__, benchmarks
+from torchabc import __version__
 from torchabc.colony.compiling import first_line
-from torchabc.optimize.devices import resolve_device
+from torchabc.optimize.devices import free_bytes, resolve_device
+from torchabc.selfcheck.ahead import capability_of, compile_ahead
 from torchabc.selfcheck.paths import EAGER, Path, cpu_paths, gpu_paths
-from torchabc.selfcheck.problems import Check, checks
+from torchabc.selfcheck.problems import SMALL, Check, checks, kernel_checks
 
-# Short, because a last bit that differs between two paths changes a search's course in the end.
-_SEEDS, _SMALL = (11, 12, 13), {"sources": 8, "limit": 6, "max_evals": 163}
-_TIMED_RUNS = {"cpu": 200, "cuda": 2000}
+_SEEDS = (11, 12, 13)
 _MOST_FAULTS_SHOWN = 5
+_BYTES_A_TIMED_RUN = 200_000  # a machine with less is not timed with so many runs
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status: 0 if every path that can run here agrees, and 1 if not."""
     parser = argparse.ArgumentParser("python -m torchabc.selfcheck", description=__doc__)
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
-    try:
-        device = resolve_device(parser.parse_args(arguments).device)
-    except ValueError as error:
-        parser.error(str(error))
+    names = list({check.name: None for check in checks() + kernel_checks()})
+    parser.add_argument(
+        "--only", action="append", choices=names, metavar="CHECK", help="and no timing"
+    )
+    parser.add_argument(
+        "--compile-for", metavar="sm_90", help="only compile the kernels for that card"
+    )
+    parser.add_argument("--out", type=pathlib.Path, metavar="DIR", help="for the compiled kernels")
+    asked = parser.parse_args(arguments)
     torch.set_num_threads(1)
+    try:
+        if (asked.compile_for is None) != (asked.out is None):
+            raise ValueError("--compile-for and --out go together")
+        if asked.compile_for:
+            return compile_ahead(capability_of(asked.compile_for), asked.out, asked.only)
+        device = resolve_device(asked.device)
+        paths = cpu_paths() + (gpu_paths(device) if device.type == "cuda" else [])
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
     print(*_describe_machine(device), sep="\n", end="\n\n", flush=True)
-    paths = cpu_paths() + (gpu_paths(device) if device.type == "cuda" else [])
-    passed = [report_on(path) for path in paths]
+    passed = [report_on(path, asked.only) for path in paths]
     print("\nRates are millions of evaluations a second, on Rastrigin with 30 variables.")
     print("All checks passed." if all(passed) else "Some checks FAILED.")
     return 0 if all(passed) else 1
 
 
-def report_on(path: Path) -> bool:
-    print(f"{path.name:28}", end="", flush=True)
+def report_on(path: Path, only: Sequence[str] | None = None) -> bool:
+    print(f"{path.name:22}", end="", flush=True)
     if path.missing:
         print(f"skipped: {path.missing}")
         return True
-    chosen = [check for check in checks() if check.essential or not path.slow_to_compile]
-    faults: list[str] = []
+    chosen = [check for check in path.checks() if not only or check.name in only]
+    faults, rates = list[str](), list[str]()
     for check in chosen:
         with _noting(faults, check.name):
             _compare(path, check)
-    agreeing, rate = len(chosen) - len(faults), "not timed"
-    with _noting(faults, "timing"):
-        runs = _TIMED_RUNS[path.device.type]
-        outcome = path.run(benchmarks.get("rastrigin"), runs=runs, seed=0, max_evals=20_000)
-        rate = f"rate {outcome.evals_a_second / 1e6:.3g} with {runs} runs"
-    print(f"{agreeing} of {len(chosen)} checks agree; {rate}")
+    agreeing = len(chosen) - len(faults)
+    for runs in () if only else path.timed_runs:
+        if runs * _BYTES_A_TIMED_RUN < free_bytes(path.device):
+            with _noting(faults, "timing"):
+                rates.append(f"{path.rate(runs) / 1e6:,.1f} with {runs:,} runs")
+    print(f"{agreeing} of {len(chosen)} checks agree" + f"; rate {', '.join(rates)}" * bool(rates))
     for fault in faults[:_MOST_FAULTS_SHOWN]:
         print(f"  {fault}")
     return not faults
 
 
 def _compare(path: Path, check: Check) -> None:
-    arguments = _SMALL | check.arguments
+    arguments = SMALL | check.arguments
     found, expected = (
-        each.run(check.make(len(_SEEDS)), seeds=_SEEDS, **arguments).best for each in (path, EAGER)
+        each.run(check.make(len(_SEEDS)), seeds=_SEEDS, **arguments) for each in (path, EAGER)
     )
     if not found.scores.value.cpu().allclose(expected.scores.value, rtol=1e-6, atol=0):
         values = [best.scores.value.flatten().tolist() for best in (found, expected)]
         raise RuntimeError("found {}, where the eager CPU path finds {}".format(*values))
-    alone = path.run(check.make(1), seeds=_SEEDS[-1:], **arguments).best
+    alone = path.run(check.make(1), seeds=_SEEDS[-1:], **arguments)
     if not (alone.x.equal(found.x[-1:]) and alone.scores.value.equal(found.scores.value[-1:])):
         raise RuntimeError("a run gives other bits alone than in a batch")
 

@@ -1,0 +1,50 @@
+"""Compiles the self-check's kernels for a card that need not be here."""
+
+import importlib.util
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchabc.fused.gpu import launching
+from torchabc.optimize.arguments import check_options
+from torchabc.optimize.engines import kernel_engine
+from torchabc.optimize.functions import make_objectives
+from torchabc.selfcheck.problems import SMALL, kernel_checks
+
+_OLDEST_CAPABILITY = 70
+
+
+def capability_of(card: str) -> int:
+    found = re.fullmatch(r"sm_(\d{2,3})a?", card)
+    if not found or int(found[1]) < _OLDEST_CAPABILITY:
+        raise ValueError(
+            f"--compile-for takes an NVIDIA card from sm_70 on, such as sm_90, not {card}"
+        )
+    return int(found[1])
+
+
+def compile_ahead(capability: int, folder: Path, only: Sequence[str] | None) -> int:
+    """The exit status: 0 if every kernel was compiled."""
+    if importlib.util.find_spec("triton") is None:
+        raise ValueError("--compile-for needs Triton; run: pip install triton")
+    os.environ.pop("TRITON_INTERPRET", None)  # Triton reads it when it is imported
+    folder.mkdir(parents=True, exist_ok=True)
+    print(f"{f'sm_{capability}':20}registers  spilled bytes  file")
+    for check in (check for check in kernel_checks() if not only or check.name in only):
+        problem, arguments = check.make(1), SMALL | check.arguments
+        constraints = arguments.pop("constraints", None)
+        options = check_options(problem, device="cpu", **arguments)
+        engine = kernel_engine(options, *make_objectives(problem, options, constraints=constraints))
+        file = folder / (re.sub(r"\W+", "-", check.name) + ".ptx")
+        try:
+            compiled = launching.compile_for(
+                engine.kernel.source, launching.nvidia_card(capability)
+            )
+        except Exception as error:  # Triton's errors have no common class
+            print(f"{check.name}: FAILED: {launching.cause_of(error)}")
+            return 1
+        file.write_text(compiled.asm["ptx"])
+        registers, spilled = launching.resources_of(file, capability)
+        print(f"{check.name:20}{registers:9}{spilled:15}  {file}", flush=True)
+    return 0
