@@ -33,6 +33,17 @@ def plain_rastrigin(x: torch.Tensor) -> torch.Tensor:
     return rastrigin_term(x).sum(-1)
 
 
+def valley(x: torch.Tensor) -> torch.Tensor:
+    """The README's example, which is Rosenbrock's function."""
+    return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2).sum(-1)
+
+
+def untraced_rastrigin(x: torch.Tensor) -> torch.Tensor:
+    """It has an effect, so Python calls it at every step."""
+    untraced_rastrigin.has_run = True
+    return plain_rastrigin(x)
+
+
 @numba.njit
 def jitted_rastrigin(x: np.ndarray) -> float:
     total = 0.0
@@ -42,11 +53,13 @@ def jitted_rastrigin(x: np.ndarray) -> float:
 
 
 def ours(name: str, runs: int, device: str, dim: int = 30, **options: object) -> Job:
-    """`name` is a built-in function, or a user's Rastrigin: "separable", "plain" or "jitted"."""
+    """`name` is a built-in function, or one of the user's below."""
     box = [(-5.12, 5.12)] * dim
     users = {
         "separable": (torchabc.Separable(rastrigin_term, box),),
         "plain": (plain_rastrigin, box),
+        "untraced": (untraced_rastrigin, box),
+        "valley": (valley, box),
         "jitted": (jitted_rastrigin, box),
     }
     problem = users.get(name) or (

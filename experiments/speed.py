@@ -6,6 +6,7 @@ import platform
 import statistics
 import tempfile
 import time
+from unittest import mock
 
 import torch
 from common import ALL_ALGORITHMS, OUT, in_new_process, print_table
@@ -55,11 +56,17 @@ def ratios(device: str, rounds: int) -> None:
         ("a user's Separable, 25 runs", ours("separable", 25, device)),
         ("a user's torch function, 200 runs", ours("plain", 200, device)),
         ("a user's torch function, one run", ours("plain", 1, device)),
+        ("the same, not traced, 200 runs", ours("untraced", 200, device)),
+        ("the same, not traced, one run", ours("untraced", 1, device)),
         ("a user's numba function, one run", ours("jitted", 1, device)),
         ("the bundled cascade, 25 runs", cascade(device)),
         ("rastrigin, eager, 200 runs", ours("rastrigin", 200, device, compile=False)),
     )
     pairs |= {
+        "the README's valley, 25 runs : Rosenbrock": (
+            ours("valley", 25, device),
+            pygmo_colony("rosenbrock"),
+        ),
         "a user's torch function, eager, one run : NiaPy": (
             ours("plain", 1, device, compile=False),
             niapy_colony,
@@ -76,6 +83,30 @@ def ratios(device: str, rounds: int) -> None:
     rows.insert(len(PYGMO_FUNCTIONS), ["geometric mean of these four", "", "", mean])
     title = "Millions of evaluations a second, against pygmo unless stated"
     print_table(title, ["", "ours", "other", "ratio (range)"], rows)
+
+
+def against_the_cpu(device: str, rounds: int) -> None:
+    """The GPU's kernel and its graph, beside one core of pygmo and of our own loop."""
+
+    def as_graph(job: Job) -> Job:
+        return mock.patch.dict(os.environ, TORCHABC_KERNEL="off")(job)
+
+    makers = {
+        f"{label}, {runs:,} runs": (ours(name, runs, device), ours(name, min(runs, 200), "cpu"))
+        for label, name in (("rastrigin", "rastrigin"), ("a user's torch function", "plain"))
+        for runs in (25, 10_000)
+    }
+    makers["the bundled cascade, 25 runs"] = cascade(device), cascade("cpu")
+    rows = []
+    for label, (on_gpu, on_cpu) in makers.items():
+        jobs = [on_gpu, as_graph(on_gpu), on_cpu, pygmo_colony("rastrigin")]
+        kernel, graph, loop, pygmo = by_turns(jobs, rounds)
+        rates = (f"{statistics.median(each) / 1e6:,.1f}" for each in (kernel, graph, loop))
+        rows.append(
+            [label, *rates, *(ratio_row("", kernel, other)[0][-1] for other in (loop, pygmo))]
+        )
+    headers = ["", "kernel", "graph", "CPU's loop", "kernel : loop", "kernel : pygmo"]
+    print_table(f"Millions of evaluations a second on {device}", headers, rows)
 
 
 def algorithms(device: str, rounds: int) -> None:
@@ -97,7 +128,9 @@ def waiting(device: str) -> None:
     )
     with tempfile.TemporaryDirectory() as cache:
         # On a GPU, Inductor keeps its caches under the temporary folder.
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "TMPDIR": cache}
+        environment = os.environ | dict.fromkeys(
+            ["NUMBA_CACHE_DIR", "TMPDIR", "TRITON_CACHE_DIR"], cache
+        )
         states = {"compiled, cold cache": True, "compiled, warm cache": True, "eager": False}
         rows = [
             [label, *(f"{figure:.3g}" for figure in in_new_process(code.format(on), environment))]
@@ -158,12 +191,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--only", choices=["ratios", "algorithms", "waiting", "curves"])
+    parser.add_argument("--only", choices=["gpu", "ratios", "algorithms", "waiting", "curves"])
     asked = parser.parse_args()
     torch.set_num_threads(1)
     print(
         f"torch {torch.__version__}, {platform.machine()}, {os.cpu_count()} cores, {asked.device}"
     )
+    if asked.device != "cpu":
+        print(torch.cuda.get_device_name(asked.device))
+    if asked.only == "gpu" or (asked.only is None and asked.device != "cpu"):
+        against_the_cpu(asked.device, asked.rounds)
     if asked.only in (None, "ratios"):
         ratios(asked.device, asked.rounds)
     if asked.only in (None, "algorithms"):
