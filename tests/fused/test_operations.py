@@ -1,4 +1,4 @@
-"""Each traced operation against torch, on awkward numbers."""
+"""Each traced operation against torch, on awkward numbers and on both back ends."""
 
 import ctypes
 import math
@@ -7,8 +7,13 @@ import numpy as np
 import pytest
 import torch
 
+from torchabc.fused.code import Code, Variable
 from torchabc.fused.cpu import machine_code
 from torchabc.fused.cpu.step import LoopCode
+from torchabc.fused.gpu import triton_source
+from torchabc.fused.gpu.engine import arenas
+from torchabc.fused.gpu.launching import launcher
+from torchabc.fused.gpu.step import KernelCode
 from torchabc.fused.operations import ARITHMETIC, ELEMENTWISE, TESTS
 from torchabc.fused.tracing import Tracer
 
@@ -36,22 +41,46 @@ BINARY += " atan2 hypot eq ne lt le gt ge logical_and logical_or logical_xor"
 BITWISE = [name for name in ARITHMETIC if name.startswith("bitwise")]
 
 
-def run_traced(function, *inputs, lanes=8):
-    """`function` of vectors whose length is a multiple of 8, through a piece."""
-    code = LoopCode(lanes)
+def traced_piece(code, function, inputs):
+    """With the tensors that it reads and writes, and the dtype of its result."""
     with code.across(len(inputs[0])) as index:
-        given = [code.state(str(n), each.dtype)[index] for n, each in enumerate(inputs)]
+        given = [code.state(f"input {n}", each.dtype)[index] for n, each in enumerate(inputs)]
         found = Tracer(code).compute(function, *given)
         stored = found.to(torch.int64) if found.dtype == torch.bool else found
         code.state("result", stored.dtype)[index] = stored
-    result, linker = torch.empty(len(inputs[0]), dtype=stored.dtype), machine_code.Linker()
-    piece = code.finish()
+    tensors = {f"input {n}": each for n, each in enumerate(inputs)}
+    tensors["result"] = torch.empty(len(inputs[0]), dtype=stored.dtype)
+    return code.finish(), tensors, found.dtype
+
+
+def through_llvm(function, *inputs, lanes=8):
+    piece, tensors, dtype = traced_piece(LoopCode(lanes), function, inputs)
+    linker = machine_code.Linker()
     table = linker.add([piece])
-    addresses = {str(number): each.data_ptr() for number, each in enumerate(inputs)}
-    linker.point_at(addresses | {"result": result.data_ptr()})
+    linker.point_at({name: tensor.data_ptr() for name, tensor in tensors.items()})
     if ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)(machine_code.address_of(piece))(table, 0, 0, 0):
         raise IndexError
-    return result.to(found.dtype)
+    return tensors["result"].to(dtype)
+
+
+def through_triton(function, *inputs):
+    piece, tensors, dtype = traced_piece(Code(256), function, inputs)
+    code, cpu = KernelCode(256, [piece]), torch.device("cpu")
+    code.inline(piece)
+    faults = Variable(code, "fault", torch.bool, 256).get().to(torch.int64)
+    code.state("faults", torch.int64)[code.counting()] = faults
+    kernel = code.finish()
+    source = triton_source.render(kernel, ("first_run", "runs"), 256)
+    tensors |= arenas(kernel.slots, [piece], 1, 1, cpu) | {"faults": torch.zeros(256).long()}
+    launcher(source, cpu)(1, [*(tensors[name] for name, _ in source.tensors), 0, 1])
+    if tensors["faults"].any():
+        raise IndexError
+    return tensors["result"].to(dtype)
+
+
+@pytest.fixture(params=[through_llvm, pytest.param(through_triton, marks=pytest.mark.interpreter)])
+def run(request):
+    return request.param
 
 
 def all_pairs(numbers, dtype):
@@ -59,20 +88,27 @@ def all_pairs(numbers, dtype):
     return torch.cartesian_prod(numbers, numbers).T.contiguous().unbind()
 
 
-def assert_agrees(function, *inputs, exactly=False):
+def assert_agrees(run, function, *inputs, exactly=False):
     rtol = 0 if exactly else 4 * torch.finfo(function(*inputs).dtype).eps
-    found, expected = run_traced(function, *inputs), function(*inputs)
+    found, expected = run(function, *inputs), function(*inputs)
     torch.testing.assert_close(found, expected, rtol=rtol, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", ["neg", "round", "trunc", "ceil", "floor", "abs", "reciprocal"])
+def test_a_zero_keeps_its_sign(name, dtype, run):
+    x = torch.tensor([0, -0.0, 0.3, -0.3, 0.5, -0.5, math.inf, -math.inf], dtype=dtype)
+    assert run(getattr(torch, name), x).signbit().equal(getattr(torch, name)(x).signbit())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("name", [name for name in ELEMENTWISE if name not in BITWISE])
-def test_each_operation_on_floats(name, dtype):
+def test_each_operation_on_floats(name, dtype, run):
     a, b = all_pairs(FLOATS, dtype)
     if name in ("fmod", "remainder", "floor_divide"):  # torch's own overflows on the way
         a = a.clamp(-1e6, 1e6)
     inputs = (a, b) if name in BINARY.split() else (a,)
-    assert_agrees(getattr(torch, name), *inputs, exactly=name in TESTS or "logical" in name)
+    assert_agrees(run, getattr(torch, name), *inputs, exactly=name in TESTS or "logical" in name)
 
 
 EXACT = {
@@ -101,8 +137,8 @@ EXACT = {
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("name", EXACT)
-def test_expressions_give_torchs_bits(name, dtype):
-    assert_agrees(EXACT[name], *all_pairs(FLOATS, dtype), exactly=True)
+def test_expressions_give_torchs_bits(name, dtype, run):
+    assert_agrees(run, EXACT[name], *all_pairs(FLOATS, dtype), exactly=True)
 
 
 WHOLE = {
@@ -117,14 +153,14 @@ WHOLE = {
 
 
 @pytest.mark.parametrize("name", WHOLE)
-def test_whole_numbers(name):
-    assert_agrees(WHOLE[name], *all_pairs(WHOLES, torch.int64), exactly=True)
+def test_whole_numbers(name, run):
+    assert_agrees(run, WHOLE[name], *all_pairs(WHOLES, torch.int64), exactly=True)
 
 
 @pytest.mark.parametrize("function", [lambda a: 1 // a, lambda a: torch.ones(3)[a * 3]])
-def test_what_torch_would_refuse_is_a_fault(function):
+def test_what_torch_would_refuse_is_a_fault(function, run):
     with pytest.raises(IndexError):
-        run_traced(function, torch.arange(8))
+        run(function, torch.arange(8))
 
 
 @pytest.mark.parametrize("name", ["sin", "cos"])
@@ -134,6 +170,6 @@ def test_sines_and_cosines_are_within_two_units_in_the_last_place(name):
     near_zeros = np.arange(-500_000, 500_000, 5) * (math.pi / 2)
     angles = torch.from_numpy(np.concatenate([anywhere, near_zeros]))
     expected = np.array([getattr(math, name)(angle) for angle in angles.tolist()])
-    found = run_traced(getattr(torch, name), angles)
+    found = through_llvm(getattr(torch, name), angles)
     assert (np.abs(found.numpy() - expected) <= 2 * np.spacing(np.abs(expected))).all()
-    assert run_traced(getattr(torch, name), angles, lanes=1).equal(found)
+    assert through_llvm(getattr(torch, name), angles, lanes=1).equal(found)
