@@ -21,9 +21,10 @@ from unittest import mock
 import numpy as np
 import torch
 import triton
+from triton.backends.compiler import GPUTarget
 
 from torchabc.colony import replay
-from torchabc.fused.gpu import launching
+from torchabc.fused.gpu import compiler
 
 _FAILURES = {1: "an access is out of bounds or not aligned", 2: "threads wait in different places"}
 _places = itertools.count()  # at which threads may wait
@@ -281,7 +282,7 @@ class Card:
 
     def __init__(self, capability: int) -> None:
         self.backwards, self.launches, self.instructions = False, 0, 0
-        self._target, self._ptx = launching.nvidia_card(capability), dict[str, str]()
+        self._target, self._ptx = GPUTarget("cuda", capability, 32), dict[str, str]()
         self.utils = types.SimpleNamespace(
             load_binary=lambda *_: (object(), 0, 0, 0, 1024),
             unload_module=lambda module: None,
@@ -325,10 +326,10 @@ def _no_graph(work: Any, device: torch.device) -> Any:
 @contextlib.contextmanager
 def installed(card: Card) -> Iterator[None]:
     """Meanwhile `compile=True` treats the CPU as that card."""
-    compile_for = launching.compile_for
+    compiled = compiler.compiled
     triton.runtime.driver.set_active(card)
     with (
         mock.patch.dict(replay.RECORDERS, cpu=_no_graph),
-        mock.patch.object(launching, "compile_for", lambda *given: card.note(compile_for(*given))),
+        mock.patch.object(compiler, "compiled", lambda *given: card.note(compiled(*given))),
     ):
         yield

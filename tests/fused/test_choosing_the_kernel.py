@@ -4,10 +4,8 @@ import json
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pytest
@@ -19,7 +17,7 @@ import torchabc
 from torchabc import benchmarks
 from torchabc.colony import replay
 from torchabc.fused import rehearsal
-from torchabc.fused.gpu import engine, launching, triton_source
+from torchabc.fused.gpu import engine, triton_source
 from torchabc.optimize import engines
 from torchabc.study import planning
 from torchabc.study.arguments import make_job
@@ -171,18 +169,6 @@ def test_no_launch_is_planned_to_take_long(runs, seconds_a_step, like_a_gpu, mon
     assert 0.05 < max(launches) < 0.5 and len(launches) < 30
 
 
-def test_ctrl_c_is_heard_while_triton_compiles():
-    finish = threading.Event()
-
-    def compiling():
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        finish.wait()
-
-    with pytest.raises(KeyboardInterrupt):
-        launching._interruptibly(compiling)
-    finish.set()
-
-
 def test_a_gpu_compiles_only_what_repays_its_own_wait(like_a_gpu):
     def left(runs, max_evals):
         problems = make_problems(["rastrigin"], {"max_evals": max_evals})
@@ -254,6 +240,29 @@ def test_it_compiles_for_cards_that_are_not_here(card, check):
     (file,) = Path("ptx").glob("*.ptx")
     assert f".target {card}" in file.read_text() and "fma.rn.f64" not in file.read_text()
     assert re.search(rf"{check} +\d+ +\d+ +{file}", said)
+
+
+CACHED = """
+import triton
+from torchabc.fused.gpu import compiler
+text = "@triton.jit\\ndef colony(X):\\n    tl.store(X, {})\\n"
+hits, card = [], compiler.Card("cuda", 80)
+triton.knobs.compilation.listener = lambda cache_hit, **more: hits.append(cache_hit)
+compiler.compiled(compiler.Source(text.format(7), 32, ("*i64",)), card)
+try:
+    compiler.compiled(compiler.Source(text.format("seven"), 32, ("*i64",)), card)
+except RuntimeError as error:
+    print(compiler.cause_of(error))
+compiler.sys.executable = "no second process"
+compiler.compiled(compiler.Source(text.format(7), 32, ("*i64",)), card)
+print(hits)
+"""
+
+
+def test_another_process_compiles_so_that_ctrl_c_is_heard_and_only_once(monkeypatch, tmp_path):
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path / "cache"))
+    failure, hits = compiling("-c", CACHED).splitlines()
+    assert "seven is not defined" in failure and hits == "[True, True]"
 
 
 def test_the_compiled_kernel_is_launched_and_gives_the_same_bits():

@@ -72,7 +72,9 @@ def through_triton(function, *inputs):
     kernel = code.finish()
     source = triton_source.render(kernel, ("first_run", "runs"), 256)
     tensors |= arenas(kernel.slots, [piece], 1, 1, cpu) | {"faults": torch.zeros(256).long()}
-    launcher(source, cpu)(1, [*(tensors[name] for name, _ in source.tensors), 0, 1])
+    launcher(source, cpu)(
+        1, [*(tensors[name] for name in triton_source.tensors_of(kernel.slots)), 0, 1]
+    )
     if tensors["faults"].any():
         raise IndexError
     return tensors["result"].to(dtype)

@@ -19,8 +19,9 @@ from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS, ReplayingEngine
 from torchabc.colony.vector_variant import VectorVariant
 from torchabc.fused.engine import Fault, FusedEngine
+from torchabc.fused.gpu.compiler import cause_of
 from torchabc.fused.gpu.engine import KernelEngine
-from torchabc.fused.gpu.launching import cause_of, is_interpreted
+from torchabc.fused.gpu.launching import is_interpreted
 from torchabc.fused.gpu.step import MOST_SOURCES, KernelLayout
 from torchabc.fused.program import trace_program
 from torchabc.fused.rehearsal import Disagreement, rehearse

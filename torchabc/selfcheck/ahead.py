@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchabc.fused.gpu import launching
+from torchabc.fused.gpu import compiler
 from torchabc.optimize.arguments import check_options
 from torchabc.optimize.engines import kernel_engine
 from torchabc.optimize.functions import make_objectives
@@ -38,13 +38,11 @@ def compile_ahead(capability: int, folder: Path, only: Sequence[str] | None) -> 
         engine = kernel_engine(options, *make_objectives(problem, options, constraints=constraints))
         file = folder / (re.sub(r"\W+", "-", check.name) + ".ptx")
         try:
-            compiled = launching.compile_for(
-                engine.kernel.source, launching.nvidia_card(capability)
-            )
+            compiled = compiler.compiled(engine.kernel.source, compiler.Card("cuda", capability))
         except Exception as error:  # Triton's errors have no common class
-            print(f"{check.name}: FAILED: {launching.cause_of(error)}")
+            print(f"{check.name}: FAILED: {compiler.cause_of(error)}")
             return 1
         file.write_text(compiled.asm["ptx"])
-        registers, spilled = launching.resources_of(file, capability)
+        registers, spilled = compiler.resources_of(file, capability)
         print(f"{check.name:20}{registers:9}{spilled:15}  {file}", flush=True)
     return 0

@@ -1,4 +1,4 @@
 """The back end for a GPU: one Triton kernel makes whole cycles, with a program for each run.
 
-Only `launching` needs Triton, and imports it at its first use.
+Only `compiler` and `launching` need Triton, and they import it at its first use.
 """

@@ -17,9 +17,10 @@ from torchabc.colony.state import Population, State, Sums
 from torchabc.colony.variant import redirects
 from torchabc.fused.code import Kind, Piece, Slot
 from torchabc.fused.engine import Fault, FusedEngine
+from torchabc.fused.gpu.compiler import Source
 from torchabc.fused.gpu.kernel import Order, Settings, write_kernel
 from torchabc.fused.gpu.launching import is_interpreted, launcher
-from torchabc.fused.gpu.triton_source import Source, arena_of, render
+from torchabc.fused.gpu.triton_source import arena_of, render, tensors_of
 from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors
 from torchabc.fused.values import Untraceable, all_ops
 
@@ -115,7 +116,7 @@ class KernelEngine(FusedEngine):
         )
         named = self._tensors | population.named() | sums | history_tensors(history)
         named["snapshots"] = self._snapshots if marks else state.hive.x.new_empty(1)
-        tensors = [named[name] for name, _ in self.kernel.source.tensors]
+        tensors = [named[name] for name in tensors_of(self.kernel.slots)]
         assert all(tensor.is_contiguous() for tensor in tensors)
         limits = options.max_evals, min(options.limit, NEVER), min(options.patience or NEVER, NEVER)
         order = Order(

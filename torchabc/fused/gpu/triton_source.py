@@ -3,19 +3,25 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 
 from torchabc.fused.code import Kind, Piece, Slot
+from torchabc.fused.gpu.compiler import Source
 from torchabc.fused.values import HOISTED, Op, Register
 
-TYPES = {
+_TYPES = {
     torch.bool: "int1",
     torch.int32: "int32",
     torch.int64: "int64",
     torch.float32: "float32",
     torch.float64: "float64",
+}
+_POINTERS = {
+    torch.int32: "*i32",
+    torch.int64: "*i64",
+    torch.float32: "*fp32",
+    torch.float64: "*fp64",
 }
 _SIGNS = "add + sub - mul * and & or | xor ^ shl << ashr >> lshr >> sdiv // udiv // srem % urem %"
 _SIGNS += " eq == ne != lt < le <= gt > ge >="
@@ -51,25 +57,22 @@ _IN_FLOAT64 = {
 _IN_TRITON = ("sin", "cos", "exp", "exp2", "log", "log2", "erf")  # the rest are in libdevice
 
 
-class Source(NamedTuple):
-    """The kernel's parameters are its `tensors`, and then its `numbers`, which are whole."""
-
-    text: str
-    lanes: int
-    tensors: tuple[tuple[str, torch.dtype], ...]  # by the name of a state's slot, or of an arena
-    numbers: tuple[str, ...]
-
-
 def arena_of(slot: Slot) -> str:
     """Slots of one kind and dtype lie one after the other in one tensor."""
-    return slot.name if slot.kind == Kind.STATE else f"{slot.kind.name} {TYPES[slot.dtype]}"
+    return slot.name if slot.kind == Kind.STATE else f"{slot.kind.name} {_TYPES[slot.dtype]}"
+
+
+def tensors_of(slots: tuple[Slot, ...]) -> dict[str, torch.dtype]:
+    """The kernel's first parameters, by the name of a state's slot or of an arena."""
+    return {arena_of(slot): slot.dtype for slot in slots}
 
 
 def render(piece: Piece, numbers: tuple[str, ...], lanes: int) -> Source:
-    """The first two of the `numbers` are the first run and the count of all runs."""
+    """Its last parameters are the `numbers`, which start with the first run and all runs."""
     module = _Module(piece, numbers)
     module.define("colony", piece.ops, ())
-    return Source("\n".join(module.functions), lanes, tuple(module.tensors.items()), numbers)
+    pointers = (_POINTERS[dtype] for dtype in tensors_of(piece.slots).values())
+    return Source("\n".join(module.functions), lanes, (*pointers, *["i64"] * len(numbers)))
 
 
 def _identifier(name: str) -> str:
@@ -79,8 +82,8 @@ def _identifier(name: str) -> str:
 class _Module:
     def __init__(self, piece: Piece, numbers: tuple[str, ...]) -> None:
         self.functions: list[str] = []
-        self.tensors = {arena_of(slot): slot.dtype for slot in piece.slots}
-        self._numbers, self._parameters = numbers, [*map(_identifier, self.tensors), *numbers]
+        self._numbers = numbers
+        self._parameters = [*map(_identifier, tensors_of(piece.slots)), *numbers]
         # Each function computes these for itself, at its start.
         self._fixed = {op.result: op for op in piece.ops if op.name in HOISTED}
         self._entry: dict[str, str] = {}  # of the present function, by the names that it defines
@@ -144,7 +147,7 @@ class _Module:
         raise NotImplementedError(op.name)
 
     def _value(self, op: Op, result: Register) -> str:
-        kind = f"tl.{TYPES[result.dtype]}"
+        kind = f"tl.{_TYPES[result.dtype]}"
         match op.name:
             case "literal" if result.dtype.is_floating_point:  # a Python float would become float32
                 return f"tl.full((), {op.detail}, tl.int64).to({kind}, bitcast=True)"
@@ -191,5 +194,5 @@ class _Module:
         if isinstance(name, int):
             return f"variable{name}"
         name, shape = f"held_{_identifier(name).lower()}", [like.lanes] * (like.lanes > 1)
-        self._entry[name] = f"tl.full({shape}, 0, tl.{TYPES[like.dtype]})"
+        self._entry[name] = f"tl.full({shape}, 0, tl.{_TYPES[like.dtype]})"
         return name
