@@ -14,7 +14,7 @@ from torchabc.fused.tracing import Tracer
 def fuse_rotated(
     formula: Formula, origin: Tensor, layers: list[Layer], noisy: bool, layout: Layout
 ) -> Scorer:
-    step, dim, dtype = layout.step(), layout.dim, layout.dtype
+    step, dim, dtype = layout.step(chained=True), layout.dim, layout.dtype
     code, tracer = step.code, Tracer(step.code)
     tables = [code.constant(torch.stack(parts)) for parts in zip(*layers, strict=True)]
     centre = code.constant(origin)
