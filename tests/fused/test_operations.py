@@ -175,3 +175,18 @@ def test_sines_and_cosines_are_within_two_units_in_the_last_place(name):
     found = through_llvm(getattr(torch, name), angles)
     assert (np.abs(found.numpy() - expected) <= 2 * np.spacing(np.abs(expected))).all()
     assert through_llvm(getattr(torch, name), angles, lanes=1).equal(found)
+
+
+def test_exponentials_are_within_one_unit_in_the_last_place():
+    chance = np.random.default_rng(0)
+    small = chance.uniform(-1, 1, 200_000) * 10 ** chance.uniform(-20, 1, 200_000)
+    powers = torch.from_numpy(np.concatenate([small, chance.uniform(-760, 709.7, 200_000)]))
+    expected = np.array([math.exp(power) for power in powers.tolist()])
+    found = through_llvm(torch.exp, powers)
+    assert (np.abs(found.numpy() - expected) <= np.spacing(expected)).all()
+    assert through_llvm(torch.exp, powers, lanes=1).equal(found)
+
+
+def test_the_exponentials_at_ackleys_optimum_are_exact():
+    found = through_llvm(torch.exp, torch.tensor([0.0, 1.0] * 4, dtype=torch.float64))
+    assert found.tolist() == [1, math.e] * 4

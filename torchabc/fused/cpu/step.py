@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 
 from torchabc.fused.code import Array, Code
-from torchabc.fused.cpu import trigonometry
+from torchabc.fused.cpu import vector_math
 from torchabc.fused.cpu.machine_code import vector_lanes
 from torchabc.fused.step import Layout, Step
 from torchabc.fused.values import Value
@@ -20,8 +20,8 @@ _OF_ONE_RUN = ("score", "excess", "noise")
 
 class LoopCode(Code):
     def library(self, name: str, *doubles: Value) -> Value:
-        if name in trigonometry.QUARTERS_AHEAD:
-            return trigonometry.wave(self, name, *doubles)
+        if name in vector_math.FUNCTIONS:
+            return vector_math.FUNCTIONS[name](self, *doubles)
         return super().library(name, *doubles)
 
 
