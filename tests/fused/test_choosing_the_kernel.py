@@ -51,7 +51,7 @@ NOT_FOR_IT = {
     "sources": ({"sources": 1025, "max_evals": 12_400}, "more than 1,024 sources"),
     "sorting": ({"fun": lambda x: x.sort().values[..., 1]}, "calls sort"),
     "effects": ({"fun": Spy()}, "may change a list"),
-    "one by one": ({"fun": lambda x: abs(x).max(), "vectorized": False}, "not made of torch"),
+    "one by one": ({"fun": lambda x: abs(x).max(), "vectorized": False}, "called from Python"),
     "callback": ({"fun": sphere, "callback": lambda result: False}, "a callback may change"),
 }
 

@@ -106,7 +106,6 @@ FORMS = {
     "constraints": {"constraints": lambda x: torch.cat([1 - x[..., :2], x[..., 3:] - 2], -1)},
     "a list": {"constraints": [lambda x: 3 - x.sum(-1), LinearConstraint(np.ones(7), -np.inf, 6)]},
     "equalities": {"equalities": lambda x: x[..., 0] - 1, "equality_tolerance": 0.3},
-    "log_scale": {"bounds": [(0.01, 9)] * 7, "log_scale": [True] * 3 + [False] * 4},
     "whole numbers": {"integrality": [True] * 7, "constraints": lambda x: 2 - x[..., 0]},
     "float32": {"dtype": torch.float32, "constraints": lambda x: 2 - x[..., 0]},
 }
@@ -119,6 +118,12 @@ def test_each_form_of_a_problem_is_traced_and_follows_the_eager_search(form, ins
     torch.testing.assert_close(found.history.fun, expected.history.fun, rtol=1e-12, atol=0)
     torch.testing.assert_close(found.history.violation, expected.history.violation)
     assert found.message == expected.message
+
+
+def test_with_log_scale_the_value_is_that_of_the_very_point_reported():
+    options = SMALL | {"log_scale": [True] * 7, "compile": True, "runs": 40}
+    result = torchabc.minimize(lambda x: (x[..., 0] - 3).abs(), [(0.01, 9)] * 7, **options)
+    assert result.fun.equal((result.x[:, 0] - 3).abs())
 
 
 CALLS = 0

@@ -18,7 +18,7 @@ def with_whole_functions(
     if not outside:
         return program
     if any(part.torch_code is None for part in outside):
-        raise Untraceable("a function is not made of torch operations")
+        raise Untraceable("a function must be called from Python")
 
     def fused(part: Objective | None, is_constraint: bool) -> Scorer | None:
         if part is None:

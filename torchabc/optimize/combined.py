@@ -63,7 +63,8 @@ class OnlyFeasible(_Combined):
 class InUsersUnits(_Combined):
     def __init__(self, part: Objective, scale: LogScale) -> None:
         super().__init__(part)
-        self._scale = scale
+        # Never traced: another exponential would evaluate another point than is reported.
+        self._scale, self.torch_code = scale, None
 
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
