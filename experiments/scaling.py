@@ -7,6 +7,8 @@ from cascades import case_text, random_plants
 from common import in_new_process, print_table
 
 TIMED = "{}\nstart = time.perf_counter()\n{}\nseconds = time.perf_counter() - start"
+BUILT_IN = "torchabc.benchmarks.get('rastrigin'),"
+TRACED = "lambda x: (x * x - 10 * torch.cos(2 * torch.pi * x) + 10).sum(-1), [(-5, 5)] * 30"
 
 
 def measured(setup: str, work: str) -> list[str]:
@@ -14,11 +16,11 @@ def measured(setup: str, work: str) -> list[str]:
     return [f"{min(seconds for seconds, _ in trials):.2f}", f"{max(mb for _, mb in trials):.0f}"]
 
 
-def search(folder: Path, runs: int, evals: int) -> list[object]:
+def search(folder: Path, problem: str, runs: int, evals: int) -> list[object]:
     arguments = f"runs={runs}, max_evals={evals}, compile=True, log_dir={str(folder)!r}"
-    work = f"torchabc.minimize(problem, {arguments})"
-    setup = "import torchabc.optimize.events; problem = torchabc.benchmarks.get('rastrigin')"
-    setup += "; torchabc.minimize(problem, max_evals=200, compile=True)"
+    work = f"torchabc.minimize(*problem, {arguments})"
+    setup = f"import torch, torchabc.optimize.events; problem = {problem}"
+    setup += "; torchabc.minimize(*problem, max_evals=200, compile=True)"
     return [runs, f"{evals:,}", *measured(setup, work)]
 
 
@@ -42,8 +44,9 @@ def cascade(folder: Path, plants: int, periods: int, scenarios: int) -> list[obj
 
 with tempfile.TemporaryDirectory() as scratch:
     sizes = [(25, 150_000), (25, 1_500_000), (250, 150_000), (2500, 150_000)]
-    rows = (search(Path(scratch), *size) for size in sizes)
-    print_table("Rastrigin, with logging", ["runs", "evaluations", "s", "MB"], rows)
+    for title, problem in {"built in": BUILT_IN, "as a user's function": TRACED}.items():
+        rows = (search(Path(scratch), problem, *size) for size in sizes)
+        print_table(f"Rastrigin {title}, with logging", ["runs", "evaluations", "s", "MB"], rows)
     sizes = [(2, 12, 1), (2, 36, 1), (5, 36, 1), (10, 36, 1), (2, 36, 10), (2, 36, 30)]
     rows = (cascade(Path(scratch), *size) for size in sizes)
     print_table("25 runs of 20,000 evaluations", ["plants × periods", "scenarios", "s", "MB"], rows)
