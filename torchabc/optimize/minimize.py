@@ -94,8 +94,8 @@ def _optimize(
         update: "batched", a phase a call, or "sequential", a bee a call.
         device: Torch's default device by default; "auto" picks CUDA where there is one.
         dtype: torch.float64 or torch.float32.
-        compile: Run whole cycles as machine code, which is many times faster. The variant, a
-            `Separable` and any function that is compiled with it must be pure.
+        compile: Run whole cycles as machine code, which is many times faster. The variant and
+            a `Separable` must be pure, and on a GPU so must `fun` and the constraints.
         log_dir: A folder for TensorBoard events.
         checkpoint: A file to save to about every 30 s, and to resume from if it exists.
         callback: Gets the result so far after each cycle; a true return value stops.
