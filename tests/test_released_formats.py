@@ -2,10 +2,11 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 from outputs import command, read_csv, read_summary
-from support import DATA, drive_colony
+from support import DATA, Spy, drive_colony
 
 import torchabc
 
@@ -60,3 +61,53 @@ def test_a_seed_gives_the_results_of_the_first_release(papers_search):
     options = papers_search | {"algorithm": algorithm, "runs": 2, "seed": 1, "max_evals": 333}
     found = torchabc.minimize(torchabc.benchmarks.get("schwefel221", 4), **options)
     assert found.x.tolist() == expected[f"{algorithm} {papers_search['update']}"]
+
+
+def off_centre(x):
+    return (x - 0.25).abs().amax(-1)
+
+
+WAGGLE = {"bounds": [(-5, 5)] * 2, "algorithm": "waggle", "constraints": lambda x: 1 - x[..., 0]}
+WAGGLE |= {"sources": 6, "max_evals": 3000, "patience": 2900}
+REMEMBERED = {"bounds": [(1, 1000), (0, 9)], "constraints": lambda x: 4 - x[1], "sources": 5}
+REMEMBERED |= {"log_scale": [True, False], "integrality": [True, True], "max_evals": 200}
+REMEMBERED |= {"vectorized": False, "remember": True, "evaluate_infeasible": False}
+
+
+@pytest.mark.parametrize(
+    ("name", "function", "options"),
+    [
+        ("waggle", off_centre, WAGGLE),
+        ("remembered", lambda x: abs(x[0] - 20) + abs(x[1] - 3), REMEMBERED),
+    ],
+    ids=["waggle", "remembered"],
+)
+def test_a_checkpoint_with_a_memory_resumes_with_the_releases_calls(name, function, options):
+    expected, spy = json.loads((FORMAT_1 / "checkpoint-results.json").read_text()), Spy(function)
+    shutil.copy(FORMAT_1 / f"{name}.checkpoint", "saved")
+    found = torchabc.minimize(spy, runs=2, seed=0, checkpoint="saved", **options)
+    assert len(spy.calls) == expected[name]["calls"]
+    assert found.nfev.tolist() == expected[name]["nfev"]
+    assert found.fun.tolist() == pytest.approx(expected[name]["fun"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "output", "column"),
+    [
+        (["plan"], "schedule.csv", "energy_gwh"),
+        (["operate", "--kind", "rich"], "operation.csv", "objective"),
+    ],
+    ids=["plan", "operate"],
+)
+def test_an_unfinished_river_folder_resumes_to_its_results(arguments, output, column):
+    name, *more = arguments
+    shutil.copytree(FORMAT_1 / name, "out")
+    stored = {file: file.stat().st_mtime_ns for file in Path("out/state").iterdir()}
+    small = ["--runs", 2, "--max-evals", 200, "--device", "cpu", "--out", "out"]
+    assert command(name, FORMAT_1 / "two-ponds.toml", *more, *small).exit_code == 0
+    assert {file: file.stat().st_mtime_ns for file in stored} == stored
+    found, expected = (
+        [float(row[column]) for row in read_csv(file)]
+        for file in (f"out/{output}", FORMAT_1 / f"{name}-{output}")
+    )
+    assert found == pytest.approx(expected, rel=1e-6)
