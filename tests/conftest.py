@@ -61,8 +61,8 @@ def fused(monkeypatch):
 
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(searches, "make_engine", checked)
-    monkeypatch.setattr(LoopEngine, "_kind", property(no_torch_step))
-    monkeypatch.setattr("torchabc.optimize.arguments.can_compile", lambda device: True)
+    monkeypatch.setattr(LoopEngine, "_cycle", property(no_torch_step))
+    monkeypatch.setattr("torchabc.optimize.options.can_compile", lambda device: True)
 
 
 @pytest.fixture(params=[False, True], ids=["eager", "fused"])

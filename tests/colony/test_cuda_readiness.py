@@ -15,8 +15,9 @@ from torchabc.colony import streams as streams_module
 from torchabc.colony.engine import Engine
 from torchabc.colony.space import Space
 from torchabc.colony.state import new_state
-from torchabc.optimize.arguments import check_options
-from torchabc.optimize.functions import make_objectives
+from torchabc.optimize.arguments import Arguments
+from torchabc.optimize.functions import make_evaluator
+from torchabc.optimize.options import check_options
 from torchabc.selfcheck import paths, problems, report
 
 
@@ -49,10 +50,11 @@ def like_cuda(monkeypatch):
 def cycles_off_the_cpu(problem, runs, **arguments):
     """The operations of two cycles on `meta`, where reading a value on the host is an error."""
     fun = PROBLEMS[problem](runs)
-    options = check_options(fun, runs=runs, seed=0, target=-1, **arguments)
+    given = Arguments(fun, runs=runs, seed=0, target=-1, **arguments)
+    options = check_options(given)
     box = Space(*(edge.to("meta") for edge in options.space[:2]))
     options = dataclasses.replace(options, space=box)
-    engine, state = Engine(options, *make_objectives(fun, options)), new_state(options)
+    engine, state = Engine(options, make_evaluator(given, options)), new_state(options)
     while state.evals < options.opening_evals + options.cycle_evals:
         engine.advance(state, options.max_evals)
     cycles, later = [], torch.zeros((), dtype=torch.int64, device="meta")

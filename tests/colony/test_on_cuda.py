@@ -4,9 +4,8 @@ from support import BOX, assert_same, drive_colony, sphere
 
 import torchabc
 from torchabc import benchmarks, hydro
-from torchabc.optimize.arguments import check_options
 from torchabc.optimize.engines import make_engine
-from torchabc.optimize.functions import make_objectives
+from torchabc.selfcheck import paths
 from torchabc.selfcheck.report import main
 
 pytestmark = pytest.mark.cuda
@@ -51,8 +50,8 @@ def test_the_kernel_is_taken_and_has_the_cpus_bits_in_a_long_search(algorithm, s
     options = {"algorithm": algorithm, "runs": 300, "seed": 0, "sources": sources, "limit": 30}
     options |= {"max_evals": 201 * sources, "compile": True}
     problem = benchmarks.get("schwefel221")
-    checked = check_options(problem, device="cuda", **options)
-    assert make_engine(checked, *make_objectives(problem, checked)).path() == "the kernel"
+    path = paths.Path("", torch.device("cuda"), make_engine)
+    assert path.engine(problem, **options).path() == "the kernel"
     assert_same(
         torchabc.minimize(problem, device="cuda", **options), torchabc.minimize(problem, **options)
     )

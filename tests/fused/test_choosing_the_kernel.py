@@ -19,7 +19,7 @@ from torchabc.colony import replay
 from torchabc.fused import rehearsal
 from torchabc.fused.gpu import engine, triton_source
 from torchabc.optimize import engines
-from torchabc.study import planning
+from torchabc.study import batching
 from torchabc.study.arguments import make_job
 from torchabc.study.compare import make_problems
 
@@ -174,7 +174,7 @@ def test_a_gpu_compiles_only_what_repays_its_own_wait(like_a_gpu):
         problems = make_problems(["rastrigin"], {"max_evals": max_evals})
         job = make_job(problems, "msabc,qabc", runs, 0, "cpu")
         return [
-            ("msabc", "qabc")[n] for _, n in planning.not_worth_compiling(job, planning.survey(job))
+            ("msabc", "qabc")[n] for _, n in batching.not_worth_compiling(job, batching.survey(job))
         ]
 
     assert left(25, 5000) == ["msabc", "qabc"]
@@ -183,7 +183,7 @@ def test_a_gpu_compiles_only_what_repays_its_own_wait(like_a_gpu):
 
 
 def test_a_study_on_a_gpu_says_each_algorithms_path_and_resumes_with_it(like_a_gpu, monkeypatch):
-    monkeypatch.setattr(planning, "kernel_wait", lambda cost: 0)
+    monkeypatch.setattr(batching, "kernel_wait", lambda cost: 0)
     arguments = ["bench", "--functions", "schwefel221", "--algorithms", "abc,qabc", "--dim", 2]
     arguments += ["--runs", 1, "--sources", 4, "--max-evals", 52, "--out", "out"]
     said = command(*arguments).stderr
@@ -192,7 +192,7 @@ def test_a_study_on_a_gpu_says_each_algorithms_path_and_resumes_with_it(like_a_g
     paths = read_summary("out")["paths"]
     assert paths["qabc"] == {"a CUDA graph": ["schwefel221"]}
     shutil.rmtree("out/state")
-    monkeypatch.setattr(planning, "kernel_wait", lambda cost: 1e9)
+    monkeypatch.setattr(batching, "kernel_wait", lambda cost: 1e9)
     assert command(*arguments).exit_code == 0 and read_summary("out")["paths"] == paths
 
 

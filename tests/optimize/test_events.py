@@ -68,3 +68,10 @@ def test_waggle_shows_its_step_size_its_restarts_and_its_moves():
     assert restarts[0] == 0 < restarts[-1] and restarts == sorted(restarts)
     shares = [curves[f"rastrigin/share/{move}"][3] for move in ("coordinate", "vector", "dance")]
     assert sum(shares) == pytest.approx(1) and shares[2] == 0.75
+
+
+def test_a_value_too_large_for_a_scalar_shows_only_as_its_logarithm():
+    torchabc.minimize(lambda x: 1e60 + 0 * x[..., 0], BOX, max_evals=200, log_dir="log")
+    scalars = read_scalars("log")
+    assert all(math.isfinite(value) for curve in scalars.values() for _, value in curve)
+    assert scalars["objective/log10_abs_value/median"][-1] == (200, 60)

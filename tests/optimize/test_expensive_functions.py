@@ -2,6 +2,7 @@
 
 import math
 import os
+import random
 import subprocess
 import sys
 import threading
@@ -59,13 +60,43 @@ def test_workers_take_a_lambda_in_a_script_without_a_guard():
     assert (done.stdout.split(), done.stderr) == (["started", "500"], "")
 
 
+def odd_failure():
+    class Diverged(Exception):
+        def __init__(self, part, number):
+            super().__init__(f"{part} {number} diverged")
+
+    def fail():
+        raise Diverged("mesh", 7)
+
+    return fail
+
+
+NOISE = np.random.default_rng(0)
+
+
+def noisy(x):
+    return x @ x + NOISE.normal()
+
+
+def test_a_generator_that_each_worker_would_repeat_is_warned_of(caplog):
+    def warns(function, **options):
+        caplog.clear()
+        processes.Pool(processes.Call(function, options.get("args", ()), "fun"), 2)
+        return "random generator" in caplog.text
+
+    own = np.random.RandomState(0)
+    assert warns(noisy) and warns(lambda x: own.rand()) and warns(sum, args=(random.Random(),))
+    assert not warns(lambda x: np.random.default_rng(x.view(np.uint32)).normal())
+
+
 @pytest.mark.parametrize(
     ("fail", "error", "cause"),
     [
         (lambda: os._exit(1), RuntimeError, "a worker process died"),
         (lambda: 1 / 0, ZeroDivisionError, r"fun raised this at the point \["),
+        (odd_failure(), RuntimeError, r"(?s)Diverged: mesh 7 diverged.*at the point \["),
     ],
-    ids=["dies", "raises"],
+    ids=["dies", "raises", "raises what cannot be pickled"],
 )
 def test_a_failure_in_a_worker_is_named_and_leaves_the_checkpoint(fail, error, cause):
     def function(x):
@@ -86,7 +117,7 @@ def test_a_failure_in_a_worker_is_named_and_leaves_the_checkpoint(fail, error, c
 
 def test_what_would_lose_points_is_an_error():
     lock = threading.Lock()
-    with pytest.raises(TypeError, match="cannot be sent to a process"):
+    with pytest.raises(TypeError, match="cannot be pickled"):
         torchabc.minimize(lambda x: lock.locked(), BOX, workers=2, **SMALL)
     with pytest.raises(ValueError, match="workers gave 11 results for 12 points"):
         torchabc.minimize(sum, BOX, workers=lambda f, xs: list(map(f, xs))[1:], **SMALL)

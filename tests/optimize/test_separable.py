@@ -5,7 +5,7 @@ import torch
 from support import assert_same, doubles
 
 import torchabc
-from torchabc.optimize.arguments import check_options
+from torchabc.selfcheck.paths import EAGER
 
 WEIGHTS = doubles([1, 2, 3, 4, 5])
 FORMS = {
@@ -89,5 +89,5 @@ def test_a_term_of_one_coordinate_may_change_its_argument(compile):
 def test_noisy_terms_are_not_refused_and_draw_only_for_the_search():
     problem = torchabc.Separable(lambda x, j: x * x + torch.rand_like(x), [(-5, 5)] * 3)
     before = torch.get_rng_state()
-    assert problem.objective_for(check_options(problem)).by_terms
+    assert EAGER.engine(problem).evaluator.incremental
     assert torch.get_rng_state().equal(before)

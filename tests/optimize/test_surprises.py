@@ -1,7 +1,10 @@
 """Inputs that are easy to get wrong, and that must never give a wrong number in silence."""
 
 import dataclasses
+import math
 import os
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +16,7 @@ from support import BOX, Spy, assert_same, drive_colony, sphere
 import torchabc
 from torchabc import machine
 from torchabc.files import write_atomically
-from torchabc.optimize import long_functions
+from torchabc.optimize import vectorized
 from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 
 SMALL = {"seed": 0, "max_evals": 3000}
@@ -139,7 +142,7 @@ def test_a_callback_may_stop_the_search_as_in_scipy():
 @pytest.mark.parametrize("resumed", [False, True])
 def test_a_function_with_a_long_loop_is_not_compiled(resumed, monkeypatch, caplog):
     def long(x):
-        for _ in range(long_functions.MOST_LINES):
+        for _ in range(vectorized.MOST_LINES):
             x = x * 0.999
         return sphere(x)
 
@@ -194,20 +197,8 @@ def test_a_log_folder_keeps_no_curves_of_an_earlier_search():
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        (
-            "0::/job/step",
-            {"job/memory.max": "5000", "job/step/memory.max": "max", "job/cpu.max": "50000 100000"},
-        ),
-        (
-            "4:memory:/job/step\n3:cpu,cpuacct:/job\n1:name=systemd:/",
-            {
-                "memory/job/memory.limit_in_bytes": "5000",
-                "cpu,cpuacct/cpu.cfs_quota_us": "100000",
-                "cpu,cpuacct/cpu.cfs_period_us": "100000",
-                "cpu,cpuacct/job/cpu.cfs_quota_us": "-1",
-                "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
-            },
-        ),
+        ("0::/job/step", {"job/memory.max": "5000", "job/step/memory.max": "max"}),
+        ("4:memory:/job/step\n3:cpu:/job", {"memory/job/memory.limit_in_bytes": "5000"}),
     ],
     ids=["version 2", "version 1"],
 )
@@ -217,8 +208,7 @@ def test_the_limits_of_any_control_group_above_count(membership, files, monkeypa
         Path(name).write_text(content + "\n")
     monkeypatch.setattr(machine, "_MEMBERSHIP", Path("membership"))
     monkeypatch.setattr(machine, "_GROUPS", Path())
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
-    assert (machine.free_memory(), machine.usable_cores()) == (5000, 1)
+    assert machine.free_memory() == 5000
 
 
 @pytest.mark.skipif(os.name != "posix", reason="only there can a folder be synced")
@@ -227,3 +217,36 @@ def test_a_file_and_then_its_folder_reach_the_disk(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
     write_atomically(Path("file"), "text")
     assert synced == [Path("file").stat().st_ino, Path().stat().st_ino]
+
+
+@pytest.mark.parametrize(
+    ("returned", "value"),
+    [
+        (math.factorial(30), float(math.factorial(30))),
+        (-(10**400), -math.inf),
+        (Fraction(1, 4), 0.25),
+        (Decimal("0.25"), 0.25),
+        (torch.tensor(1.5, dtype=torch.bfloat16), 1.5),
+        ([torch.tensor(1.5, dtype=torch.bfloat16, requires_grad=True)], 1.5),
+        (np.array([2**70]), 2.0**70),
+    ],
+    ids=["30!", "huge", "fraction", "decimal", "bfloat16", "list of tensors", "objects"],
+)
+def test_every_kind_of_real_number_is_a_number(returned, value):
+    options = {"vectorized": False, "constraints": lambda x: returned, "max_evals": 50}
+    result = torchabc.minimize(lambda x: returned, BOX, **options)
+    assert (result.fun.item(), result.violation.item()) == (value, max(0, value))
+
+
+@pytest.mark.parametrize(
+    ("function", "vectorized"),
+    [
+        (lambda x: torch.stack([sphere(x), x[..., 0]], -1), True),
+        (lambda x: (sphere(x), x[..., 0]), True),
+        (lambda x: (x @ x, x[0]), False),
+    ],
+)
+def test_two_objectives_are_pointed_to_the_trade_off(function, vectorized):
+    with pytest.raises(ValueError, match="one value for each point.*trade_off.py") as refusal:
+        torchabc.minimize(function, BOX, vectorized=vectorized)
+    assert "pass vectorized=False" not in str(refusal.value)

@@ -9,10 +9,10 @@ from scipy.optimize import LinearConstraint
 from support import BOX, Spy, sphere
 
 import torchabc
-from torchabc.study import planning
+from torchabc.processes import WorkerError
+from torchabc.study import batching
 from torchabc.study.arguments import make_job
 from torchabc.study.compare import make_problems
-from torchabc.study.pool import WorkerError
 
 SMALL = {"runs": 3, "max_evals": 300}
 
@@ -59,7 +59,7 @@ def test_an_error_in_a_worker_reaches_the_caller():
 
 def test_a_job_too_large_for_the_memory_is_split_over_runs(monkeypatch):
     whole = torchabc.compare("sphere", "msabc", runs=7, max_evals=300)
-    monkeypatch.setattr(planning, "free_bytes", lambda device: 600_000)
+    monkeypatch.setattr(batching, "free_bytes", lambda device: 600_000)
     assert torchabc.compare("sphere", "msabc", runs=7, max_evals=300, out="out").rows == whole.rows
     assert len(list(Path("out/state").glob("*.done"))) == 4
 
@@ -68,7 +68,7 @@ def test_a_job_too_large_for_the_memory_is_split_over_runs(monkeypatch):
 def test_only_a_long_job_is_compiled(evals, pays):
     problems = make_problems(torchabc.benchmarks.NAMES, {"max_evals": evals})
     job = make_job(problems, "abc,msabc", 25, 0, torch.device("cpu"))
-    assert (not planning.not_worth_compiling(job, planning.survey(job))) == pays
+    assert (not batching.not_worth_compiling(job, batching.survey(job))) == pays
 
 
 def test_the_papers_values_stand_beside_ours_only_at_its_settings():

@@ -122,8 +122,9 @@ def test_ctrl_c_and_a_second_job_in_the_same_folder(start, unbroken):
 def test_a_dead_worker_ends_the_job_with_a_message(start, unbroken):
     process = start("--workers", "2")
     wait_for_new_checkpoint()
-    psutil.Process(process.pid).children()[0].kill()
-    assert "error: a worker died" in process.communicate()[1]
+    children = psutil.Process(process.pid).children()
+    next(each for each in children if "LokyProcess" in " ".join(each.cmdline())).kill()
+    assert "error: a worker process died" in process.communicate()[1]
     assert process.returncode == 1
     assert_resumes_to(unbroken)
 

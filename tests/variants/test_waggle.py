@@ -195,3 +195,17 @@ def test_compiling_gives_a_plain_function_the_same_points(fused):
 def test_what_it_cannot_do_is_refused(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         torchabc.minimize(sphere, BOX, **WAGGLE | arguments)
+
+
+def test_patience_waits_while_the_dance_closes_in_on_an_equality():
+    weights = torch.linspace(1, 3, 40, dtype=torch.float64)
+    options = {"algorithm": "waggle", "patience": 5000, "seeds": [2**32]}
+    options |= {"equalities": lambda x: x.sum(-1) - 1600}
+    result = torchabc.minimize(lambda x: (weights * x * x).sum(-1), [(0, 100)] * 40, **options)
+    assert result.fun.item() == pytest.approx(1600**2 / (1 / weights).sum().item(), rel=1e-5)
+
+
+def test_patience_still_ends_a_search_that_can_never_be_feasible():
+    options = {"algorithm": "waggle", "patience": 500, "seed": 0, "max_evals": 100_000}
+    result = torchabc.minimize(sphere, BOX, equalities=lambda x: sphere(x) + 1, **options)
+    assert "ran out of patience" in result.message

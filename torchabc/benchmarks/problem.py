@@ -9,10 +9,11 @@ from torch import Tensor
 from torchabc.benchmarks.functions import FUNCTIONS
 from torchabc.benchmarks.rotated import Rotated
 from torchabc.benchmarks.transforms import random_rotation, shifted_optimum
-from torchabc.colony.objective import Objective, Terms
+from torchabc.colony.formula import Terms
+from torchabc.colony.incremental import Incremental
+from torchabc.colony.objective import Objective
 from torchabc.colony.streams import Draws
 from torchabc.optimize.bounds import read_bounds
-from torchabc.optimize.incremental import Incremental
 from torchabc.optimize.problem import Problem
 
 

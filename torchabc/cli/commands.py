@@ -97,8 +97,8 @@ def bench(
     form = {"bounds": bounds, "shift": shift, "rotate": rotate}
     with bad_input():
         from torchabc.study.arguments import make_execution, make_job
+        from torchabc.study.batching import survey
         from torchabc.study.compare import make_problems, run_comparison
-        from torchabc.study.planning import survey
         from torchabc.study.suites import choose_suite
 
         chosen = choose_suite(suite, functions, dim, **form)

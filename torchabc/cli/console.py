@@ -98,8 +98,8 @@ def bad_input() -> Iterator[None]:
 def running() -> Iterator[None]:
     import torch
 
+    from torchabc.processes import WorkerError
     from torchabc.study.folder import Refusal
-    from torchabc.study.pool import WorkerError
 
     try:
         yield

@@ -46,9 +46,9 @@ def plan(
         from torchabc.hydro import load_case
         from torchabc.hydro.planning.front import short_search
         from torchabc.study.arguments import make_execution, make_job
+        from torchabc.study.batching import survey
         from torchabc.study.cascade import cascade_problem
         from torchabc.study.plan import run_plan
-        from torchabc.study.planning import survey
 
         loaded = load_case(case)
         runs, max_evals = short_search(loaded, runs, max_evals)
@@ -87,8 +87,8 @@ def hydro(
         from torchabc.hydro import load_case
         from torchabc.hydro.reference import check_applicable
         from torchabc.study.arguments import make_execution, make_job
+        from torchabc.study.batching import survey
         from torchabc.study.cascade import advice_for, cascade_problem, run_cascade
-        from torchabc.study.planning import survey
 
         options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
         loaded = load_case(case)

@@ -48,8 +48,8 @@ def operate(
         from torchabc.hydro.operating.holding_out import held_out_of
         from torchabc.hydro.operating.rule import KINDS, as_rule
         from torchabc.study.arguments import make_execution, make_job
+        from torchabc.study.batching import survey
         from torchabc.study.operate import Trial, fitting_problem, run_fit, run_stored
-        from torchabc.study.planning import survey
 
         kind = check_choice("kind", kind, KINDS)
         loaded, execution = load_case(case), make_execution(out, workers, False, progress=True)

@@ -11,7 +11,8 @@ from torchabc.colony import steps
 from torchabc.colony.candidates import Candidates, candidate_points
 from torchabc.colony.compiling import Compiler, uncompiled
 from torchabc.colony.cycle import Cycle, Later, Trial
-from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.objective import Stopped
 from torchabc.colony.onlookers import place_by_roulette, place_evenly
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
@@ -35,8 +36,9 @@ class CoordinateCycle(Cycle):
         )
         self._limit = torch.tensor(options.limit, device=options.device)
 
-    def begin(self, population: Population, objective: Objective | None) -> Population:
-        terms = () if objective is None else objective.terms_of(population.hive.x)
+    def begin(self, population: Population, evaluator: Evaluator) -> Population:
+        function = evaluator.incremental
+        terms = () if function is None else function.terms_of(population.hive.x)
         return population._replace(terms=terms)
 
     def propose(self, state: State, later: Later) -> Candidates:
@@ -57,18 +59,23 @@ class CoordinateCycle(Cycle):
 
     def score(
         self,
-        objective: Objective,
+        evaluator: Evaluator,
         state: State,
         candidates: Candidates,
         noise: Draws,
         stopped: Stopped | None,
     ) -> tuple[Scores, Any]:
+        if evaluator.incremental is None:
+            return super().score(evaluator, state, candidates, noise, stopped)
         assert state.population is not None
         x, terms = state.hive.x, state.population.terms
-        return objective.score_candidates(x, terms, candidates, noise, stopped)
+        scores, changes = evaluator.incremental.score_candidates(x, terms, candidates, noise)
+        if evaluator.constraints:
+            scores = evaluator.constrained(scores, self.points(state, candidates), stopped)
+        return scores, changes
 
     def settle(
-        self, state: State, trial: Trial, scores: Scores, objective: Objective | None, later: Later
+        self, state: State, trial: Trial, scores: Scores, evaluator: Evaluator, later: Later
     ) -> Population:
         assert state.population is not None
         options, count = self._options, scores.value.shape[1]
@@ -77,15 +84,15 @@ class CoordinateCycle(Cycle):
         with self._unrecorded():
             accept = work.accept[options.position(state.evals).employed]
             hive, replacements = accept(state.hive, trial.candidates, scores)
-            if objective is not None:
-                objective.keep(state.population.terms, replacements, trial.changes)
+            if evaluator.incremental is not None:
+                evaluator.incremental.keep(state.population.terms, replacements, trial.changes)
             population = state.population._replace(hive=hive)
             if state.evals + count >= options.max_evals:
                 return population
-            return self._start_phase(population, state.evals + count, objective, later)
+            return self._start_phase(population, state.evals + count, evaluator, later)
 
     def _start_phase(
-        self, population: Population, evals: int, objective: Objective | None, later: Later
+        self, population: Population, evals: int, evaluator: Evaluator, later: Later
     ) -> Population:
         """Place the onlookers before their phase, and send the scouts before a cycle."""
         options, position, work = self._options, self._options.position(evals), self._steps
@@ -98,8 +105,8 @@ class CoordinateCycle(Cycle):
             return population
         (uniform,) = self._scout_draws.at(position.cycle + later)
         hive, source = work.scout(population.hive, uniform, options.space, self._limit)
-        if objective is not None:
-            objective.redraw(population.terms, hive.x, source)
+        if evaluator.incremental is not None:
+            evaluator.incremental.redraw(population.terms, hive.x, source)
         return population._replace(hive=hive)
 
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.compiling import Compiler, uncompiled
-from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.objective import Stopped
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, State
@@ -37,7 +38,7 @@ class Cycle(ABC):
         )
 
     @abstractmethod
-    def begin(self, population: Population, objective: Objective | None) -> Population:
+    def begin(self, population: Population, evaluator: Evaluator) -> Population:
         """The first population, with all else that the steps keep in it."""
 
     @abstractmethod
@@ -50,17 +51,21 @@ class Cycle(ABC):
 
     def score(
         self,
-        objective: Objective,
+        evaluator: Evaluator,
         state: State,
         candidates: Any,
         noise: Draws,
         stopped: Stopped | None,
     ) -> tuple[Scores, Any]:
         """The scores, and the changes of a `Trial`."""
-        return objective.score_points(self.points(state, candidates), noise, stopped), None
+        return evaluator.score_points(self.points(state, candidates), noise, stopped), None
+
+    def is_closing_in(self, population: Population) -> Tensor | bool:
+        """The runs [runs, 1] that make progress which their best point does not show yet."""
+        return False
 
     @abstractmethod
     def settle(
-        self, state: State, trial: Trial, scores: Scores, objective: Objective | None, later: Later
+        self, state: State, trial: Trial, scores: Scores, evaluator: Evaluator, later: Later
     ) -> Population:
         """The population after this step, ready for the next. Lower scores are better."""

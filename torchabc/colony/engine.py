@@ -9,16 +9,13 @@ from torch import Tensor
 from torchabc.colony.compiling import Compiler, uncompiled
 from torchabc.colony.coordinate_cycle import CoordinateCycle
 from torchabc.colony.cycle import Cycle, Later, Trial
-from torchabc.colony.objective import Objective, Stopped
-from torchabc.colony.opening import admit, first_point_sets
+from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.hive import Hive, new_hive, take_rows
+from torchabc.colony.objective import Stopped
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores, beats
+from torchabc.colony.ranking import Scores, beats, best_first, comparable
 from torchabc.colony.state import Population, State, new_population
 from torchabc.colony.streams import Draws, Stream, uniform_pairs
-from torchabc.colony.vector_cycle import VectorCycle
-from torchabc.colony.vector_variant import VectorVariant
-
-Parts = tuple[Objective | None, Objective | None]  # the objective and the constraints
 
 
 class Engine:
@@ -29,14 +26,9 @@ class Engine:
     """
 
     def __init__(
-        self,
-        options: SearchOptions,
-        objective: Objective | None = None,
-        constraints: Objective | None = None,
-        compiler: Compiler = uncompiled,
+        self, options: SearchOptions, evaluator: Evaluator, compiler: Compiler = uncompiled
     ) -> None:
-        self.options, self.objective, self.constraints = options, objective, constraints
-        self._compiler = compiler
+        self.options, self.evaluator, self._compiler = options, evaluator, compiler
         self._first_sets: list[Tensor] = []
 
     def path(self) -> str:
@@ -55,8 +47,8 @@ class Engine:
         if self._opening(state):
             points, candidates = self._first_set(state).clone(), None
         else:
-            candidates = self._kind.propose(state, 0)
-            points = self._kind.points(state, candidates)
+            candidates = self._cycle.propose(state, 0)
+            points = self._cycle.points(state, candidates)
         stopped = self.stopped(state)
         return points if stopped is None else stopped.stand_in(points), Trial(candidates)
 
@@ -98,31 +90,21 @@ class Engine:
 
     def begin(self, population: Population) -> Population:
         """Add to the first population what the cycles keep: terms, or a variant's memory."""
-        return self._kind.begin(population, self.objective)
+        return self._cycle.begin(population, self.evaluator)
 
     def score_points(self, state: State, points: Tensor) -> Scores:
         """Whole points in torch, with the noise of the state's next step."""
-        assert self.objective is not None
-        noise = self._noise(state, 0) if self.objective.noisy else ()
-        scores = self.objective.score_points(points.clone(), noise, self.stopped(state))
-        if self.constraints is None:
-            return scores
-        return violating(
-            scores, self.constraints.score_points(points.clone(), (), self.stopped(state))
-        )
+        noise = self._noise(state, 0)
+        return self.evaluator.score_points(points.clone(), noise, self.stopped(state))
 
     def _evaluate(self, state: State, later: Later = 0) -> tuple[Trial, Scores]:
         """Propose and score. The random numbers are those of `later` cycles on."""
         if self._opening(state):
             return Trial(None), self.score_points(state, self._first_set(state))
-        stopped, (objective, constraints) = self.stopped(state), self._parts_for(state)
-        assert objective is not None
-        noise = self._noise(state, later) if objective.noisy else ()
-        kind = self._kind
-        candidates = kind.propose(state, later)
-        scores, changes = kind.score(objective, state, candidates, noise, stopped)
-        if constraints is not None:
-            scores = violating(scores, kind.score(constraints, state, candidates, (), stopped)[0])
+        candidates, noise = self._cycle.propose(state, later), self._noise(state, later)
+        scores, changes = self._cycle.score(
+            self._evaluator_for(state), state, candidates, noise, self.stopped(state)
+        )
         return Trial(candidates, changes), scores
 
     def _update(self, state: State, trial: Trial, scores: Scores, later: Later = 0) -> None:
@@ -135,22 +117,33 @@ class Engine:
         if trial.candidates is None:
             population = self._admit(state, scores)
         else:
-            population = self._kind.settle(state, trial, scores, self._parts_for(state)[0], later)
+            population = self._cycle.settle(state, trial, scores, self._evaluator_for(state), later)
         if options.stops_early:
             population.used.add_(1 if stopped is None else ~stopped.mask, alpha=count)
         if options.patience is not None:
-            population = population._replace(last_gain=_last_gain(state.population, population))
+            population = population._replace(last_gain=self._last_gain(state, population, stopped))
         state.population, state.evals = population, state.evals + count
+
+    def _last_gain(self, state: State, after: Population, stopped: Stopped | None) -> Tensor:
+        before = state.population
+        if before is None or before.last_gain is None or stopped is None:
+            return after.used.clone()
+        gained = beats(after.hive.best.scores, before.hive.best.scores)
+        if not self._opening(state):
+            gained = gained | (self._cycle.is_closing_in(after) & ~stopped.mask)
+        return torch.where(gained, after.used, before.last_gain)
 
     def _opening(self, state: State) -> bool:
         return state.evals < self.options.opening_evals
 
     def _first_set(self, state: State) -> Tensor:
-        self._first_sets = self._first_sets or first_point_sets(self.options)
+        self._first_sets = self._first_sets or _first_point_sets(self.options)
         return self._first_sets[state.evals // self.options.sources]
 
     def _noise(self, state: State, later: Later) -> Draws:
         options = self.options
+        if not self.evaluator.noisy:
+            return ()
         if self._opening(state):
             stream = Stream(options.seeds, "first noise", 1, options.sources, options.device, 1)
             return stream.at(state.evals // options.sources)
@@ -159,33 +152,29 @@ class Engine:
 
     def _admit(self, state: State, scores: Scores) -> Population:
         earlier = state.population
-        hive = admit(earlier and earlier.hive, self._first_set(state), scores)
+        hive = _admitted(earlier and earlier.hive, self._first_set(state), scores)
         population = new_population(hive) if earlier is None else earlier._replace(hive=hive)
         if state.evals + self.options.sources < self.options.opening_evals:
             return population
         self._first_sets = []
         return self.begin(population)
 
-    def _parts_for(self, state: State) -> Parts:
+    def _evaluator_for(self, state: State) -> Evaluator:
         """The first population and the budget's last, shorter step are not worth compiling."""
         if self._opening(state) or self.options.bees_after(state.evals) < self.options.bees:
-            return self.objective, self.constraints
-        return self._compiled_parts
+            return self.evaluator
+        return self._compiled_evaluator
 
     # What follows is made at its first use, because the fused engine needs none of it.
 
     @functools.cached_property
-    def _kind(self) -> Cycle:
-        kind = VectorCycle if isinstance(self.options.variant, VectorVariant) else CoordinateCycle
-        return kind(self.options, self._compiler)
+    def _cycle(self) -> Cycle:
+        return (self.options.variant.cycle_type or CoordinateCycle)(self.options, self._compiler)
 
     @functools.cached_property
-    def _compiled_parts(self) -> Parts:
-        objective, constraints = (
-            part if part is None or self._compiler is uncompiled else part.compiled(self._compiler)
-            for part in (self.objective, self.constraints)
-        )
-        return objective, constraints
+    def _compiled_evaluator(self) -> Evaluator:
+        compiler = self._compiler
+        return self.evaluator if compiler is uncompiled else self.evaluator.compiled(compiler)
 
     @functools.cached_property
     def _noises(self) -> Stream:
@@ -193,15 +182,22 @@ class Engine:
         return Stream(options.seeds, "noise", 1, options.bees, options.device, generate=generate)
 
 
-def _last_gain(before: Population | None, after: Population) -> Tensor:
-    if before is None or before.last_gain is None:
-        return after.used.clone()
-    gained = beats(after.hive.best.scores, before.hive.best.scores)
-    return torch.where(gained, after.used, before.last_gain)
+def _first_point_sets(options: SearchOptions) -> list[Tensor]:
+    shape = options.runs, options.sources, options.dim
+    stream = Stream(options.seeds, "first", options.sources, options.dim, options.device, 1)
+    uniform = torch.stack(stream.at(0), dim=1).view(shape)
+    sets = [options.space.spread(unit) for unit in options.variant.first_points(uniform)]
+    if options.x0 is not None:
+        sets[0][:, : options.x0.shape[1]] = options.x0
+    return sets
 
 
-def violating(scores: Scores, excess: Scores) -> Scores:
-    """The objective's scores, with the constraints' values added to their violation."""
-    return Scores(
-        scores.value, excess.value + (0 if scores.violation is None else scores.violation)
-    )
+def _admitted(hive: Hive | None, points: Tensor, raw: Scores) -> Hive:
+    """The hive of the best sources among `points` and the earlier sets."""
+    scores = comparable(Scores(raw.value.contiguous(), raw.violation))
+    if hive is None:
+        return new_hive(points.clone(memory_format=torch.contiguous_format), scores)
+    pairs = zip(hive.scores, scores, strict=True)
+    pooled = Scores(*(torch.cat(pair, 1) for pair in pairs if pair[0] is not None))  # type: ignore[arg-type]
+    kept = best_first(pooled)[:, : points.shape[1]]
+    return new_hive(take_rows(torch.cat([hive.x, points], 1), kept), pooled.gather(kept))

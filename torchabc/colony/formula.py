@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.objective import Terms
 from torchabc.colony.reductions import ordered_sum
 from torchabc.colony.streams import Draws
+
+Terms = tuple[Tensor, ...]
 
 
 def add_up(*terms: Tensor) -> Tensor:

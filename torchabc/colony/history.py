@@ -12,7 +12,6 @@ from torchabc.colony.hive import TALLY_SIZE, Hive
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import reported
 from torchabc.colony.space import Space
-from torchabc.colony.vector_variant import VectorVariant, gauges_of
 
 EVEN_MARKS = 200
 MOST_MARKS = 640  # with the largest budget there is
@@ -96,15 +95,14 @@ class History(NamedTuple):
             self.activity[row, TALLY_SIZE] = diversities(
                 hive.x[:DIVERSITY_RUNS], options.space
             ).median()
-            if isinstance(options.variant, VectorVariant):
-                readings = zip(options.variant.gauges, options.variant.read(memory), strict=True)
-                for column, (_, reading) in enumerate(readings, start=TALLY_SIZE + 1):
-                    self.activity[row, column] = reading.double().mean()
+            readings = options.needs.read(memory) if options.needs.read else ()
+            for column, reading in enumerate(readings, start=TALLY_SIZE + 1):
+                self.activity[row, column] = reading.double().mean()
 
 
 def new_history(options: SearchOptions, with_activity: bool) -> History:
     marks = all_marks(options, options.max_evals, options.earlier_marks)
-    columns = TALLY_SIZE + 1 + len(gauges_of(options.variant))
+    columns = TALLY_SIZE + 1 + len(options.needs.gauges)
     value = options.space.low.new_zeros(len(marks), options.runs, 1)
     activity = value.new_full((len(marks), columns), math.nan, dtype=torch.float64)
     return History(marks, with_activity, value, torch.zeros_like(value), activity)

@@ -1,23 +1,21 @@
-"""How the engine gets scores."""
+"""A function or a constraint, in the form that the engine calls."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchabc.colony.candidates import Candidates, Replacements, candidate_points
 from torchabc.colony.compiling import Compiler
 from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws
-
-Terms = tuple[Tensor, ...]
 
 
 class Stopped(NamedTuple):
     """The runs that have reached their target. Their scores are ignored."""
 
-    mask: Tensor  # [runs, 1]
+    mask: Tensor  # [runs, 1], or [runs, points] to leave out single points
     best: Tensor  # [runs, 1, D]
 
     def stand_in(self, points: Tensor) -> Tensor:
@@ -25,22 +23,14 @@ class Stopped(NamedTuple):
 
 
 class Objective(ABC):
-    """Scores points in the user's own sign.
-
-    It holds nothing that changes. A subclass that saves work by remembering something of each
-    source gives that as `terms`, which the state then carries for it.
-    """
+    """Scores points in the user's own sign. A constraint's value is its violation."""
 
     # Whether a cycle may be recorded once and replayed without running this Python code again.
     replayable = False
     # Whether each point needs a random number from its run's stream.
     noisy = False
-    # Whether it gains from a move that changes only one coordinate.
-    by_terms = False
     # Whether its scores come with a violation.
     has_limits = False
-    # The objectives that it calls.
-    inner: "tuple[Objective, ...]" = ()
     # If `score_points` may be all torch operations: the users' functions and data that it runs.
     torch_code: tuple[Any, ...] | None = None
     # Tells one problem from another in a checkpoint, where that is possible.
@@ -52,12 +42,6 @@ class Objective(ABC):
     ) -> Scores:
         """Score [runs, points, D]. It may overwrite them."""
 
-    def score_candidates(
-        self, x: Tensor, terms: Terms, candidates: Candidates, noise: Draws, stopped: Stopped | None
-    ) -> tuple[Scores, Any]:
-        """The scores, and the changes that `keep` is to make for the candidates that win."""
-        return self.score_points(candidate_points(x, candidates), noise, stopped), None
-
     def compiled(self, compiler: Compiler) -> Self:
         """A copy whose costly parts go through `compiler`. It will only see steps of one size."""
         return self
@@ -66,12 +50,16 @@ class Objective(ABC):
         """For a batch of only the first run, where each run has its own data."""
         return self
 
-    def terms_of(self, x: Tensor) -> Terms:
-        """What to remember of the sources `x`."""
-        return ()
 
-    def keep(self, terms: Terms, replacements: Replacements, changes: Any) -> None:  # noqa: B027
-        """Some of the last candidates have replaced their sources."""
+class Pure(Objective):
+    """One of our own functions, from points [runs, points, D] to values, in torch operations."""
 
-    def redraw(self, terms: Terms, x: Tensor, source: Tensor) -> None:  # noqa: B027
-        """A scout may have changed `source` [runs, 1]."""
+    replayable = True
+
+    def __init__(self, function: Callable[[Tensor], Tensor], traceable: bool = True) -> None:
+        self._function, self.torch_code = function, () if traceable else None
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        return Scores(self._function(points))

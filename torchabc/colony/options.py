@@ -11,8 +11,6 @@ from torchabc.colony.log_scale import LogScale
 from torchabc.colony.space import Space
 from torchabc.colony.variant import Needs, Variant
 
-EQUALITY_TOLERANCE = 1e-4
-
 
 class Position(NamedTuple):
     """Where a search stands after its first population."""
@@ -25,7 +23,7 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """`optimize.arguments.check_options` makes these, and nothing below it checks them again."""
+    """`optimize.options.check_options` makes these, and nothing below it checks them again."""
 
     variant: Variant
     needs: Needs
@@ -40,9 +38,9 @@ class SearchOptions:
     sequential: bool
     maximize: bool
     compile: bool
-    patience: int | None = None
-    equality_tolerance: float = EQUALITY_TOLERANCE
-    scale: LogScale | None = None  # from the points of `space` to the user's, if they differ
+    patience: int | None
+    equality_tolerance: float
+    scale: LogScale | None  # from the points of `space` to the user's, if they differ
     # A search that has spent a smaller budget goes on at the start of a cycle. The evaluations
     # that it skips to get there count in `max_evals` and in the state, but are never reported.
     skipped: int = 0
@@ -52,6 +50,11 @@ class SearchOptions:
     def budget(self) -> int:
         """`max_evals` as the user gave it."""
         return self.max_evals - self.skipped
+
+    @property
+    def by_coordinate(self) -> bool:
+        """Whether a bee changes only one coordinate, as in the paper."""
+        return self.variant.cycle_type is None
 
     @property
     def stops_early(self) -> bool:

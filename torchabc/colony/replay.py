@@ -10,8 +10,8 @@ import torch
 
 from torchabc.colony.compiling import Compiler, first_line, uncompiled
 from torchabc.colony.engine import Engine
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.nesting import leaves
-from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.state import Population, State
 
@@ -67,13 +67,9 @@ class ReplayingEngine(Engine):
     """Advances by recorded cycles where it can, and by single steps where it cannot."""
 
     def __init__(
-        self,
-        options: SearchOptions,
-        objective: Objective | None = None,
-        constraints: Objective | None = None,
-        compiler: Compiler = uncompiled,
+        self, options: SearchOptions, evaluator: Evaluator, compiler: Compiler = uncompiled
     ) -> None:
-        super().__init__(options, objective, constraints, compiler)
+        super().__init__(options, evaluator, compiler)
         self.replays = 0
         self.why_no_kernel: str | None = None
         self._recorder: Recorder | None = RECORDERS[options.device.type]
@@ -81,12 +77,11 @@ class ReplayingEngine(Engine):
         self._warmed_cycles = 0
         # A replay reads and writes fixed addresses: these, and the number of its cycle.
         self._home: Population | None = None
-        self._cycle = torch.zeros((), dtype=torch.int64, device=options.device)
+        self._cycle_number = torch.zeros((), dtype=torch.int64, device=options.device)
         # Compiling is the user's word that the function is pure.
-        parts = [part for part in (objective, constraints) if part is not None]
         if options.compile or compiler is not uncompiled:
-            parts = [part.compiled(compiler) for part in parts]
-        if not all(part.replayable for part in parts):
+            evaluator = evaluator.compiled(compiler)
+        if not all(part.replayable for part in evaluator.parts):
             log.warning(
                 "No CUDA graph: a replay would skip the function's Python code. If it is a pure"
                 " torch function, pass compile=True."
@@ -121,13 +116,13 @@ class ReplayingEngine(Engine):
             self._home = state.population.copy()
         home = self._home
         _copy_into(home, state.population)
-        self._cycle.fill_(options.position(state.evals).cycle)
+        self._cycle_number.fill_(options.position(state.evals).cycle)
 
         # The warm-up runs this very code, so that recording meets no new shape to compile.
         def cycle() -> None:
             first = dataclasses.replace(state, evals=options.opening_evals, population=home)
             for _ in range(options.cycle_steps):
-                self._update(first, *self._evaluate(first, self._cycle), self._cycle)
+                self._update(first, *self._evaluate(first, self._cycle_number), self._cycle_number)
             assert first.population is not None
             _copy_into(home, first.population)
 

@@ -17,8 +17,8 @@ Sums = dict[str, Tensor]
 class Population(NamedTuple):
     """The tensors that one step hands to the next.
 
-    Checkpoints, CUDA graphs and the fused loop walk through these fields by name, so whatever is
-    added here is saved, replayed and copied without further code.
+    Checkpoints and CUDA graphs walk through these fields, so a new one is saved and replayed. The
+    fused back ends must be taught to update it, and older checkpoints need a default for it.
     """
 
     hive: Hive

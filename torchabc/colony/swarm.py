@@ -1,6 +1,7 @@
 """What a `VectorVariant` may look at and draw."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import torch
@@ -24,7 +25,7 @@ def _normal_levels() -> Tensor:
     return (torch.special.ndtri(quantiles / _NORMAL_LEVELS) / NORMAL_GRID).round() * NORMAL_GRID
 
 
-class Surroundings(NamedTuple):
+class Constants(NamedTuple):
     """The tensors that stay the same throughout a search."""
 
     space: Space
@@ -33,7 +34,7 @@ class Surroundings(NamedTuple):
     normal_levels: Tensor
 
     @classmethod
-    def of(cls, space: Space, limit: int) -> "Surroundings":
+    def of(cls, space: Space, limit: int) -> "Constants":
         device, free = space.low.device, space.free
         edges = (e if e is None or free is None else e[free] for e in space[:3])
         movable = Space(*edges)  # type: ignore[arg-type]
@@ -59,23 +60,28 @@ class Swarm:
     def __init__(
         self,
         hive: Hive,
-        around: Surroundings,
+        constants: Constants,
         words: Tensor | None,
         cycles_left: Tensor,
         step: int,
         move_draws: int,
     ) -> None:
-        self._hive, self._around, self._words, self._move_draws = hive, around, words, move_draws
+        self._hive, self._constants, self._words, self._move_draws = (
+            hive,
+            constants,
+            words,
+            move_draws,
+        )
         self.x, self.best = self.free_part(hive.x), self.free_part(hive.best.x)
         self.scores, self.best_scores, self.failures = hive.scores, hive.best.scores, hive.failures
-        self.low, self.high, self.whole, _ = around.movable
+        self.low, self.high, self.whole, _ = constants.movable
         _, self.sources, self.dim = self.x.shape
         self.step, self.cycles_left = step, cycles_left
         self.words_drawn = 0  # for the engine, which tries the hooks without `words` to learn it
 
     def uniform(self, *shape: int) -> Tensor:
         """New float64 numbers in [0, 1), [runs, *shape], from each run's own stream."""
-        return as_uniform(self._draw(_product(shape))).view(-1, *shape)
+        return as_uniform(self._draw(math.prod(shape))).view(-1, *shape)
 
     def integer(self, count: int, *shape: int) -> Tensor:
         """New whole numbers from 0 to `count` - 1, [runs, *shape]."""
@@ -83,10 +89,10 @@ class Swarm:
 
     def normal(self, *shape: int) -> Tensor:
         """New standard normal numbers, [runs, *shape]. They are multiples of 1/1024 within ±4.4."""
-        count = _product(shape)
+        count = math.prod(shape)
         halves = self._draw((count + 1) // 2).view(torch.int16)[:, :count]
         level = halves.int().bitwise_and_(_NORMAL_LEVELS - 1).reshape(-1)
-        return self._around.normal_levels.index_select(0, level).view(-1, *shape)
+        return self._constants.normal_levels.index_select(0, level).view(-1, *shape)
 
     def take(self, source: Tensor) -> Tensor:
         """The sources with the indices [runs, n], as [runs, n, D]."""
@@ -100,19 +106,19 @@ class Swarm:
         """A mask [runs, sources] of each run's most failing source, if it is past `limit`."""
         worst = self.failures.argmax(1, keepdim=True)
         everyone = torch.arange(self.sources, device=worst.device)
-        return (everyone == worst) & (self.failures > self._around.limit)
+        return (everyone == worst) & (self.failures > self._constants.limit)
 
     def moved_in_one_coordinate(self, variant: Variant) -> Tensor:
         """Each source with a random coordinate changed by `variant.move`, [runs, sources, D]."""
         hive, draws = self._hive, self.uniform(self._move_draws, self.sources).unbind(1)
         everyone = torch.arange(self.sources, device=hive.x.device).expand_as(hive.failures)
         moved = steps.propose(
-            hive, everyone, draws, self._around.space, variant=variant, redirect=False
+            hive, everyone, draws, self._constants.space, variant=variant, redirect=False
         )
         return self.free_part(candidate_points(hive.x, moved))
 
     def free_part(self, points: Tensor) -> Tensor:
-        free = self._around.space.free
+        free = self._constants.space.free
         return points if free is None else points.index_select(2, free)
 
     def _draw(self, count: int) -> Tensor:
@@ -122,10 +128,3 @@ class Swarm:
         if self.words_drawn > self._words.shape[1]:
             raise ValueError("an algorithm must draw as many random numbers in every cycle")
         return self._words[:, first : self.words_drawn]
-
-
-def _product(shape: tuple[int, ...]) -> int:
-    count = 1
-    for size in shape:
-        count *= size
-    return count

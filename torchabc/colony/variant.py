@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -25,6 +25,11 @@ class Variant(ABC):
     strategies: ClassVar[tuple[str, ...]] = ()  # names for the moves given to `bees.choose`
     onlookers: ClassVar[bool] = True
     scouts: ClassVar[bool] = True
+
+    @property
+    def cycle_type(self) -> Any:
+        """The `Cycle` that runs it. None is the paper's, in which a bee changes one coordinate."""
+        return None
 
     @abstractmethod
     def move(self, bees: Bees) -> Tensor:
@@ -77,6 +82,8 @@ class Needs(NamedTuple):
     # Of a `VectorVariant`: the random words that its start draws, then each step's two halves.
     words: tuple[int, ...] = ()
     memory_bytes: int = 0  # of one run
+    gauges: tuple[str, ...] = ()
+    read: Callable[[Any], tuple[Tensor, ...]] | None = None  # the gauges, from the memory
 
 
 def measure_needs(variant: Variant) -> Needs:

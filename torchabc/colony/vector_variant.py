@@ -1,15 +1,27 @@
-"""The base class of algorithms that move whole vectors, and that may learn as they go."""
+"""Algorithms that move whole vectors and may learn as they go: their base class and cycle."""
 
 import dataclasses
+import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchabc.colony.bees import Bees
-from torchabc.colony.ranking import Scores
-from torchabc.colony.swarm import Swarm
-from torchabc.colony.variant import Variant
+from torchabc.colony.compiling import Compiler
+from torchabc.colony.cycle import Cycle, Later, Trial
+from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.hive import SCOUT_STRATEGY, Hive, best_of, changed, new_hive
+from torchabc.colony.nesting import leaves, outline, rebuild
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores, beats, best_index, comparable
+from torchabc.colony.space import Space
+from torchabc.colony.state import Population, State
+from torchabc.colony.streams import Stream, word_pairs
+from torchabc.colony.swarm import Constants, Swarm
+from torchabc.colony.variant import Needs, Variant
 
 EMPLOYED, ONLOOKER = "employed", "onlooker"
 
@@ -45,6 +57,10 @@ class VectorVariant(Variant):
     gauges: ClassVar[tuple[str, ...]] = ()  # names in TensorBoard for what `read` gives
 
     @property
+    def cycle_type(self) -> type[Cycle]:
+        return VectorCycle
+
+    @property
     def phases(self) -> tuple[str, ...]:
         """The steps of a cycle. In an "employed" one, point i replaces source i if it is better.
 
@@ -68,6 +84,10 @@ class VectorVariant(Variant):
         """A mask [runs, sources] of the sources that scouts draw anew in this employed step."""
         return swarm.exhausted()
 
+    def is_closing_in(self, memory: Any) -> Tensor | bool:
+        """A mask [runs, 1] of the runs in which `patience` should not begin to count yet."""
+        return False
+
     def read(self, memory: Any) -> tuple[Tensor, ...]:
         """For each of `gauges` a number a run, of which TensorBoard shows the mean."""
         return ()
@@ -77,5 +97,197 @@ class VectorVariant(Variant):
         return bees.own
 
 
-def gauges_of(variant: Variant) -> tuple[str, ...]:
-    return variant.gauges if isinstance(variant, VectorVariant) else ()
+class VectorCycle(Cycle):
+    def __init__(
+        self,
+        options: SearchOptions,
+        compiler: Compiler,
+        generate: Callable[[Tensor, Tensor], Tensor] = word_pairs,
+    ) -> None:
+        super().__init__(options, compiler)
+        generate = compiler(generate)
+        assert isinstance(options.variant, VectorVariant)
+        self._variant, self._constants = options.variant, Constants.of(options.space, options.limit)
+        self._streams = [
+            Stream(options.seeds, f"swarm {n}", 1, words, options.device, generate=generate)
+            if words
+            else None
+            for n, words in enumerate(options.needs.words)
+        ]
+        self._no_words = options.space.low.new_empty(options.runs, 0, dtype=torch.int32)
+        self._cycles = options.space.low.new_full(
+            (), options.position(options.max_evals).cycle, dtype=torch.float64
+        )
+        each_step = range(options.cycle_steps)
+        self._propose = [compiler(functools.partial(self._proposal, step=s)) for s in each_step]
+        self._settle = [compiler(functools.partial(self._settled, step=s)) for s in each_step]
+
+    @staticmethod
+    def measure(variant: VectorVariant, needs: Needs, space: Space, sources: int) -> Needs:
+        """Try a cycle on a toy colony, to learn what it draws and to check what it remembers."""
+        phases, runs = tuple(variant.phases), 2
+        if not phases or not set(phases) <= {EMPLOYED, ONLOOKER}:
+            raise ValueError(f'algorithm {variant}: phases must be "{EMPLOYED}" or "{ONLOOKER}"')
+        constants = Constants.of(space, 0)
+        x = space.low.repeat(runs, sources, 1)
+        hive, swarms = new_hive(x, Scores(x.new_zeros(runs, sources))), list[Swarm]()
+
+        def swarm(step: int) -> Swarm:
+            swarms.append(Swarm(hive, constants, None, x.new_ones(()).double(), step, needs.draws))
+            return swarms[-1]
+
+        memory = variant.start(swarm(0))
+        first = _described(variant, memory, runs)
+        for step in range(len(phases)):
+            proposal = _proposed(variant, swarm(step), hive, memory, constants)
+            _, memory = _settled(
+                variant, swarm(step), hive, memory, proposal, hive.scores, ties=False
+            )
+            if _described(variant, memory, runs) != first:
+                raise ValueError(
+                    f"algorithm {variant}: learn must keep the shapes and dtypes of start's memory"
+                )
+        if len(variant.read(memory)) != len(variant.gauges):
+            raise ValueError(f"algorithm {variant}: read must give a tensor for each of its gauges")
+        size = sum(tensor.nbytes for tensor in leaves([memory])) // runs
+        words = tuple(each.words_drawn for each in swarms)
+        return needs._replace(
+            phases=len(phases),
+            words=words,
+            memory_bytes=size,
+            gauges=variant.gauges,
+            read=variant.read,
+        )
+
+    def begin(self, population: Population, evaluator: Evaluator) -> Population:
+        memory = self._variant.start(self._swarm(population.hive, *self._drawn(0, 0), step=0))
+        # A checkpoint is read into these tensors, so none may be a view of another.
+        copies = (t.clone(memory_format=torch.contiguous_format) for t in leaves([memory]))
+        return population._replace(memory=rebuild(outline(memory), copies))
+
+    def propose(self, state: State, later: Later) -> Proposal:
+        assert state.population is not None
+        cycle, step = self._position(state, later)
+        with self._unrecorded():
+            drawn = self._drawn(1 + 2 * step, cycle)
+            proposal: Proposal = self._propose[step](state.hive, state.population.memory, *drawn)
+        return proposal
+
+    def points(self, state: State, candidates: Proposal) -> Tensor:
+        points = candidates.points[:, : self._options.bees_after(state.evals)]
+        return points.clone(memory_format=torch.contiguous_format)
+
+    def settle(
+        self, state: State, trial: Trial, scores: Scores, evaluator: Evaluator, later: Later
+    ) -> Population:
+        population, hive, proposal = state.population, state.hive, trial.candidates
+        assert population is not None
+        cycle, step = self._position(state, later)
+        with self._unrecorded():
+            if scores.value.shape[1] < self._options.bees:  # the budget has cut this step short
+                scores = comparable(scores)
+                best = best_of(hive.best, proposal.points, scores, best_index(scores))
+                return population._replace(hive=changed(hive, best=best))
+            drawn = self._drawn(2 + 2 * step, cycle)
+            hive, memory = self._settle[step](hive, population.memory, proposal, scores, *drawn)
+        return population._replace(hive=hive, memory=memory)
+
+    def is_closing_in(self, population: Population) -> Tensor | bool:
+        return self._variant.is_closing_in(population.memory)
+
+    def _position(self, state: State, later: Later) -> tuple[Later, int]:
+        position = self._options.position(state.evals)
+        return position.cycle + later, position.step % self._options.cycle_steps
+
+    def _drawn(self, hook: int, cycle: Later) -> tuple[Tensor, Tensor]:
+        """A hook's random words, and the cycles that are left."""
+        stream = self._streams[hook]
+        return self._no_words if stream is None else stream.at(cycle)[0], self._cycles - cycle
+
+    def _swarm(self, hive: Hive, words: Tensor, left: Tensor, step: int) -> Swarm:
+        return Swarm(hive, self._constants, words, left, step, self._options.needs.draws)
+
+    def _proposal(
+        self, hive: Hive, memory: Any, words: Tensor, left: Tensor, *, step: int
+    ) -> Proposal:
+        swarm = self._swarm(hive, words, left, step)
+        return _proposed(self._variant, swarm, hive, memory, self._constants)
+
+    def _settled(
+        self,
+        hive: Hive,
+        memory: Any,
+        proposal: Proposal,
+        scores: Scores,
+        words: Tensor,
+        left: Tensor,
+        *,
+        step: int,
+    ) -> tuple[Hive, Any]:
+        swarm, ties = self._swarm(hive, words, left, step), self._options.accept_ties
+        return _settled(self._variant, swarm, hive, memory, proposal, scores, ties)
+
+
+def _proposed(
+    variant: VectorVariant, swarm: Swarm, hive: Hive, memory: Any, constants: Constants
+) -> Proposal:
+    """The step's points with all D variables, inside the box, and a strategy for each."""
+    given = variant.propose(swarm, memory)
+    points, strategy, notes = given if isinstance(given, Proposal) else (given, 0, ())
+    if not isinstance(points, Tensor) or points.shape != swarm.x.shape:
+        raise ValueError(f"algorithm {variant}: propose must return a tensor [runs, sources, D]")
+    points = constants.movable.confine(points.to(hive.x.dtype))
+    strategy = torch.zeros_like(hive.failures) + strategy
+    if variant.scouts and variant.phases[swarm.step] == EMPLOYED:
+        scouted = variant.abandon(swarm, memory)
+        fresh = constants.movable.spread(swarm.uniform(swarm.sources, swarm.dim))
+        points = torch.where(scouted.unsqueeze(2), fresh, points)
+        strategy = strategy.masked_fill(scouted, SCOUT_STRATEGY)
+    if constants.space.free is not None:
+        points = hive.x.index_copy(2, constants.space.free, points)
+    return Proposal(points.contiguous(), strategy, notes)
+
+
+def _settled(
+    variant: VectorVariant,
+    swarm: Swarm,
+    hive: Hive,
+    memory: Any,
+    proposal: Proposal,
+    raw: Scores,
+    ties: bool,
+) -> tuple[Hive, Any]:
+    """The hive and the memory after a whole step."""
+    points, strategy, notes = proposal
+    assert isinstance(strategy, Tensor)
+    scores, employed = comparable(raw), variant.phases[swarm.step] == EMPLOYED
+    improved = beats(scores, hive.scores if employed else hive.best.scores)
+    outcome = Outcome(swarm.free_part(points), scores, improved, strategy, notes)
+    memory = variant.learn(swarm, memory, outcome)
+    ones = torch.ones_like(strategy, dtype=hive.tally.dtype)
+    tally = hive.tally.scatter_add(1, torch.add(improved, strategy, alpha=2), ones)
+    hive = changed(hive, tally=tally, best=best_of(hive.best, points, scores, best_index(scores)))
+    if not employed:
+        return hive, memory
+    scouted = strategy == SCOUT_STRATEGY
+    replaced = scouted | (beats(scores, hive.scores, or_ties=True) if ties else improved)
+    kept, failed = scores.where(replaced, hive.scores), ~(improved | scouted)
+    hive = changed(
+        hive,
+        x=torch.where(replaced.unsqueeze(2), points, hive.x),
+        scores=kept,
+        failures=(hive.failures + 1) * failed,
+        total_failures=(hive.total_failures + failed) * ~scouted,
+        last_strategy=strategy,
+        leader=best_index(kept),
+    )
+    return hive, memory
+
+
+def _described(variant: VectorVariant, memory: Any, runs: int) -> Any:
+    tensors = leaves([memory])
+    if not all(isinstance(each, Tensor) and each.shape[:1] == (runs,) for each in tensors):
+        raise ValueError(
+            f"algorithm {variant}: the memory must be a tensor [runs, ...], or a tuple of such"
+        )
+    return outline(memory), [(tensor.shape, tensor.dtype) for tensor in tensors]

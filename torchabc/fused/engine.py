@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.engine import Engine
-from torchabc.colony.objective import Objective
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, comparable, differ, ordinary_size
 from torchabc.colony.state import Population, State, Sums
@@ -28,24 +28,18 @@ class Fault(IndexError):
 class FusedEngine(Engine, ABC):
     """Makes the first population as the torch engine does, and all cycles in machine code."""
 
-    def __init__(
-        self,
-        options: SearchOptions,
-        objective: Objective | None,
-        constraints: Objective | None,
-        program: Program,
-    ) -> None:
-        super().__init__(options, objective, constraints)
+    def __init__(self, options: SearchOptions, evaluator: Evaluator, program: Program) -> None:
+        super().__init__(options, evaluator)
         self.program = program
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A plain copy would keep the addresses of this engine's memory."""
-        return type(self), (self.options, self.objective, self.constraints, self.program)
+        return type(self), (self.options, self.evaluator, self.program)
 
     @property
     def has_traced_users_code(self) -> bool:
-        parts = zip((self.objective, self.constraints), self.program.scorers, strict=True)
-        traced = [part for part, scorer in parts if part and scorer and not scorer.in_python]
+        parts = self.program.parts(self.evaluator)
+        traced = [part for part, scorer in parts if scorer and not scorer.in_python]
         # Only our own objectives are replayable without the user's word.
         return not (is_built_in(self.options.variant) and all(part.replayable for part in traced))
 
@@ -73,7 +67,7 @@ class FusedEngine(Engine, ABC):
         state.changing = False
 
     def untrue_runs(self, state: State) -> Tensor | None:
-        if not self.program.has_whole_functions or (self.objective and self.objective.noisy):
+        if not self.program.has_whole_functions or self.evaluator.noisy:
             return None
         options, history, (x, found) = self.options, state.history, state.hive.best
         # As many points as the function is used to.

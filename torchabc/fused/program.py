@@ -5,14 +5,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.colony.compiling import uncompiled
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.history import History
-from torchabc.colony.objective import Objective
+from torchabc.colony.incremental import Incremental
+from torchabc.colony.objective import Objective, Pure
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.streams import stream_keys
 from torchabc.colony.variant import redirects
 from torchabc.fused.code import Piece
+from torchabc.fused.effects import without_effects
 from torchabc.fused.moves import proposing
 from torchabc.fused.step import Fusable, Layout, Scorer
+from torchabc.fused.terms import fuse_terms, fuse_whole
+from torchabc.fused.values import Untraceable
 
 NEVER = 2**63 - 1  # as a count of evaluations
 
@@ -30,6 +36,11 @@ class Program(NamedTuple):
     @property
     def scorers(self) -> tuple[Scorer | None, Scorer | None]:
         return self.objective, self.constraints
+
+    def parts(self, evaluator: Evaluator) -> list[tuple[Objective, Scorer | None]]:
+        """Each with its scorer. The constraints share one."""
+        functions = [(evaluator.function, self.objective)] if evaluator.function else []
+        return functions + [(part, self.constraints) for part in evaluator.constraints]
 
     @property
     def pieces(self) -> list[Piece]:
@@ -50,18 +61,47 @@ class Program(NamedTuple):
         return Scorer(*pieces, first.sums + second.sums)
 
 
-def trace_program(
-    options: SearchOptions,
-    layout: Layout,
-    objective: Objective | None,
-    constraints: Objective | None,
-) -> Program:
+def _scorer_of(part: Objective | None, layout: Layout) -> Scorer | None:
+    if isinstance(part, Incremental):
+        return fuse_terms(part, layout)
+    return part.fuse(layout) if isinstance(part, Fusable) else None
+
+
+def trace_program(options: SearchOptions, layout: Layout, evaluator: Evaluator) -> Program:
     """It raises `Untraceable` for a move or a `Separable` that has no fused form."""
-    scorers = [p.fuse(layout) if isinstance(p, Fusable) else None for p in (objective, constraints)]
+    objective = constraints = None
+    if evaluator.is_direct:
+        objective = _scorer_of(evaluator.function, layout)
+        if len(evaluator.constraints) == 1:
+            constraints = _scorer_of(evaluator.constraints[0], layout)
     employed = onlooker = proposing(options, layout, redirect=False)
     if redirects(options.variant):
         onlooker = proposing(options, layout, redirect=True)
-    return Program(layout, employed, onlooker, scorers[0], scorers[1])
+    return Program(layout, employed, onlooker, objective, constraints)
+
+
+def with_whole_functions(program: Program, evaluator: Evaluator) -> Program:
+    """With users' whole functions inside, where tracing them changes nothing but the speed.
+
+    It takes all of them or raises `Untraceable`: what one part changes, another may read.
+    """
+    outside = [part for part, scorer in program.parts(evaluator) if not scorer]
+    if not outside:
+        return program
+    # Under a scale, another exponential would evaluate another point than is reported.
+    if not evaluator.is_direct or any(part.torch_code is None for part in outside):
+        raise Untraceable("a function must be called from Python")
+    plain, layout = evaluator.compiled(uncompiled), program.layout
+    assert plain.function is not None
+    with without_effects(tuple(part.torch_code for part in outside)):
+        objective = program.objective or fuse_whole(plain.function, False, layout)
+        constraints = program.constraints
+        if plain.constraints and not constraints:
+            constraints = fuse_whole(Pure(plain.violation), True, layout)
+    whole = program._replace(objective=objective, constraints=constraints, has_whole_functions=True)
+    if whole.inside.work > layout.most_work_whole:
+        raise Untraceable("a function is so long that torch's own operations are faster")
+    return whole
 
 
 def fixed_tensors(options: SearchOptions, noisy: bool) -> dict[str, Tensor]:

@@ -8,15 +8,13 @@ that the two must do the same.
 import dataclasses
 import math
 
-from torch import Tensor
-
 from torchabc.colony.engine import Engine
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.nesting import leaves
-from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.objective import Pure
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, comparable, differ, ordinary_size, reported
 from torchabc.colony.state import State, new_state
-from torchabc.colony.streams import Draws
 from torchabc.fused.engine import FusedEngine
 from torchabc.fused.program import NEVER, Program
 from torchabc.fused.terms import fuse_whole
@@ -42,7 +40,7 @@ def rehearse(engine: FusedEngine, steps: int, in_one_call: bool = False) -> None
 def _subject(engine: FusedEngine) -> int:
     """The same for two searches only if their rehearsals would be the same."""
     options, program = engine.options, engine.program
-    codes = [part.torch_code for part in (engine.objective, engine.constraints) if part]
+    codes = [part.torch_code for part in engine.evaluator.parts]
     functions = [getattr(each, "__code__", type(each)) for each in leaves(codes)]
     settings = options.device, options.maximize, options.accept_ties, options.stops_early
     box = (edge.cpu().numpy().tobytes() for edge in options.space[:2])
@@ -53,7 +51,7 @@ def _subject(engine: FusedEngine) -> int:
 def _rehearse(engine: FusedEngine, steps: int, in_one_call: bool) -> None:
     options = _one_short_run(engine.options, steps)
     fast = type(engine)(options, *_traced_parts(engine))
-    plain, state = Engine(options), new_state(options, with_activity=True)
+    plain, state = Engine(options, Evaluator()), new_state(options, with_activity=True)
     while state.evals < options.opening_evals:
         fast.advance(state, options.opening_evals)
     start = _copy(state)
@@ -85,28 +83,19 @@ def _one_short_run(options: SearchOptions, steps: int) -> SearchOptions:
     )
 
 
-class _Largest(Objective):
-    def score_points(
-        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
-    ) -> Scores:
-        return Scores(points.abs().amax(-1))
-
-
-def _traced_parts(engine: FusedEngine) -> tuple[Objective, Objective | None, Program]:
+def _traced_parts(engine: FusedEngine) -> tuple[Evaluator, Program]:
     """A function that was not traced may be costly or count its calls, so it is left out."""
-    program = engine.program
-    objective, constraints = (
-        part.of_first_run() if part and scorer and not scorer.in_python else None
-        for part, scorer in zip(
-            (engine.objective, engine.constraints), program.scorers, strict=True
-        )
+    program, function, constraints = (
+        engine.program,
+        engine.evaluator.function,
+        engine.evaluator.constraints,
     )
-    if constraints is None:
-        program = program._replace(constraints=None)
-    if objective is None:
-        objective = _Largest()
-        program = program._replace(objective=fuse_whole(objective, False, program.layout))
-    return objective, constraints, program
+    if not program.constraints or program.constraints.in_python:
+        program, constraints = program._replace(constraints=None), ()
+    if not (function and program.objective) or program.objective.in_python:
+        function = Pure(lambda points: points.abs().amax(-1))
+        program = program._replace(objective=fuse_whole(function, False, program.layout))
+    return Evaluator(function.of_first_run(), constraints), program
 
 
 def _copy(state: State) -> State:

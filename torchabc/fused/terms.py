@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.formula import Formula, with_noise
+from torchabc.colony.incremental import Incremental
 from torchabc.colony.objective import Objective
 from torchabc.colony.streams import Draws
 from torchabc.fused.code import Piece
@@ -27,12 +28,10 @@ _MOST_CALLS = 1500
 Function = Callable[[Tracer, Row, Draws], Tensor]
 
 
-def fuse_terms(
-    formula: Formula, origin: Tensor | None, noisy: bool, pure: bool, layout: Layout
-) -> Scorer:
-    write = _remembered if pure and origin is None else _write_terms
-    with tracing("the function", pure):
-        return write(formula, origin, noisy, pure, layout)
+def fuse_terms(part: Incremental, layout: Layout) -> Scorer:
+    write = _remembered if part.pure and part.origin is None else _write_terms
+    with tracing("the function", part.pure):
+        return write(part.formula, part.origin, part.noisy, part.pure, layout)
 
 
 def _write_terms(

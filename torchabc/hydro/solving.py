@@ -17,8 +17,8 @@ from torchabc.hydro.formulations import Scheduling
 from torchabc.hydro.reference import check_applicable, refine
 from torchabc.hydro.schedule import Schedule, Simulation
 from torchabc.hydro.simulation import CaseLike, as_case
-from torchabc.optimize.arguments import check_seed
 from torchabc.optimize.minimize import maximize
+from torchabc.optimize.options import check_seed
 from torchabc.optimize.result import Result
 
 if TYPE_CHECKING:

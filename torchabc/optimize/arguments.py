@@ -1,170 +1,117 @@
-"""Checks the search arguments that `minimize`, `Colony` and `compare` share."""
+"""The arguments of a search. Every list of them, for Python or for a file, comes from here."""
 
-import functools
-import inspect
-from collections.abc import Iterable
+# ruff: noqa: RUF009
+
+import dataclasses
+import enum
+import os
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchabc.checks import check_choice, check_flag, check_number, check_whole
-from torchabc.colony.options import EQUALITY_TOLERANCE, SearchOptions
-from torchabc.colony.space import Space
-from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
-from torchabc.colony.variant import Variant, is_built_in, measure_needs
-from torchabc.colony.vector_cycle import measure_vector_needs
-from torchabc.colony.vector_variant import VectorVariant
-from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_bounds
-from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
-from torchabc.optimize.engines import can_compile
-from torchabc.variants import resolve
-
-EVALS_PER_DIMENSION = 5000
-UPDATES = ("batched", "sequential")
-DTYPES = {"float64": torch.float64, "float32": torch.float32}
-_LARGEST_SEED = 2**256
-_remembered_needs = functools.lru_cache(maxsize=256)(measure_needs)
+from torchabc.colony.variant import Variant
+from torchabc.optimize.one_by_one import Workers
+from torchabc.optimize.result import Result
 
 
-def check_options(
-    fun: Any,
-    bounds: Any = None,
-    *,
-    algorithm: str | Variant = "msabc",
-    runs: int | None = None,
-    seed: int | None = None,
-    seeds: Iterable[int] | None = None,
-    sources: int = 50,
-    limit: int | None = None,
-    max_evals: int | None = None,
-    target: float | None = None,
-    x0: Any = None,
-    integrality: Any = None,
-    log_scale: Any = None,
-    patience: int | None = None,
-    equality_tolerance: float = EQUALITY_TOLERANCE,
-    accept_ties: bool = False,
-    update: str = "batched",
-    device: Any = None,
-    dtype: torch.dtype = torch.float64,
-    compile: bool = False,
-    maximize: bool = False,
-) -> SearchOptions:
-    box = _bounds_of(fun, bounds)
-    variant, device = resolve(algorithm), resolve_device(device)
-    if dtype not in DTYPES.values():
-        raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
-    users_space = build_space(box, integrality, device, dtype)
-    scale = build_scale(box, log_scale, users_space)
-    space = users_space if scale is None else scale.searched
+class Use(enum.Flag):
+    """Where an argument counts, besides in `minimize`."""
 
-    # A user's move may read something that has changed since the last search.
-    needs = (_remembered_needs if is_built_in(variant) else measure_needs)(variant)
-    sources = check_whole("sources", sources, needs.sources, why=f" for {variant}")
-    if update == "sequential" and isinstance(variant, VectorVariant):
-        raise ValueError(
-            f'update="sequential" has no meaning for {variant}, whose bees all fly at once'
-        )
-    limit = sources * len(box) if limit is None else check_whole("limit", limit, 0)
-    max_evals = check_whole(
-        "max_evals",
-        EVALS_PER_DIMENSION * len(box) if max_evals is None else max_evals,
-        needs.first_sets * sources,
-        why=f", the first population of {variant}",
-    )
-    given_seeds = _read_seeds(seeds, seed, runs)
-    runs = len(given_seeds) or check_whole("runs", 1 if runs is None else runs, 1, RUNS_PER_SEED)
-    _check_memory(runs, bytes_per_run(fun, variant, needs, sources, len(box), dtype), device)
-    if isinstance(variant, VectorVariant):  # trying it out takes memory, so it is checked twice
-        needs = measure_vector_needs(variant, needs, space, sources)
-        _check_memory(runs, bytes_per_run(fun, variant, needs, sources, len(box), dtype), device)
-    if x0 is not None:
-        x0 = _read_x0(x0, box, users_space, runs, sources)
-        if scale is not None:
-            scale, x0 = scale._replace(x0=x0), scale.to_search(x0)
-    if seed is not None:
-        seed = check_seed(seed)
-    return SearchOptions(
-        variant=variant,
-        needs=needs,
-        space=space,
-        seeds=tuple(given_seeds or derive_seeds(seed, runs)),
-        sources=sources,
-        limit=limit,
-        max_evals=max_evals,
-        target=None if target is None else check_number("target", target),
-        x0=x0,
-        accept_ties=check_flag("accept_ties", accept_ties),
-        sequential=check_choice("update", update, UPDATES) == "sequential",
-        maximize=check_flag("maximize", maximize),
-        compile=check_flag("compile", compile) and can_compile(device),
-        patience=None if patience is None else check_whole("patience", patience, 1),
-        equality_tolerance=check_number("equality_tolerance", equality_tolerance, 0),
-        scale=scale,
-    )
+    COLONY = enum.auto()  # `Colony` takes it
+    PROBLEM = enum.auto()  # a problem of `compare` takes it
+    SHARED = enum.auto()  # so does `compare` itself, for all its problems
+    SETTING = enum.auto()  # a checkpoint holds it as it is, and resumes only with the same
+    LATER = enum.auto()  # version 1 of the formats may lack it, which stands for the default
 
 
-SEARCH_ARGUMENTS = tuple(inspect.getfullargspec(check_options).kwonlyargs)
+def _argument(default: Any, uses: Use) -> Any:
+    return dataclasses.field(default=default, metadata={"uses": uses})
 
 
-def check_seed(seed: Any) -> int:
-    return check_whole("seed", seed, 0, _LARGEST_SEED // RUNS_PER_SEED - 1)
+def names_for(use: Use) -> list[str]:
+    """Those that have all of these uses."""
+    fields = dataclasses.fields(Arguments)
+    return [field.name for field in fields if use in field.metadata.get("uses", Use(0))]
 
 
-def _bounds_of(fun: Any, bounds: Any) -> Tensor:
-    carried = getattr(fun, "bounds", None)
-    if bounds is None and carried is None:
-        raise TypeError("bounds are required, unless fun is a problem that carries its own")
-    box = read_bounds(carried if bounds is None else bounds)
-    if isinstance(carried, Tensor) and len(carried) != len(box):
-        raise ValueError(f"bounds have {len(box)} coordinates, but the problem has {len(carried)}")
-    return box
+_SHARED = Use.PROBLEM | Use.SHARED
+_SEARCH = Use.COLONY | _SHARED | Use.SETTING
 
 
-def _read_seeds(seeds: Any, seed: Any, runs: Any) -> list[int]:
-    if seeds is None:
-        return []
-    if seed is not None:
-        raise ValueError("give seed or seeds, not both")
-    seeds = seeds.tolist() if hasattr(seeds, "tolist") else seeds
-    if not isinstance(seeds, Iterable):
-        raise TypeError(f"seeds must be a list of whole numbers, not {seeds!r}")
-    checked = [check_whole("seeds", each, 0, _LARGEST_SEED) for each in seeds]
-    if not checked:
-        raise ValueError("seeds must not be empty")
-    if runs is not None and runs != len(checked):
-        raise ValueError(f"runs is {runs}, but seeds has {len(checked)} entries")
-    return checked
+@dataclasses.dataclass(frozen=True)
+class Arguments:
+    """Search for the {best} value of `fun` with independent runs of a bee colony.
 
+    Args:
+        fun: Maps points [runs, points, D] to values [runs, points]; row k is always run k.
+            Or a problem that carries its own bounds.
+        bounds: D (low, high) pairs, an array or tensor [D, 2], or `scipy.optimize.Bounds`.
+        algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`. Choose
+            "waggle" unless the variables are independent of each other.
+        runs: How many independent runs; 1 by default.
+        seed: Run k's seed follows from this and k alone. Fresh entropy by default.
+        seeds: The runs' own seeds instead.
+        sources: The food sources of a run.
+        limit: The failures after which a source is redrawn; sources × D by default.
+        max_evals: The exact budget of a run; 5000 × D by default. A larger one continues a
+            checkpoint that has spent its own.
+        target: A run stops once it is feasible and at least this good.
+        patience: A run stops after this many evaluations without a better point.
+        constraints: Maps points to [runs, points, C]; feasible where all are ≤ 0. Or SciPy's
+            `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or a list of any of these.
+        equalities: Like `constraints`; feasible where all are within `equality_tolerance` of 0.
+        x0: Points for the first population: [D], [points, D] or [runs, points, D].
+        integrality: A mask [D] of whole-number variables.
+        log_scale: A mask [D] of positive variables to search on a logarithmic scale.
+        accept_ties: Let an equal candidate replace its source, which helps on plateaus.
+        args: Passed to `fun` after the points, and not to the constraints.
+        vectorized: If false, `fun` and the constraints get one NumPy vector a call. The next three
+            need that.
+        workers: The processes that call `fun`, -1 for all cores, or a callable like `map`.
+        remember: Do not evaluate again a point that a run has seen.
+        evaluate_infeasible: If false, `fun` is not called where a constraint is broken.
+        update: "batched", a phase a call, or "sequential", a bee a call.
+        device: Torch's default device by default; "auto" picks CUDA where there is one.
+        dtype: torch.float64 or torch.float32.
+        compile: Run whole cycles as machine code, which is many times faster. The variant and
+            a `Separable` must be pure, and on a GPU so must `fun` and the constraints.
+        log_dir: A folder for TensorBoard events.
+        checkpoint: A file to save to about every 30 s, and to resume from if it exists.
+        callback: Gets the result so far after each cycle; a true return value stops.
+        progress: Show a progress bar; by default only on a terminal.
+    """
 
-def _check_memory(runs: int, per_run: int, device: torch.device) -> None:
-    free = free_bytes(device)
-    if runs * per_run > free:
-        raise ValueError(
-            f"runs={runs} with these sources and bounds needs about {gigabytes(runs * per_run)} of"
-            f" memory, but {device} has {gigabytes(free)} free, enough for {free // per_run:,} runs"
-        )
-
-
-def _read_x0(x0: Any, box: Tensor, space: Space, runs: int, sources: int) -> Tensor:
-    given, dim = as_numbers("x0", x0), len(box)
-    points = given.view(1, 1, -1) if given.ndim == 1 else given[None] if given.ndim == 2 else given
-    if (
-        points.ndim != 3
-        or points.shape[0] not in (1, runs)
-        or not 1 <= points.shape[1] <= sources
-        or points.shape[2] != dim
-    ):
-        raise ValueError(
-            f"x0 must be [{dim}], [points, {dim}] or [{runs}, points, {dim}], with at most"
-            f" {sources} points, not {list(given.shape)}"
-        )
-    faults = {"is outside the bounds": ~((points >= box[:, 0]) & (points <= box[:, 1]))}
-    if space.whole is not None:
-        faults["is not a whole number"] = space.whole.cpu() & (points != points.round())
-    for fault, wrong in faults.items():
-        if wrong.any():
-            coordinate = int(wrong.nonzero()[0, 2])
-            raise ValueError(f"x0 {fault} at coordinate {coordinate}: {points[wrong][0].item()}")
-    return space.confine(points.to(space.low)).expand(runs, -1, -1).contiguous()
+    fun: Callable[..., Any] | None = dataclasses.field(metadata={"uses": Use.PROBLEM})
+    bounds: Any = _argument(None, Use.PROBLEM)
+    _: dataclasses.KW_ONLY
+    algorithm: str | Variant = _argument("msabc", Use.COLONY)
+    runs: int | None = _argument(None, Use.COLONY)
+    seed: int | None = _argument(None, Use.COLONY)
+    seeds: Iterable[int] | None = _argument(None, Use.COLONY)
+    sources: int = _argument(50, _SEARCH)
+    limit: int | None = _argument(None, _SEARCH)
+    max_evals: int | None = _argument(None, Use.COLONY | _SHARED)
+    target: float | None = _argument(None, Use.COLONY | Use.SETTING)
+    patience: int | None = _argument(None, _SEARCH | Use.LATER)
+    constraints: Any = _argument(None, Use.PROBLEM)
+    equalities: Any = _argument(None, Use.PROBLEM)
+    equality_tolerance: float = _argument(1e-4, _SEARCH | Use.LATER)
+    x0: Any = _argument(None, Use.COLONY | Use.PROBLEM)
+    integrality: Any = _argument(None, Use.COLONY | Use.PROBLEM)
+    log_scale: Any = _argument(None, Use.COLONY | Use.PROBLEM | Use.LATER)
+    accept_ties: bool = _argument(False, _SEARCH)
+    args: Any = _argument((), Use.PROBLEM)
+    vectorized: bool = _argument(True, _SHARED)
+    workers: Workers = 1
+    remember: bool = _argument(False, _SHARED)
+    evaluate_infeasible: bool = _argument(True, _SHARED)
+    update: str = _argument("batched", _SEARCH)
+    device: str | torch.device | None = _argument(None, Use.COLONY)
+    dtype: torch.dtype = _argument(torch.float64, Use.COLONY | _SHARED)
+    compile: bool = _argument(False, Use.COLONY)
+    log_dir: str | os.PathLike[str] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    callback: Callable[[Result], Any] | None = None
+    progress: bool | None = None
+    maximize: bool = _argument(False, _SEARCH)  # `minimize` and `maximize` set it themselves

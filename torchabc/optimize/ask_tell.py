@@ -9,11 +9,12 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchabc.checks import check_path
+from torchabc.checks import check_path, unknown
 from torchabc.colony.cycle import Trial
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.ranking import Scores
 from torchabc.colony.variant import Variant
-from torchabc.optimize.arguments import DTYPES, check_options
+from torchabc.optimize.arguments import Arguments, Use, names_for
 from torchabc.optimize.checkpoint import (
     GIVEN_TENSORS,
     continued,
@@ -22,8 +23,9 @@ from torchabc.optimize.checkpoint import (
     save_checkpoint,
 )
 from torchabc.optimize.functions import advise_on_equalities
+from torchabc.optimize.options import DTYPES, check_options
+from torchabc.optimize.readers import ValueReader, ViolationReader, equality_reader
 from torchabc.optimize.result import Result
-from torchabc.optimize.returned import ValueReader, ViolationReader, equality_reader
 from torchabc.optimize.search import Search
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -45,7 +47,9 @@ class Colony:
 
     @_with_plain_tensors
     def __init__(self, bounds: Any, **arguments: Any) -> None:
-        self._search = Search(check_options(None, bounds, **arguments))
+        for name in arguments.keys() - names_for(Use.COLONY):
+            raise TypeError(unknown("argument", name, names_for(Use.COLONY)))
+        self._search = Search(check_options(Arguments(None, bounds, **arguments)), Evaluator())
         self._asked: tuple[Tensor, Trial] | None = None
         self._kinds: tuple[bool, bool] | None = None  # of limits that were last told
         self._read_values = ValueReader("tell")
@@ -118,7 +122,7 @@ class Colony:
         arguments["algorithm"] = algorithm or arguments["algorithm"]
         arguments["dtype"] = DTYPES[arguments["dtype"]]
         colony = cls(**arguments, device=device, compile=saved.header["compile"])
-        colony._search = Search(continued(colony._search.options, saved))
+        colony._search = Search(continued(colony._search.options, saved), Evaluator())
         restore(colony._search, saved, Path(path))
         if saved.header["asked"]:
             colony.ask()

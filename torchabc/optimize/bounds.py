@@ -1,6 +1,8 @@
 """From the bounds that users write to the box that the engine searches."""
 
 import math
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,21 +17,37 @@ def as_numbers(name: str, given: Any) -> Tensor:
     """A float64 copy on the CPU of a tensor, an array or nested lists."""
     if isinstance(given, Tensor) and not given.is_complex():
         return given.detach().to("cpu", torch.float64, copy=True)
+    if (array := real_array(given)) is None:
+        raise TypeError(f"{name} must be real numbers in rows of equal length, not {given!r:.80}")
+    return torch.from_numpy(array)
+
+
+def real_array(given: Any) -> np.ndarray | None:
+    """A new float64 array, or None if these are no real numbers in rows of equal length."""
     try:
-        array = np.asarray(unmasked(given))
-        if array.dtype.kind in "biuf":
-            return torch.from_numpy(array.astype(np.float64))
+        array = np.asarray(_for_numpy(given))
     except (TypeError, ValueError, RecursionError):
-        pass
-    raise TypeError(f"{name} must be real numbers in rows of equal length, not {given!r:.80}")
+        return None
+    return array.astype(np.float64) if array.dtype.kind in "biuf" else None
 
 
-def unmasked(given: Any) -> Any:
-    """With NaN for what NumPy has masked, where a plain conversion would show the hidden number."""
+def _for_numpy(given: Any) -> Any:
+    """NumPy would show the number behind a mask, and has no type for a bfloat16 or for 30!."""
+    if isinstance(given, float):
+        return given
+    if isinstance(given, Tensor) and not given.is_complex():
+        return given.detach().to("cpu", torch.float64).numpy()
+    if isinstance(given, Real | Decimal):
+        try:
+            return float(given)
+        except OverflowError:
+            return -math.inf if given < 0 else math.inf
     if isinstance(given, np.ma.MaskedArray) and given.dtype.kind in "biuf":
         return np.ma.filled(given.astype(np.float64), math.nan)
+    if isinstance(given, np.ndarray) and given.dtype.hasobject:
+        return _for_numpy(given.tolist())
     if isinstance(given, list | tuple) and not all(type(item) is float for item in given):
-        return [unmasked(item) for item in given]
+        return [_for_numpy(item) for item in given]
     return given
 
 

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchabc.colony.history import EVEN_MARKS, all_marks
 from torchabc.colony.hive import new_hive
-from torchabc.colony.options import EQUALITY_TOLERANCE, SearchOptions
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, new_population
 from torchabc.colony.variant import full_text, is_built_in, with_plain_numbers
 from torchabc.files import write_atomically
-from torchabc.optimize.combined import InUsersUnits, OnlyFeasible
+from torchabc.optimize.arguments import Arguments, Use, names_for
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 
@@ -25,10 +25,9 @@ log = logging.getLogger("torchabc")
 _KIND = "checkpoint"
 _HEADER = ("settings", "built_in_algorithm", "problem", "constraints", "compile", "evals", "asked")
 # Under the names of `Colony`'s arguments.
-_PLAIN_SETTINGS = ("sources", "limit", "target", "accept_ties", "update", "maximize")
+_PLAIN_SETTINGS = names_for(Use.SETTING)
 _SETTINGS = ("algorithm", "seeds", *_PLAIN_SETTINGS, "max_evals", "dtype")
-# The first release had none of these, and its checkpoints open with their defaults.
-_LATER_SETTINGS = {"patience": None, "equality_tolerance": EQUALITY_TOLERANCE}
+_LATER_SETTINGS = {name: getattr(Arguments, name) for name in names_for(Use.SETTING | Use.LATER)}
 GIVEN_TENSORS = ("integrality", "bounds", "log_scale", "x0")
 _HISTORY = ("value", "violation", "activity")
 
@@ -37,16 +36,15 @@ def read_checkpoint(path: Path) -> TensorFile:
     saved = read_tensor_file(path, _KIND)
     header = saved.header if isinstance(saved.header, dict) else {}
     settings = header.get("settings")
+    settings = _LATER_SETTINGS | (settings if isinstance(settings, dict) else {})
     lacking = [name for name in _HEADER if name not in header]
-    lacking += [
-        name for name in _SETTINGS if not isinstance(settings, dict) or name not in settings
-    ]
+    lacking += [name for name in _SETTINGS if name not in settings]
     lacking += [
         n for n in ("bounds", *(f"history.{n}" for n in _HISTORY)) if n not in saved.tensors
     ]
     if lacking:
         raise ValueError(f"checkpoint {path} is damaged: no usable {lacking[0]}")
-    header["settings"] = _LATER_SETTINGS | header["settings"]
+    header["settings"] = settings
     header.setdefault("skipped", 0)
     header.setdefault("earlier_marks", [])
     return saved
@@ -73,12 +71,12 @@ def _kept_rows(count: int) -> range:
 
 
 def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
-    engine, state, options = search.engine, search.state, search.options
+    evaluator, state, options = search.engine.evaluator, search.state, search.options
     header = {
         "settings": _describe(options),
         "built_in_algorithm": is_built_in(options.variant),
-        "problem": engine.objective.identity if engine.objective else None,
-        "constraints": _is_constrained(search) if engine.objective else None,
+        "problem": evaluator.function and evaluator.function.identity,
+        "constraints": evaluator.function and bool(evaluator.constraints),
         "compile": options.compile,
         "evals": state.evals,
         "asked": asked,
@@ -160,7 +158,7 @@ def _describe(options: SearchOptions) -> dict[str, Any]:
     return {
         "algorithm": full_text(options.variant),
         "seeds": list(options.seeds),
-        **{name: getattr(options, name) for name in (*_PLAIN_SETTINGS, *_LATER_SETTINGS)},
+        **{name: getattr(options, name) for name in _PLAIN_SETTINGS},
         "max_evals": options.budget,
         "dtype": str(options.dtype).removeprefix("torch."),
     }
@@ -179,7 +177,7 @@ def _given_tensors(options: SearchOptions) -> dict[str, Tensor]:
 
 
 def _first_difference(search: Search, saved: TensorFile) -> str | None:
-    engine, stored = search.engine, saved.header["settings"]
+    evaluator, stored = search.engine.evaluator, saved.header["settings"]
     now = _describe(search.options)
     if len(stored["seeds"]) != len(now["seeds"]):
         return f"runs={len(stored['seeds'])}, not {len(now['seeds'])} (other seeds)"
@@ -200,22 +198,14 @@ def _first_difference(search: Search, saved: TensorFile) -> str | None:
     for name, value in now.items():
         if with_plain_numbers(stored[name]) != with_plain_numbers(value):
             return "other seeds" if name == "seeds" else f"{name}={stored[name]}, not {value}"
-    if engine.objective is None:
+    if evaluator.function is None:
         return None
-    problem, identity = saved.header["problem"], engine.objective.identity
+    problem, identity = saved.header["problem"], evaluator.function.identity
     if problem and identity and problem != identity:
         return f"another fun: {problem}, not {identity}"
     constrained = saved.header["constraints"]
     if constrained is None and "hive.x" in saved.tensors:
         constrained = "hive.scores.violation" in saved.tensors
-    if constrained not in (None, _is_constrained(search)):
+    if constrained not in (None, bool(evaluator.constraints)):
         return "constraints" if constrained else "no constraints"
     return None
-
-
-def _is_constrained(search: Search) -> bool:
-    """By the user's own constraints, which the objective holds if it skips infeasible points."""
-    objective = search.engine.objective
-    if isinstance(objective, InUsersUnits):
-        objective = objective.inner[0]
-    return search.engine.constraints is not None or isinstance(objective, OnlyFeasible)

@@ -14,19 +14,17 @@ from torchabc.colony.compiling import (
     why_torch_cannot_compile,
 )
 from torchabc.colony.engine import Engine
-from torchabc.colony.objective import Objective
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS, ReplayingEngine
-from torchabc.colony.vector_variant import VectorVariant
 from torchabc.fused.engine import Fault, FusedEngine
 from torchabc.fused.gpu.compiler import cause_of
 from torchabc.fused.gpu.engine import KernelEngine
 from torchabc.fused.gpu.launching import is_interpreted
 from torchabc.fused.gpu.step import MOST_SOURCES, KernelLayout
-from torchabc.fused.program import trace_program
+from torchabc.fused.program import trace_program, with_whole_functions
 from torchabc.fused.rehearsal import Disagreement, rehearse
 from torchabc.fused.values import Untraceable
-from torchabc.fused.whole import with_whole_functions
 
 log = logging.getLogger("torchabc")
 
@@ -71,34 +69,23 @@ def can_compile(device: torch.device) -> bool:
     return reason is None
 
 
-def make_engine(
-    options: SearchOptions,
-    objective: Objective | None,
-    constraints: Objective | None,
-    may_trace: bool = True,
-) -> Engine:
+def make_engine(options: SearchOptions, evaluator: Evaluator, may_trace: bool = True) -> Engine:
     """`may_trace` says that only the search runs, so what a function reads stays as it is."""
-    parts = objective, constraints
     if options.device.type in RECORDERS or (options.compile and wants_kernel(options.device)):
-        return _gpu_engine(options, *parts, may_trace)
+        return _gpu_engine(options, evaluator, may_trace)
     if options.compile:
         try:
-            return loop_engine(options, *parts, may_trace)
+            return loop_engine(options, evaluator, may_trace)
         except Untraceable as reason:
             log.warning("Running eagerly: %s.", reason)
-    return Engine(options, *parts)
+    return Engine(options, evaluator)
 
 
-def _gpu_engine(
-    options: SearchOptions,
-    objective: Objective | None,
-    constraints: Objective | None,
-    may_trace: bool,
-) -> Engine:
+def _gpu_engine(options: SearchOptions, evaluator: Evaluator, may_trace: bool) -> Engine:
     compiler, why = compile_for_gpu if options.compile else uncompiled, None
     if options.compile and wants_kernel(options.device):
         try:
-            return checked(kernel_engine(options, objective, constraints, may_trace))
+            return checked(kernel_engine(options, evaluator, may_trace))
         except (torch.OutOfMemoryError, Fault):  # the search's own, on any path
             raise
         except Exception as error:  # Triton's errors have no common class
@@ -110,31 +97,28 @@ def _gpu_engine(
             else:
                 why, compiler = f"the kernel failed here: {cause_of(error)}", uncompiled
                 log.warning("Running as a CUDA graph, because %s.", why)
-    engine = ReplayingEngine(options, objective, constraints, compiler)
+    engine = ReplayingEngine(options, evaluator, compiler)
     engine.why_no_kernel = why
     return engine
 
 
 def kernel_engine(
-    options: SearchOptions,
-    objective: Objective | None,
-    constraints: Objective | None,
-    may_trace: bool = True,
+    options: SearchOptions, evaluator: Evaluator, may_trace: bool = True
 ) -> KernelEngine:
     """It compiles nothing yet. `Untraceable` says why the kernel cannot take a search."""
     obstacles = {
-        "its points are evaluated through ask and tell": objective is None,
-        f"{options.variant} moves whole vectors": isinstance(options.variant, VectorVariant),
+        "its points are evaluated through ask and tell": evaluator.function is None,
+        f"{options.variant} moves whole vectors": not options.by_coordinate,
         "in the sequential order, each bee waits for the last one": options.sequential,
         f"it has more than {MOST_SOURCES:,} sources": options.sources > MOST_SOURCES,
     }
     for obstacle in filter(obstacles.get, obstacles):
         raise Untraceable(obstacle)
-    program = trace_program(options, KernelLayout.of(options), objective, constraints)
-    whole = with_whole_functions(program, objective, constraints)
+    program = trace_program(options, KernelLayout.of(options), evaluator)
+    whole = with_whole_functions(program, evaluator)
     if whole is not program and not may_trace:
         raise Untraceable("a callback may change what the function reads")
-    return KernelEngine(options, objective, constraints, whole)
+    return KernelEngine(options, evaluator, whole)
 
 
 def checked(engine: KernelEngine) -> KernelEngine:
@@ -143,27 +127,22 @@ def checked(engine: KernelEngine) -> KernelEngine:
     return engine
 
 
-def loop_engine(
-    options: SearchOptions,
-    objective: Objective | None,
-    constraints: Objective | None,
-    may_trace: bool = True,
-) -> Engine:
+def loop_engine(options: SearchOptions, evaluator: Evaluator, may_trace: bool = True) -> Engine:
     from torchabc.fused.cpu.engine import LoopEngine
     from torchabc.fused.cpu.step import LoopLayout
     from torchabc.fused.cpu.vector_engine import FusedVectorEngine
 
-    if isinstance(options.variant, VectorVariant):
-        return FusedVectorEngine(options, objective, constraints)
-    program = trace_program(options, LoopLayout.of(options), objective, constraints)
+    if not options.by_coordinate:
+        return FusedVectorEngine(options, evaluator)
+    program = trace_program(options, LoopLayout.of(options), evaluator)
     if may_trace:
         try:
-            whole = with_whole_functions(program, objective, constraints)
+            whole = with_whole_functions(program, evaluator)
             if whole is not program:
-                return _rehearsed(LoopEngine(options, objective, constraints, whole))
+                return _rehearsed(LoopEngine(options, evaluator, whole))
         except Untraceable as reason:
             log.info("Python calls the function between compiled steps: %s.", reason)
-    return _rehearsed(LoopEngine(options, objective, constraints, program))
+    return _rehearsed(LoopEngine(options, evaluator, program))
 
 
 def _rehearsed(engine: FusedEngine) -> FusedEngine:

@@ -1,6 +1,5 @@
 """TensorBoard curves. Their step is the evaluation count."""
 
-import math
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,13 +14,13 @@ from tensorboard.util.tensor_util import make_tensor_proto
 
 from torchabc.colony.history import Trace
 from torchabc.colony.hive import SCOUT_STRATEGY, TALLY_SIZE
-from torchabc.colony.variant import Variant
-from torchabc.colony.vector_variant import gauges_of
+from torchabc.colony.options import SearchOptions
 from torchabc.optimize.curves import log_distance, quartiles, usable
 
 Curves = dict[str, np.ndarray]
 # A cascade's distance from its best known schedule, which is known only at the end.
 GAP = "log10_gap_percent"
+_LARGEST = float(np.finfo(np.float32).max)  # of a scalar in TensorBoard
 
 
 def spread_curves(name: str, values: np.ndarray) -> Curves:
@@ -49,13 +48,13 @@ def value_curves(
     return curves
 
 
-def activity_curves(label: str, trace: Trace, variant: Variant) -> Curves:
-    activity, strategies = trace.activity.numpy(), variant.strategies
+def activity_curves(label: str, trace: Trace, options: SearchOptions) -> Curves:
+    activity, strategies = trace.activity.numpy(), options.variant.strategies
     tally = activity[:, :TALLY_SIZE].reshape(len(activity), SCOUT_STRATEGY + 1, 2)
     recent = np.diff(tally, axis=0, prepend=0)
     tried = recent.sum(2)
     curves = {f"{label}/scout_resets": tally[:, SCOUT_STRATEGY].sum(1)}
-    for column, name in enumerate(gauges_of(variant), start=TALLY_SIZE + 1):
+    for column, name in enumerate(options.needs.gauges, start=TALLY_SIZE + 1):
         curves[f"{label}/{name}"] = activity[:, column]
     with np.errstate(divide="ignore", invalid="ignore"):
         curves[f"{label}/log10_diversity"] = np.log10(activity[:, TALLY_SIZE])
@@ -92,7 +91,7 @@ class EventWriter:
         for mark, step in enumerate(evals):
             event = Event(step=step)
             for tag, last_step, values in columns:
-                if step > last_step and math.isfinite(values[mark]):
+                if step > last_step and abs(values[mark]) <= _LARGEST:
                     event.summary.value.add(tag=tag, simple_value=values[mark])
             if event.summary.value:
                 self._emit(event)

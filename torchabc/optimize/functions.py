@@ -1,92 +1,65 @@
-"""From a user's function, and the arguments on how to call it, to the engine's objectives."""
+"""From a user's function and constraints, SciPy's objects among them, to an `Evaluator`."""
 
 import functools
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from torchabc.checks import check_callable, check_flag, check_whole
-from torchabc.colony.objective import Objective
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_callable, check_flag
+from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.objective import Objective, Pure
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.vector_variant import VectorVariant
-from torchabc.machine import usable_cores
-from torchabc.optimize.all_at_once import HINT, AllAtOnce
-from torchabc.optimize.combined import InUsersUnits, OnlyFeasible, Summed
-from torchabc.optimize.constraints import constraint_parts
-from torchabc.optimize.one_by_one import OneByOne, Workers
+from torchabc.colony.reductions import ordered_sum
+from torchabc.optimize.arguments import Arguments
+from torchabc.optimize.bounds import as_numbers
+from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.problem import Problem
-from torchabc.optimize.returned import ValueReader
+from torchabc.optimize.readers import RangeReader, ValueReader, ViolationReader, equality_reader
+from torchabc.optimize.vectorized import HINT, Vectorized
+from torchabc.processes import check_workers
 
 log = logging.getLogger("torchabc")
 
-MOST_WORKERS = 512
-CALLING_ARGUMENTS = (
-    "constraints",
-    "vectorized",
-    "equalities",
-    "args",
-    "workers",
-    "remember",
-    "evaluate_infeasible",
-)
 
-
-def make_objectives(
-    fun: Any,
-    options: SearchOptions,
-    *,
-    constraints: Any = None,
-    vectorized: bool = True,
-    equalities: Any = None,
-    args: Any = (),
-    workers: Workers = 1,
-    remember: bool = False,
-    evaluate_infeasible: bool = True,
-    advise: bool = True,
-) -> tuple[Objective, Objective | None]:
+def make_evaluator(given: Arguments, options: SearchOptions, advise: bool = True) -> Evaluator:
+    fun, workers = given.fun, given.workers
     check_callable("fun", fun)
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    workers, remember = _check_workers(workers), check_flag("remember", remember)
-    skips = not check_flag("evaluate_infeasible", evaluate_infeasible)
+    args = tuple(given.args) if isinstance(given.args, tuple | list) else (given.args,)
+    workers = workers if callable(workers) else check_workers(None if workers == -1 else workers)
+    remember = check_flag("remember", given.remember)
+    skips = not check_flag("evaluate_infeasible", given.evaluate_infeasible)
     one_by_one = {"workers": workers != 1, "remember": remember, "evaluate_infeasible": skips}
-    _check_way_of_calling(fun, check_flag("vectorized", vectorized), bool(args), one_by_one)
+    _check_way_of_calling(fun, check_flag("vectorized", given.vectorized), bool(args), one_by_one)
 
-    wrap: Callable[..., Objective] = functools.partial(AllAtOnce, measure=options.compile)
-    if not vectorized:
+    wrap: Callable[..., Objective] = functools.partial(Vectorized, measure=options.compile)
+    if not given.vectorized:
         wrap = functools.partial(OneByOne, remember=remember)
     if isinstance(fun, Problem):
-        objective = fun.objective_for(options)
-        objective.identity = fun.identity()
+        function = fun.objective_for(options)
+        function.identity = fun.identity()
     else:
-        shared = {} if vectorized else {"workers": workers}
-        objective = wrap(fun, ValueReader("fun", HINT), args, **shared)
+        shared = {} if given.vectorized else {"workers": workers}
+        function = wrap(fun, ValueReader("fun", HINT), args, **shared)
 
-    found = list(constraint_parts(constraints, equalities, wrap, remember, options))
+    found = list(_constraints(given, wrap, options))
     if advise and any(is_equality for _, is_equality in found):
         advise_on_equalities(options)
-    parts = [part for part, _ in found]
-    limits = Summed(*parts) if len(parts) > 1 else next(iter(parts), None)
-    if skips and limits is not None:
-        assert isinstance(objective, OneByOne)
-        objective, limits = OnlyFeasible(objective, limits, options.sign), None
-    if options.scale is None:
-        return objective, limits
-    return InUsersUnits(objective, options.scale), limits and InUsersUnits(limits, options.scale)
+    worst = options.sign * math.inf if skips and found else None
+    return Evaluator(function, tuple(part for part, _ in found), options.scale, worst)
 
 
 def advise_on_equalities(options: SearchOptions) -> None:
-    if options.dim > 1 and not isinstance(options.variant, VectorVariant):
+    if options.dim > 1 and options.by_coordinate:
         log.warning(
             "%s changes one variable at a time, so it can hardly move along an equality, and may"
             ' end feasible but far from the best. algorithm="waggle" can.',
             options.variant,
         )
-
-
-def _check_workers(workers: Any) -> Workers:
-    if callable(workers):
-        return workers
-    return usable_cores() if workers == -1 else check_whole("workers", workers, 1, MOST_WORKERS)
 
 
 def _check_way_of_calling(
@@ -97,3 +70,69 @@ def _check_way_of_calling(
             raise ValueError(f"{name} is for your own function, not for the problem {fun.name}")
         if vectorized and name in one_by_one:
             raise ValueError(f"{name} needs vectorized=False, and a function of one point")
+
+
+def _constraints(
+    arguments: Arguments, wrap: Callable[..., Objective], options: SearchOptions
+) -> Iterator[tuple[Objective, bool]]:
+    """Each with whether it holds an equality. `wrap` makes an objective of a plain function."""
+    tolerance = options.equality_tolerance
+    for name, given in _listed("constraints", arguments.constraints):
+        if not (hasattr(given, "lb") and hasattr(given, "ub")):
+            _check_function(name, given, "or one of SciPy's constraint objects")
+            yield wrap(given, ViolationReader(name, HINT)), False
+            continue
+        read = RangeReader(name, given.lb, given.ub, tolerance)
+        if np.any(getattr(given, "keep_feasible", False)):
+            log.warning("%s: keep_feasible has no effect; see evaluate_infeasible=False.", name)
+        part: Objective
+        if hasattr(given, "fun"):
+            part = OneByOne(given.fun, read, remember=arguments.remember)
+        else:
+            part = Pure(functools.partial(_linear, _matrix(name, given, options), read))
+        yield part, bool(np.any(np.equal(given.lb, given.ub)))
+    for name, given in _listed("equalities", arguments.equalities):
+        _check_function(name, given, "(SciPy's objects go in constraints)")
+        yield wrap(given, equality_reader(tolerance, HINT)), True
+
+
+def _listed(name: str, given: Any) -> list[tuple[str, Any]]:
+    if isinstance(given, list | tuple):
+        return [(f"{name}[{place}]", each) for place, each in enumerate(given)]
+    return [] if given is None else [(name, given)]
+
+
+def _check_function(name: str, given: Any, others: str) -> None:
+    if isinstance(given, Mapping):  # its "ineq" means the opposite of ours
+        raise TypeError(
+            f"{name} must be a function {others}, not a dict. For SciPy's"
+            ' {"type": "ineq", "fun": g}, write NonlinearConstraint(g, 0, inf)'
+        )
+    if not callable(given):
+        raise TypeError(f"{name} must be a function {others}, not {type(given).__name__}")
+
+
+def _matrix(name: str, given: Any, options: SearchOptions) -> Tensor | None:
+    """None for `Bounds`, which limit the variables themselves."""
+    matrix, rows = None, options.dim
+    if hasattr(given, "A"):
+        matrix = as_numbers(
+            f"{name}.A", given.A.toarray() if hasattr(given.A, "toarray") else given.A
+        )
+        matrix = torch.atleast_2d(matrix).to(options.device)
+        if matrix.shape[1:] != (options.dim,) or not matrix.isfinite().all():
+            raise ValueError(
+                f"{name}: A must be finite, with a column for each of the {options.dim} variables,"
+                f" but has shape {list(matrix.shape)}"
+            )
+        rows = len(matrix)
+    if (count := np.broadcast(given.lb, given.ub).size) not in (1, rows):
+        raise ValueError(f"{name}: lb and ub must have {rows} entries, not {count}")
+    return matrix
+
+
+def _linear(matrix: Tensor | None, read: RangeReader, points: Tensor) -> Tensor:
+    values = points.double()
+    if matrix is not None:  # a matrix product would give other bits in another batch
+        values = torch.stack([ordered_sum(values * row) for row in matrix], dim=2)
+    return read(values, points)

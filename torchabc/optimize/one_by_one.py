@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +11,9 @@ from torch import Tensor
 from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws
-from torchabc.optimize.returned import RangeReader, ValueReader, ViolationReader
+from torchabc.fused.step import Layout, Scorer
+from torchabc.optimize.readers import RangeReader, ValueReader, ViolationReader
 from torchabc.processes import Call, Pool
-
-if TYPE_CHECKING:
-    from torchabc.fused.step import Layout, Scorer
 
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -32,14 +30,15 @@ class OneByOne(Objective):
         self._function, self._read, call = function, read, Call(function, args, read.name)
         self._is_plain = not (args or remember or workers != 1 or isinstance(read, RangeReader))
         self._pool = None if callable(workers) or workers == 1 else Pool(call, workers)
-        self._map = self._pool or functools.partial(workers if callable(workers) else map, call)
+        mapper = workers if callable(workers) else map
+        self._map = self._pool.map if self._pool else functools.partial(mapper, call)
         # The answers by run and point.
         self._seen: dict[tuple[int, bytes], np.ndarray] | None = {} if remember else None
 
-    def fuse(self, layout: "Layout") -> "Scorer | None":
+    def fuse(self, layout: Layout) -> Scorer | None:
         if not (self._is_plain and layout.calls_numba):
             return None
-        from torchabc.fused.cpu.jitted import fuse_jitted
+        from torchabc.fused.cpu.jitted import fuse_jitted  # it needs Numba
 
         in_python = functools.partial(OneByOne, read=self._read)
         is_constraint = isinstance(self._read, ViolationReader)
@@ -48,13 +47,12 @@ class OneByOne(Objective):
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
     ) -> Scores:
-        return Scores(self.score_some(points, running(points, stopped)))
-
-    def score_some(self, points: Tensor, wanted: Tensor) -> Tensor:
-        """The values of the points that are `wanted` [runs, points], and 0 for the others."""
+        """The function is not called for what has `stopped`, which gets 0."""
+        wanted = torch.ones(points.shape[:2], dtype=torch.bool, device=points.device)
+        wanted = wanted if stopped is None else wanted & ~stopped.mask
         batch, values = points[wanted], points.new_zeros(points.shape[:2])
         if not len(batch):
-            return values
+            return Scores(values)
         answers = self._answers(list(batch.cpu().numpy()), wanted.nonzero()[:, 0].tolist())
         if len({answer.size for answer in answers}) > 1:
             raise ValueError(
@@ -62,7 +60,7 @@ class OneByOne(Objective):
             )
         table = np.stack(answers)[None]
         found = self._read(table[..., 0] if table.shape[2] == 1 else table, batch[None])
-        return values.masked_scatter_(wanted, found)
+        return Scores(values.masked_scatter_(wanted, found))
 
     def remembered(self) -> dict[str, Tensor]:
         """For a checkpoint."""
@@ -103,9 +101,3 @@ class OneByOne(Objective):
                 yield self._read.of_one_point(answer)
         if count != len(points):
             raise ValueError(f"workers gave {count} results for {len(points)} points")
-
-
-def running(points: Tensor, stopped: Stopped | None) -> Tensor:
-    """A mask [runs, points] of the runs that have not stopped."""
-    everything = torch.ones(points.shape[:2], dtype=torch.bool, device=points.device)
-    return everything if stopped is None else everything & ~stopped.mask

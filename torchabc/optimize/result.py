@@ -1,10 +1,14 @@
 """What a batch of runs found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchabc.colony.history import Trace
+from torchabc.colony.ranking import Scores, best_index, comparable
 
 
 class History(NamedTuple):
@@ -62,7 +66,26 @@ class Result:
         return "\n".join(lines)
 
 
-def describe_failures(value: Tensor, violation: Tensor) -> list[str]:
+def make_result(
+    x: Tensor, trace: Trace, used: Tensor, seeds: Sequence[int], sign: int, reason: str
+) -> Result:
+    """The last mark of `trace` is the result. Runs are the better the lower `sign` times it is."""
+    value, violation = trace.value[:, -1].clone(), trace.violation[:, -1].clone()
+    run = int(best_index(comparable(Scores(sign * value, violation))))
+    return Result(
+        x=x,
+        fun=value,
+        violation=violation,
+        nfev=used,
+        success=value.isfinite() & (violation == 0),
+        seeds=list(seeds),
+        message=" ".join([reason, *_describe_failures(value, violation)]),
+        history=History(torch.tensor(trace.evals, device=x.device), *trace[1:3]),
+        best=BestRun(x[run], value[run], violation[run], run),
+    )
+
+
+def _describe_failures(value: Tensor, violation: Tensor) -> list[str]:
     undefined = value.isnan()
     faults = {
         "saw only NaN values": undefined,

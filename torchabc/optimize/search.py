@@ -3,18 +3,15 @@
 import dataclasses
 import logging
 
-import torch
 from torch import Tensor
 
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.history import Trace
-from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores, best_index, reported
 from torchabc.colony.state import new_state
-from torchabc.optimize.combined import one_by_one_parts
 from torchabc.optimize.engines import make_engine
 from torchabc.optimize.one_by_one import OneByOne
-from torchabc.optimize.result import BestRun, History, Result, describe_failures
+from torchabc.optimize.result import Result, make_result
 
 log = logging.getLogger("torchabc")
 
@@ -29,13 +26,12 @@ class Search:
     def __init__(
         self,
         options: SearchOptions,
-        objective: Objective | None = None,
-        constraints: Objective | None = None,
+        evaluator: Evaluator,
         with_activity: bool = False,
         may_trace: bool = True,
     ) -> None:
         self.options = options
-        self.engine = make_engine(options, objective, constraints, may_trace)
+        self.engine = make_engine(options, evaluator, may_trace)
         self.state = new_state(options, with_activity)
 
     def trace(self, up_to_now: bool = False) -> Trace:
@@ -51,26 +47,12 @@ class Search:
 
     def result(self, unfinished: str = "The search is still running.") -> Result:
         state, options = self.state, self.options
-        x, scores = state.hive.best
+        x = options.in_users_units(state.hive.best.x)[:, 0].clone()
         assert state.population is not None
-        x = options.in_users_units(x)[:, 0].clone()
-        trace = self.trace(up_to_now=True)
-        value = options.sign * reported(scores.value[:, 0])
-        violation = trace.violation[:, -1].clone()
         used = state.population.used[:, 0].clone()
-        run = int(best_index(Scores(scores.value[:, 0], violation)))
-        reason = self._reason() or unfinished
-        return Result(
-            x=x,
-            fun=value,
-            violation=violation,
-            nfev=used if options.stops_early else used.fill_(state.evals - options.skipped),
-            success=value.isfinite() & (violation == 0),
-            seeds=list(options.seeds),
-            message=" ".join([reason, *describe_failures(value, violation)]),
-            history=History(torch.tensor(trace.evals, device=x.device), *trace[1:3]),
-            best=BestRun(x[run], value[run], violation[run], run),
-        )
+        used = used if options.stops_early else used.fill_(state.evals - options.skipped)
+        trace, reason = self.trace(up_to_now=True), self._reason() or unfinished
+        return make_result(x, trace, used, options.seeds, options.sign, reason)
 
     def verified(self, result: Result) -> Result:
         """The result, with a loud word if a traced function has changed during the search."""
@@ -83,7 +65,7 @@ class Search:
         return dataclasses.replace(result, success=result.success & ~wrong, message=message)
 
     def one_by_one_parts(self) -> list[OneByOne]:
-        return list(one_by_one_parts(self.engine.objective, self.engine.constraints))
+        return [part for part in self.engine.evaluator.parts if isinstance(part, OneByOne)]
 
     def remembered(self) -> dict[str, Tensor]:
         """What `remember=True` has kept, under its names in a checkpoint."""

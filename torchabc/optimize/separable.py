@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_callable, check_number, check_whole
-from torchabc.colony.formula import Formula, add_up
-from torchabc.colony.objective import Objective, Terms
+from torchabc.colony.formula import Formula, Terms, add_up
+from torchabc.colony.incremental import Incremental
+from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import differ, ordinary_size
 from torchabc.colony.streams import Stream, global_generators
-from torchabc.colony.vector_variant import VectorVariant
 from torchabc.optimize.bounds import read_bounds
-from torchabc.optimize.incremental import Incremental
 from torchabc.optimize.problem import Problem
 
 _PROBED_POINTS = 3
@@ -66,7 +65,7 @@ class Separable(Problem):
     def objective_for(self, options: SearchOptions) -> Objective:
         formula = self.formula
         # Otherwise the search evaluates whole points, and any terms will do.
-        if options.scale is None and not isinstance(options.variant, VectorVariant):
+        if options.scale is None and options.by_coordinate:
             with torch.no_grad(), global_generators():
                 formula = _probed(formula, options, self.name)
         return Incremental(formula, pure=False)

@@ -61,5 +61,6 @@ def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(header.encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
-        digest.update(tensor.flatten().view(torch.uint8).numpy().data)
+        flat = tensor.as_strided([tensor.numel()], [1])  # a single number may have any stride
+        digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()

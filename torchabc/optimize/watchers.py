@@ -45,7 +45,7 @@ def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watc
     def watch(search: Search, last: bool) -> None:
         trace, options = search.trace(up_to_now=last).cpu(), search.options
         curves = value_curves(label, trace, options.maximize, optimum)
-        writer.write(trace.evals, curves | activity_curves(label, trace, options.variant))
+        writer.write(trace.evals, curves | activity_curves(label, trace, options))
 
     with contextlib.closing(EventWriter(folder)) as writer:
         writer.write_bands(spread_names(label, "value", optimum))

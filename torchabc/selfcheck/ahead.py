@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchabc.fused.gpu import compiler
-from torchabc.optimize.arguments import check_options
+from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.engines import kernel_engine
-from torchabc.optimize.functions import make_objectives
+from torchabc.optimize.functions import make_evaluator
+from torchabc.optimize.options import check_options
 from torchabc.selfcheck.problems import SMALL, kernel_checks
 
 _OLDEST_CAPABILITY = 70
@@ -32,10 +33,9 @@ def compile_ahead(capability: int, folder: Path, only: Sequence[str] | None) -> 
     folder.mkdir(parents=True, exist_ok=True)
     print(f"{f'sm_{capability}':20}registers  spilled bytes  file")
     for check in (check for check in kernel_checks() if not only or check.name in only):
-        problem, arguments = check.make(1), SMALL | check.arguments
-        constraints = arguments.pop("constraints", None)
-        options = check_options(problem, device="cpu", **arguments)
-        engine = kernel_engine(options, *make_objectives(problem, options, constraints=constraints))
+        given = Arguments(check.make(1), device="cpu", **SMALL | check.arguments)
+        options = check_options(given)
+        engine = kernel_engine(options, make_evaluator(given, options))
         file = folder / (re.sub(r"\W+", "-", check.name) + ".ptx")
         try:
             compiled = compiler.compiled(engine.kernel.source, compiler.Card("cuda", capability))

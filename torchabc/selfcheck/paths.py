@@ -1,5 +1,6 @@
 """The ways in which this machine can run a search."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from torchabc.colony.engine import Engine
 from torchabc.colony.hive import Best
 from torchabc.colony.replay import WARM_UP_CYCLES, ReplayingEngine
 from torchabc.colony.state import State, new_state
-from torchabc.optimize.arguments import check_options
+from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.engines import (
     checked,
     kernel_engine,
@@ -21,7 +22,8 @@ from torchabc.optimize.engines import (
     missing_compiler,
     missing_numba,
 )
-from torchabc.optimize.functions import make_objectives
+from torchabc.optimize.functions import make_evaluator
+from torchabc.optimize.options import check_options
 from torchabc.selfcheck.problems import Check, checks, kernel_checks
 
 CPU = torch.device("cpu")
@@ -37,11 +39,10 @@ class Path(NamedTuple):
     timed_runs: tuple[int, ...] = (FEW_RUNS, MANY_RUNS)
     missing: str | None = None  # why it cannot run here
 
-    def engine(self, problem: Any, constraints: Any = None, **arguments: Any) -> Engine:
-        options = check_options(problem, device=self.device, **arguments)
-        return self.make_engine(
-            options, *make_objectives(problem, options, constraints=constraints)
-        )
+    def engine(self, problem: Any, **arguments: Any) -> Engine:
+        given = Arguments(problem, device=self.device, **arguments)
+        options = check_options(given)
+        return self.make_engine(options, make_evaluator(given, options))
 
     @torch.no_grad()
     def run(self, problem: Any, **arguments: Any) -> Best:
@@ -86,7 +87,7 @@ def cpu_paths() -> list[Path]:
 
 def gpu_paths(device: torch.device) -> list[Path]:
     def replaying(compiler: Compiler) -> Callable[..., Engine]:
-        return lambda *arguments: ReplayingEngine(*arguments, compiler=compiler)  # type: ignore[misc]
+        return functools.partial(ReplayingEngine, compiler=compiler)
 
     def essential_checks() -> list[Check]:
         return [check for check in checks() if check.essential]

@@ -12,11 +12,11 @@ from torchabc.optimize.engines import (
     kernel_setting,
     missing_compiler,
 )
-from torchabc.study import planning
+from torchabc.study import batching
+from torchabc.study.batching import Cell, Execution
 from torchabc.study.folder import Refusal, claimed, with_same_arguments, write_record
 from torchabc.study.identity import argument_fingerprint
 from torchabc.study.job import Job, Shard
-from torchabc.study.planning import Cell, Execution
 from torchabc.study.ranks import Ranks
 
 Record = dict[str, Any]  # the content of job.json
@@ -35,7 +35,7 @@ def agreed_plan(
         if records:
             wanted, left = _recorded_compile(records, out), records[0].get("left_uncompiled", ())
         elif asked is None:
-            left = planning.not_worth_compiling(job, cells)
+            left = batching.not_worth_compiling(job, cells)
             wanted = len(left) < len(cells)
         else:
             wanted = asked
@@ -52,10 +52,10 @@ def agreed_plan(
             _refuse_what_the_kernel_cannot_take(job, cells)
 
         workers = execution.workers or (
-            1 if ranks.size > 1 else planning.paying_workers(job, cells)
+            1 if ranks.size > 1 else batching.paying_workers(job, cells)
         )
         processes = workers * ranks.size
-        planned = records[0]["shards"] if records else planning.plan_shards(job, cells, processes)
+        planned = records[0]["shards"] if records else batching.plan_shards(job, cells, processes)
         shards = [Shard(*shard) for shard in ranks.share(planned)[0]]
         if compiled and lacking and not all(s.finished(out / "state").exists() for s in shards):
             raise Refusal(f"the job in {out} is compiled, and cannot go on because {lacking}")
@@ -93,7 +93,7 @@ def _claimed_by_all(
 
 def _refuse_what_the_kernel_cannot_take(job: Job, cells: list[Cell]) -> None:
     for cell in cells:
-        if cell.whole[:2] not in job.left_uncompiled and (why := planning.why_no_kernel(job, cell)):
+        if cell.rows[:2] not in job.left_uncompiled and (why := batching.why_no_kernel(job, cell)):
             raise Refusal(NOT_FOR_THE_KERNEL.format(why))
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 from torchabc.checks import check_flag, check_path, check_whole
 from torchabc.colony.streams import derive_seeds
-from torchabc.optimize.arguments import check_seed
 from torchabc.optimize.devices import resolve_device
 from torchabc.optimize.engines import kernel_setting
-from torchabc.optimize.functions import MOST_WORKERS
+from torchabc.optimize.options import check_seed
 from torchabc.optimize.watchers import on_terminal
+from torchabc.processes import check_workers
+from torchabc.study.batching import Execution
 from torchabc.study.job import Job, StudyProblem, label_algorithms
-from torchabc.study.planning import Execution
 from torchabc.study.ranks import Ranks
 
 MOST_RUNS = 1_000_000  # of each algorithm on a function or case, over all its scenarios
@@ -29,7 +29,7 @@ def make_job(
 def make_execution(out: Any, workers: Any, compile: Any, progress: Any) -> Execution:
     return Execution(
         None if out is None else check_path("out", out, folder=True),
-        None if workers is None else check_whole("workers", workers, 1, MOST_WORKERS),
+        None if workers is None else check_workers(workers),
         None if compile is None else check_flag("compile", compile),
         on_terminal() if progress is None else check_flag("progress", progress),
     )

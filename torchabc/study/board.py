@@ -17,6 +17,7 @@ from torchabc.optimize.events import (
     spread_names,
     value_curves,
 )
+from torchabc.study.batching import Cell
 from torchabc.study.job import Job, Shard
 
 
@@ -41,11 +42,13 @@ def _folder_names(labels: Sequence[str]) -> list[str]:
 
 
 class Board:
-    def __init__(self, folder: Path, job: Job, shards: Sequence[Shard]) -> None:
+    def __init__(
+        self, folder: Path, job: Job, cells: Sequence[Cell], shards: Sequence[Shard]
+    ) -> None:
         # A resumed job writes its curves anew, from the histories in its checkpoints.
         for earlier in folder.glob("*/"):
             remove_events(earlier)
-        self._job = job
+        self._job, self._options = job, {cell.rows[:2]: cell.options for cell in cells}
         self._writers = [EventWriter(folder / name) for name in _folder_names(list(job.algorithms))]
         self._writers[0].write_bands(
             name
@@ -77,8 +80,8 @@ class Board:
                 )
                 self.add(shard.algorithm, joined.evals, curves)
         if joined := self._joined(cell):
-            variant = list(self._job.algorithms.values())[shard.algorithm]
-            self.add(shard.algorithm, joined.evals, activity_curves(problem.name, joined, variant))
+            curves = activity_curves(problem.name, joined, self._options[shard[:2]])
+            self.add(shard.algorithm, joined.evals, curves)
 
     def add(self, algorithm: int, evals: Sequence[int], curves: Curves) -> None:
         self._writers[algorithm].write(evals, curves)

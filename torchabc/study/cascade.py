@@ -18,13 +18,13 @@ from torchabc.reports.cascade.schedule_tables import FORESIGHT, NOT_A_PROOF
 from torchabc.reports.cascade.study_page import Findings, terminal_blocks, write_cascade_page
 from torchabc.reports.comparison_figures import Panel
 from torchabc.spreadsheet import to_csv
+from torchabc.study.batching import Cell, Execution
 from torchabc.study.board import some_runs
 from torchabc.study.costs import cascade_cost
 from torchabc.study.execution import Finished, executed
 from torchabc.study.folder import write_json
 from torchabc.study.identity import search_settings
 from torchabc.study.job import Job, StudyProblem
-from torchabc.study.planning import Cell, Execution
 from torchabc.study.schedules import Verdict, curve_warnings, describe_schedules, write_schedules
 from torchabc.study.statistics import Sample, analyse
 

@@ -16,30 +16,22 @@ from torchabc.checks import check_choice, check_flag
 from torchabc.colony.history import Trace
 from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import write_atomically
-from torchabc.optimize.functions import CALLING_ARGUMENTS
+from torchabc.optimize.arguments import Use, names_for
 from torchabc.reports.comparison_tables import detail_table, rank_tables, target_table
 from torchabc.reports.tables import Table, scientific
 from torchabc.spreadsheet import to_csv
 from torchabc.study import paper
 from torchabc.study.arguments import make_execution, make_job
+from torchabc.study.batching import Cell, Execution, survey
 from torchabc.study.costs import bbob_cost, benchmark_cost
 from torchabc.study.execution import Finished, executed
 from torchabc.study.folder import write_json
 from torchabc.study.identity import problem_fingerprint, search_settings
 from torchabc.study.job import Job, StudyProblem, unique
-from torchabc.study.planning import Cell, Execution, survey
 from torchabc.study.statistics import Sample, analyse
 from torchabc.study.suites import shares_by_group
 
 _COLUMNS = ("algorithm", "function", "run", "seed", "value", "evals")
-_SHARED_OPTIONS = (
-    *("sources", "limit", "max_evals", "update", "accept_ties", "dtype", "maximize"),
-    *("patience", "equality_tolerance", "vectorized", "remember", "evaluate_infeasible"),
-)
-_OWN_OPTIONS = (
-    *("fun", "bounds", "constraints", "equalities", "args", "integrality", "log_scale", "x0"),
-    "optimum",
-)
 _NO_ERROR = 1e-8  # papers count a smaller error as 0
 
 
@@ -107,7 +99,7 @@ def compare(
 
 def make_problems(problems: Any, options: Mapping[str, Any]) -> list[StudyProblem]:
     for name in options:
-        check_choice("argument", name, _SHARED_OPTIONS)
+        check_choice("argument", name, names_for(Use.SHARED))
     if isinstance(problems, str) or callable(problems):
         problems = [problems]
     if isinstance(problems, Mapping):
@@ -132,11 +124,10 @@ def _study_problem(name: str, given: Any, shared: Mapping[str, Any]) -> StudyPro
         given = dict(zip(("fun", "bounds"), given, strict=True))
     options = {**shared, **(given if isinstance(given, Mapping) else {"fun": given})}
     for key in options:
-        check_choice(f"key of problem {name!r}", key, _OWN_OPTIONS + _SHARED_OPTIONS)
+        check_choice(f"key of problem {name!r}", key, [*names_for(Use.PROBLEM), "optimum"])
     fun = options.pop("fun", None)
     fun = benchmarks.get(fun) if isinstance(fun, str) else fun
-    calling = {name: options.pop(name) for name in CALLING_ARGUMENTS if name in options}
-    free = calling.get("constraints") is None and calling.get("equalities") is None
+    free = options.get("constraints") is None and options.get("equalities") is None
     as_it_came = free and not options.get("maximize") and "bounds" not in options
     optimum = options.pop("optimum", getattr(fun, "optimum", None) if as_it_came else None)
     cost = None
@@ -145,14 +136,7 @@ def _study_problem(name: str, given: Any, shared: Mapping[str, Any]) -> StudyPro
     elif isinstance(fun, Bbob) and free:
         cost = bbob_cost(len(fun.bounds))
     return StudyProblem(
-        name,
-        [name],
-        lambda rows: fun,
-        options,
-        cost,
-        calling,
-        optimum,
-        rows_differ=isinstance(fun, Bbob),
+        name, [name], lambda rows: fun, options, cost, optimum, rows_differ=isinstance(fun, Bbob)
     )
 
 
@@ -255,8 +239,8 @@ def _tabulate(
 def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:
     """The paper's values for the problems and algorithms that run at its settings."""
     means: dict[str, dict[str, float]] = {}
-    for whole, options, _ in cells:
-        problem = job.problems[whole.problem]
+    for rows, options, _ in cells:
+        problem = job.problems[rows.problem]
         fun, variant = problem.make([0]), options.variant
         size = options.dim, options.sources, options.limit, options.max_evals
         unaltered = problem.arguments.keys() <= {"sources", "limit", "max_evals", "update"}
@@ -269,6 +253,6 @@ def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:
             and is_built_in(variant)
             and str(variant) in paper.MEANS
         ):
-            label = list(job.algorithms)[whole.algorithm]
+            label = list(job.algorithms)[rows.algorithm]
             means.setdefault(problem.name, {})[label] = paper.MEANS[str(variant)][fun.name]
     return means

@@ -15,18 +15,18 @@ from torchabc import __version__
 from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
 from torchabc.study.agreement import agreed_plan
+from torchabc.study.batching import Cell, Execution
 from torchabc.study.board import Board, join_traces
 from torchabc.study.folder import FORMAT_VERSION, new_folder, read_finished
-from torchabc.study.job import SHARD_KIND, Job, Outcome, Shard
-from torchabc.study.planning import Cell, Execution
-from torchabc.study.pool import run_shards
+from torchabc.study.job import SHARD_KIND, Job, Shard, ShardResult
 from torchabc.study.progress import Progress
 from torchabc.study.ranks import Ranks
+from torchabc.study.workers import run_shards
 
 
 class Finished(NamedTuple):
     folder: Path
-    outcomes: dict[tuple[int, int], Outcome]  # by problem and algorithm
+    outcomes: dict[tuple[int, int], ShardResult]  # by problem and algorithm
     board: Board
     summary: dict[str, Any]  # the head of summary.json
 
@@ -76,8 +76,10 @@ def executed(
             yield None
             return
 
-        board = stack.enter_context(contextlib.closing(Board(out / "tensorboard", job, shards)))
-        outcomes, paths = dict[Shard, Outcome](), dict[Shard, str]()
+        board = stack.enter_context(
+            contextlib.closing(Board(out / "tensorboard", job, cells, shards))
+        )
+        outcomes, paths = dict[Shard, ShardResult](), dict[Shard, str]()
         if execution.progress:
             _announce(job, min(workers, len(todo)), ranks, len(set().union(*found)), len(shards))
         with Progress(cells, todo, execution.progress) as progress:
@@ -88,7 +90,7 @@ def executed(
 
             def on_finished(shard: Shard) -> None:
                 stored = read_finished(shard.finished(state), SHARD_KIND)
-                outcomes[shard] = Outcome.of(stored)
+                outcomes[shard] = ShardResult.of(stored)
                 paths[shard] = stored.header.get("path", "a path that was not recorded")
                 on_progress(shard, outcomes[shard].trace)
 
@@ -136,12 +138,12 @@ def _tell_paths(paths: dict[str, dict[str, list[str]]]) -> None:
         print(f"Path of {', '.join(alike)}: {text}.", file=sys.stderr)
 
 
-def _by_cell(job: Job, outcomes: dict[Shard, Outcome]) -> dict[tuple[int, int], Outcome]:
-    cells: dict[tuple[int, int], list[Outcome]] = {}
+def _by_cell(job: Job, outcomes: dict[Shard, ShardResult]) -> dict[tuple[int, int], ShardResult]:
+    cells: dict[tuple[int, int], list[ShardResult]] = {}
     for shard in sorted(outcomes):
         cells.setdefault((shard.problem, shard.algorithm), []).append(outcomes[shard])
     return {
-        cell: Outcome(
+        cell: ShardResult(
             torch.cat([part.x for part in parts]),
             job.problems[cell[0]].readable(join_traces([part.trace for part in parts])),
             torch.cat([part.used for part in parts]),

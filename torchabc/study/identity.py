@@ -16,15 +16,15 @@ from torch import Tensor
 from torchabc.colony.nesting import named_leaves
 from torchabc.colony.streams import RUNS_PER_SEED
 from torchabc.colony.variant import full_text, is_built_in
+from torchabc.optimize.arguments import Use, names_for
 from torchabc.optimize.problem import Problem
 from torchabc.optimize.separable import Separable
 from torchabc.optimize.tensor_file import fingerprint
+from torchabc.study.batching import Cell
 from torchabc.study.job import Job
-from torchabc.study.planning import Cell
 
 _DEEPEST = 16  # levels of objects within objects
 _CARRIED = ("constraints", "equalities", "args", "evaluate_infeasible")
-_LATER = ("patience", "equality_tolerance", "log_scale")
 
 
 def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
@@ -57,12 +57,14 @@ def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
             for part in code
             if not str(getattr(part, "__module__", "")).startswith("torchabc.")
         ]
-        parts += [_source_of(part) for part in (*theirs, problem.calling.get("constraints"))]
+        parts += [_source_of(part) for part in (*theirs, problem.arguments.get("constraints"))]
         parts += [fun.identity() if isinstance(fun, Problem) else "", fingerprint(given)]
         parts.append(f"{options.maximize} {options.accept_ties}")
         # Version 1 had none of these, and its fingerprints must stay as they are.
         parts += [
-            f"{name} {problem.arguments[name]}" for name in _LATER if name in problem.arguments
+            f"{name} {problem.arguments[name]}"
+            for name in names_for(Use.LATER)
+            if name in problem.arguments
         ]
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
@@ -70,7 +72,7 @@ def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
 def argument_fingerprint(job: Job) -> str:
     """Covers what users' callables carry with them, but not the globals or files that they read."""
     given = [
-        (problem.make([0]), *(problem.calling.get(name) for name in _CARRIED))
+        (problem.make([0]), *(problem.arguments.get(name) for name in _CARRIED))
         for problem in job.problems
     ]
     digest = hashlib.sha256()

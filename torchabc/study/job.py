@@ -1,6 +1,7 @@
 """What a study consists of, and how one shard of it is run."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.history import Trace
-from torchabc.colony.options import SearchOptions
 from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import write_atomically
-from torchabc.optimize.arguments import check_options
+from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.checkpoint import read_checkpoint, restore
 from torchabc.optimize.driver import drive
-from torchabc.optimize.functions import make_objectives
+from torchabc.optimize.functions import make_evaluator
+from torchabc.optimize.options import check_options
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.costs import Cost
@@ -32,9 +33,8 @@ class StudyProblem:
     name: str
     groups: Sequence[str]  # the function alone, or the scenarios
     make: Callable[[list[int]], Any]  # the `fun` for rows of these groups
-    arguments: Mapping[str, Any]  # for `check_options`
+    arguments: Mapping[str, Any]  # as for `minimize`
     cost: Cost | None  # unknown for a user's function, which must also see all runs at once
-    calling: Mapping[str, Any] = field(default_factory=dict)  # for `make_objectives`
     optimum: float | None = None
     quantity: str = "value"
     readable: Callable[[Trace], Trace] = field(default=lambda trace: trace)
@@ -47,7 +47,7 @@ class StudyProblem:
     @property
     def limits(self) -> list[Any]:
         """The constraints and the equalities, as they were given."""
-        given = (self.calling.get(name) for name in ("constraints", "equalities"))
+        given = (self.arguments.get(name) for name in ("constraints", "equalities"))
         return [each for each in given if each is not None]
 
     def title(self, group: int) -> str:
@@ -69,7 +69,7 @@ class Shard(NamedTuple):
         return self.checkpoint(folder).with_suffix(".done")
 
 
-class Outcome(NamedTuple):
+class ShardResult(NamedTuple):
     x: Tensor  # [rows, D]
     trace: Trace  # its last mark is the result
     used: Tensor  # [rows], the evaluations
@@ -82,12 +82,23 @@ class Outcome(NamedTuple):
         return TensorFile(header, tensors | {"used": self.used}).to_bytes(SHARD_KIND)
 
     @classmethod
-    def of(cls, file: TensorFile) -> "Outcome":
+    def of(cls, file: TensorFile) -> "ShardResult":
         parts = (file.tensors[name] for name in ("value", "violation", "activity"))
         x, evals = file.tensors["x"], file.header["evals"]
         # In the first release every run spent the whole budget, and that was not stored.
         used = file.tensors.get("used", torch.full((len(x),), evals[-1], device="cpu"))
         return cls(x, Trace(evals, *parts), used)
+
+
+@contextlib.contextmanager
+def _on_one_thread() -> Iterator[None]:
+    """So that the count of workers changes no bit."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 @dataclass(frozen=True)
@@ -108,12 +119,11 @@ class Job:
     def rows(self, problem: int) -> int:
         return len(self.problems[problem].groups) * len(self.seeds)
 
-    def options(self, shard: Shard) -> tuple[Any, SearchOptions]:
+    def arguments(self, shard: Shard) -> Arguments:
         problem, runs = self.problems[shard.problem], len(self.seeds)
         rows = range(shard.start, shard.stop)
-        fun = problem.make([row // runs for row in rows])
-        return fun, check_options(
-            fun,
+        return Arguments(
+            problem.make([row // runs for row in rows]),
             algorithm=list(self.algorithms.values())[shard.algorithm],
             seeds=[self.seeds[row % runs] for row in rows],
             device=self.device,
@@ -121,12 +131,12 @@ class Job:
             **problem.arguments,
         )
 
+    @_on_one_thread()
     def run(self, shard: Shard, folder: Path, report: Callable[[Shard, Trace], None]) -> None:
-        """Run a shard from its checkpoint, if it has one, and store its outcome."""
-        problem, checkpoint = self.problems[shard.problem], shard.checkpoint(folder)
-        fun, options = self.options(shard)
-        objectives = make_objectives(fun, options, advise=False, **problem.calling)
-        search = Search(options, *objectives, with_activity=True)
+        """Run a shard from its checkpoint, if it has one, and store its result."""
+        given, checkpoint = self.arguments(shard), shard.checkpoint(folder)
+        options = check_options(given)
+        search = Search(options, make_evaluator(given, options, advise=False), with_activity=True)
         if checkpoint.exists():
             try:
                 restore(search, read_checkpoint(checkpoint), checkpoint)
@@ -138,7 +148,7 @@ class Job:
                 report(shard, search.trace().cpu())
 
         result = drive(search, checkpoint, [watch], save_at_end=False)
-        outcome = Outcome(result.x, search.whole_trace(), result.nfev)
+        outcome = ShardResult(result.x, search.whole_trace(), result.nfev)
         write_atomically(shard.finished(folder), outcome.to_bytes(search.engine.path()))
         checkpoint.unlink(missing_ok=True)
 

@@ -16,12 +16,12 @@ from torchabc.hydro.operating.rule import Rule
 from torchabc.hydro.planning.polishing import crew_of
 from torchabc.reports.cascade.operation_page import terminal_blocks, write_operation_page
 from torchabc.spreadsheet import to_csv
+from torchabc.study.batching import Cell, Execution
 from torchabc.study.costs import rule_cost
 from torchabc.study.execution import executed, summary_head
 from torchabc.study.folder import claimed, new_folder, write_json, write_record
 from torchabc.study.identity import search_settings
 from torchabc.study.job import Job, StudyProblem
-from torchabc.study.planning import Cell, Execution
 from torchabc.study.progress import Meter
 from torchabc.study.schedules import Verdict, describe_schedules, write_schedules
 from torchabc.study.stored_rounds import stored_in

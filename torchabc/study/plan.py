@@ -12,12 +12,12 @@ from torchabc.hydro.planning.polishing import crew_of
 from torchabc.hydro.planning.rounds import Planned
 from torchabc.reports.cascade.plan_page import terminal_blocks, write_plan_page
 from torchabc.reports.cascade.plan_words import Findings, assumptions, limit_costs
+from torchabc.study.batching import Cell, Execution
 from torchabc.study.board import some_runs
 from torchabc.study.execution import Finished, executed
 from torchabc.study.folder import write_json
 from torchabc.study.identity import search_settings
 from torchabc.study.job import Job
-from torchabc.study.planning import Cell, Execution
 from torchabc.study.progress import Meter
 from torchabc.study.schedules import Verdict, curve_warnings, describe_schedules, write_schedules
 from torchabc.study.stored_rounds import stored_in

@@ -7,8 +7,8 @@ from typing import Self
 
 from torchabc.colony.history import Trace
 from torchabc.optimize.watchers import make_progress_bar, on_terminal
+from torchabc.study.batching import Cell
 from torchabc.study.job import Shard
-from torchabc.study.planning import Cell
 
 
 class Meter:
@@ -39,7 +39,7 @@ class Progress(Meter):
     """Of the searches in some shards."""
 
     def __init__(self, cells: list[Cell], shards: Sequence[Shard], shown: bool) -> None:
-        budgets = {cell.whole[:2]: cell.options.max_evals for cell in cells}
+        budgets = {cell.rows[:2]: cell.options.max_evals for cell in cells}
         total = sum((shard.stop - shard.start) * budgets[shard[:2]] for shard in shards)
         super().__init__("Searching", total, shown)
         self._spent = dict.fromkeys(shards, 0)

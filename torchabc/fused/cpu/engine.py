@@ -1,5 +1,6 @@
 """The engine for `compile=True` on a CPU."""
 
+import dataclasses
 import time
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchabc.colony.compiling import compile_if_possible
 from torchabc.colony.cycle import Trial
-from torchabc.colony.objective import Objective
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, State, Sums
@@ -25,22 +26,13 @@ class LoopEngine(FusedEngine):
     between whose two halves Python calls what is outside.
     """
 
-    def __init__(
-        self,
-        options: SearchOptions,
-        objective: Objective | None,
-        constraints: Objective | None,
-        program: Program,
-    ) -> None:
-        super().__init__(options, objective, constraints, program)
-        parts = list(zip((objective, constraints), program.scorers, strict=True))
-        self._workspace = Workspace(options, program, bool(objective and objective.noisy))
-        self._can_run_alone = all(scorer for part, scorer in parts if part)
+    def __init__(self, options: SearchOptions, evaluator: Evaluator, program: Program) -> None:
+        super().__init__(options, evaluator, program)
+        self._workspace = Workspace(options, program, evaluator.noisy)
+        self._can_run_alone = all(scorer for _, scorer in program.parts(evaluator))
         # What Python calls in a single step. The budget's last, shorter step is not compiled.
-        self._outside = [scorer.in_python if scorer else part for part, scorer in parts]
-        self._compiled_outside = [
-            part and part.compiled(compile_if_possible) for part in self._outside
-        ]
+        self._outside = _outside(program, evaluator)
+        self._compiled_outside = self._outside.compiled(compile_if_possible)
         self._advance = loop.advance_sequential if options.sequential else loop.advance_batched
         self._pace = Pace()
         self._has_raised = False
@@ -74,7 +66,7 @@ class LoopEngine(FusedEngine):
 
     def _prefers_python(self) -> bool:
         """Whether a user's jitted function is too slow for Ctrl-C to wait, or has raised."""
-        return any(self._outside) and (self._has_raised or self._pace.may_be_slow)
+        return any(self._outside.parts) and (self._has_raised or self._pace.may_be_slow)
 
     def _soon(self, state: State) -> int:
         return state.evals + self._pace.steps(self.options.runs) * self.options.bees
@@ -90,7 +82,7 @@ class LoopEngine(FusedEngine):
         steps = -(-(until - state.evals) // options.bees)
         for frame["first_run"], frame["stop_run"] in self._pace.calls(options.runs, steps):
             if not workspace.call(self._advance):
-                if not any(self._outside):
+                if not any(self._outside.parts):
                     raise Fault
                 self._has_raised = True
                 return None
@@ -101,19 +93,16 @@ class LoopEngine(FusedEngine):
 
     def _step_with_python(self, state: State) -> None:
         whole = self.options.bees_after(state.evals) == self.options.bees
-        objective, constraints = self._compiled_outside if whole else self._outside
+        outside = self._compiled_outside if whole else self._outside
         points, stopped = self._propose(state), self.stopped(state)
         started, score, excess = time.perf_counter(), None, None
-        if objective is not None:
-            own = points if constraints is None else points.clone()  # it may change them
-            noise = self._noise(state, 0) if objective.noisy else ()
-            score, excess = objective.score_points(own, noise, stopped)
-        if constraints is not None:
-            more = constraints.score_points(points, (), stopped).value
-            excess = more if excess is None else more + excess
+        if outside.function is not None:
+            score, excess = outside.score_points(points, self._noise(state, 0), stopped)
+        elif outside.constraints:
+            excess = outside.violation(points, stopped)
         if self._can_run_alone:
             self._pace.note(time.perf_counter() - started, self.options.runs)
-        self._finish_step(state, score, excess, (objective is None, constraints is None))
+        self._finish_step(state, score, excess, (outside.function is None, not outside.constraints))
 
     def _propose(self, state: State) -> Tensor:
         assert state.population is not None
@@ -160,6 +149,16 @@ class LoopEngine(FusedEngine):
                         raise Fault
             state.sums = sums
         return state.sums
+
+
+def _outside(program: Program, evaluator: Evaluator) -> Evaluator:
+    """The parts that Python can call: those without a scorer, and users' jitted functions."""
+    function, constraints = evaluator.function, evaluator.constraints
+    if program.objective:
+        function = program.objective.in_python
+    if program.constraints:
+        constraints = tuple(filter(None, [program.constraints.in_python]))
+    return dataclasses.replace(evaluator, function=function, constraints=constraints)
 
 
 def _readable(values: Tensor | None, shape: tuple[int, int]) -> Tensor | None:

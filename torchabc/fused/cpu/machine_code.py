@@ -10,6 +10,7 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 import numpy as np
+import platformdirs
 import torch
 from torch import Tensor
 
@@ -50,8 +51,7 @@ def _loader() -> llvm.ExecutionEngine:
 
 def cache_folder() -> Path:
     """Beside Numba's cache if the user has moved that, and else with the user's other caches."""
-    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    return Path(chosen or Path.home() / ".cache", "torchabc")
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir(), "torchabc")
 
 
 def address_of(piece: Piece) -> int:

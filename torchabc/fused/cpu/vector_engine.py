@@ -16,11 +16,12 @@ from torch import Tensor
 from torchabc.colony.compiling import uncompiled
 from torchabc.colony.cycle import Cycle
 from torchabc.colony.engine import Engine
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws, splitmix64
-from torchabc.colony.vector_cycle import VectorCycle
+from torchabc.colony.vector_variant import VectorCycle
 from torchabc.fused.code import Code, Piece
 from torchabc.fused.cpu.frame import FRAME
 from torchabc.fused.cpu.machine_code import Linker, vector_lanes
@@ -32,27 +33,27 @@ _PIECE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)
 
 
 class FusedVectorEngine(Engine):
-    def __init__(
-        self, options: SearchOptions, objective: Objective | None, constraints: Objective | None
-    ) -> None:
-        super().__init__(options, objective, constraints)
-        # Now, so that code that cannot be traced is noticed before any work.
-        self._compiled_parts = self._fused(objective, False), self._fused(constraints, True)
+    def __init__(self, options: SearchOptions, evaluator: Evaluator) -> None:
+        super().__init__(options, evaluator)
+        if evaluator.function and evaluator.is_direct:
+            # Now, so that code that cannot be traced is noticed before any work.
+            constraints = tuple(self._fused(part, True) for part in evaluator.constraints)
+            self._compiled_evaluator = Evaluator(
+                self._fused(evaluator.function, False), constraints
+            )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A plain copy would keep the addresses of this engine's memory."""
-        return type(self), (self.options, self.objective, self.constraints)
+        return type(self), (self.options, self.evaluator)
 
     def path(self) -> str:
         return "torch operations, partly compiled"
 
     @functools.cached_property
-    def _kind(self) -> Cycle:
+    def _cycle(self) -> Cycle:
         return VectorCycle(self.options, uncompiled, _Words())
 
-    def _fused(self, part: Objective | None, is_constraint: bool) -> Objective | None:
-        if part is None or part.by_terms:
-            return part
+    def _fused(self, part: Objective, is_constraint: bool) -> Objective:
         scorer = part.fuse(LoopLayout.of(self.options)) if isinstance(part, Fusable) else None
         return part if scorer is None else _WholePoints(part, scorer, is_constraint, self.options)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.history import DIVERSITY_RUNS, diversities
-from torchabc.colony.objective import Objective
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, State, Sums
@@ -60,23 +60,17 @@ def kernel_for(program: Program, settings: Settings) -> Kernel:
 class KernelEngine(FusedEngine):
     """All runs of a launch go at once. A batch too large for one launch takes several."""
 
-    def __init__(
-        self,
-        options: SearchOptions,
-        objective: Objective | None,
-        constraints: Objective | None,
-        program: Program,
-    ) -> None:
-        super().__init__(options, objective, constraints, program)
-        assert objective is not None
+    def __init__(self, options: SearchOptions, evaluator: Evaluator, program: Program) -> None:
+        super().__init__(options, evaluator, program)
+        assert evaluator.function is not None
         self._settings = Settings(
             options.opening_evals,
             options.needs.phases,
             options.needs.draws,
             bool(options.variant.scouts),
             redirects(options.variant),
-            objective.noisy,
-            objective.has_limits or constraints is not None,
+            evaluator.noisy,
+            evaluator.function.has_limits or bool(evaluator.constraints),
             options.space.whole is not None,
             options.maximize,
             options.accept_ties,

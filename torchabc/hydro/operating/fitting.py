@@ -6,10 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.objective import Objective, Stopped
-from torchabc.colony.ranking import Scores
+from torchabc.colony.objective import Objective, Pure
 from torchabc.colony.reductions import ordered_sum
-from torchabc.colony.streams import Draws
 from torchabc.hydro import physics
 from torchabc.hydro.case import HM3_PER_M3S_DAY, Case
 from torchabc.hydro.operating.policy import Policy, Weights
@@ -129,27 +127,19 @@ class RuleFitting(Problem):
     def make_objective(self, device: torch.device, dtype: torch.dtype) -> Objective:
         if dtype != torch.float64:
             raise ValueError("dtype must be torch.float64 for a rule: its limits are met to 1e-6")
-        return _MeanObjective(self, self._unsteered, device)
+        policy = Policy(list(self.case.river), self._unsteered, device=device)
+
+        def values(points: Tensor) -> Tensor:
+            weights = self.weights(points.flatten(0, 1))
+            return self.mean_value(policy, weights).view(points.shape[:2])
+
+        return Pure(values, traceable=False)
 
     def identity(self) -> str:
         return f"rule {self.case.fingerprint()}"
 
     def numbers_per_point(self) -> int:
         return (10 * len(self.case.river) + 20) * self.case.periods * len(self.case.scenarios)
-
-
-class _MeanObjective(Objective):
-    replayable = True
-
-    def __init__(self, fitting: RuleFitting, rule: Rule, device: torch.device) -> None:
-        self._fitting = fitting
-        self._policy = Policy(list(fitting.case.river), rule, device=device)
-
-    def score_points(
-        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
-    ) -> Scores:
-        weights = self._fitting.weights(points.flatten(0, 1))
-        return Scores(self._fitting.mean_value(self._policy, weights).view(points.shape[:2]))
 
 
 def _unsteered_rule(case: Case) -> Rule:

@@ -13,14 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.checks import check_whole
 from torchabc.colony.ranking import Scores, beats
 from torchabc.hydro.case import HM3_PER_M3S_DAY, Case
 from torchabc.hydro.planning.linear_model import Limit, LinearModel
 from torchabc.hydro.planning.program import Bounds, Programs, Solution, Solver
 from torchabc.hydro.schedule import Simulation
-from torchabc.machine import usable_cores
-from torchabc.optimize.functions import MOST_WORKERS
+from torchabc.processes import check_workers
 
 Mapper = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
 # A step this much smaller than the radius shows a corner that is the optimum.
@@ -37,9 +35,7 @@ class Crew(NamedTuple):
 @contextlib.contextmanager
 def crew_of(workers: int | None, on_step: Callable[[], None] = lambda: None) -> Iterator[Crew]:
     """Threads will do, because HiGHS lets go of Python while it solves."""
-    workers = (
-        usable_cores() if workers is None else check_whole("workers", workers, 1, MOST_WORKERS)
-    )
+    workers = check_workers(workers)
     pool = ThreadPoolExecutor(workers)
     try:
         yield Crew(pool.map if workers > 1 else map, on_step)

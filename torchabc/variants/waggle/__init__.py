@@ -72,5 +72,10 @@ class Waggle(VectorVariant):
         exhausted = swarm.exhausted()
         return exhausted | foraging.have_converged(swarm) if self.restarts else exhausted
 
+    def is_closing_in(self, memory: Memory) -> Tensor:
+        """While the first dance overlooks violations, its feasible points are only lucky ones."""
+        tolerance = memory.dance.tolerance
+        return (memory.lives.restarts == 0) & (tolerance > 0) & tolerance.isfinite()
+
     def read(self, memory: Memory) -> tuple[Tensor, ...]:
         return torch.log10(dancing.step_size(memory.dance)), memory.lives.restarts

@@ -2,35 +2,33 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchabc.colony.candidates import Candidates, Replacements, read_coordinate, with_column
 from torchabc.colony.compiling import Compiler, compiled_copy
-from torchabc.colony.formula import Formula, with_noise
+from torchabc.colony.formula import Formula, Terms, with_noise
 from torchabc.colony.hive import put_row, take_rows
-from torchabc.colony.objective import Objective, Stopped, Terms
+from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws
-
-if TYPE_CHECKING:
-    from torchabc.fused.step import Layout, Scorer
 
 Changes = tuple[tuple[Tensor, Terms], ...]  # the index of each recomputed term, and its values
 
 
 class Incremental(Objective):
-    """`pure` says that the formula is one of ours, which reads nothing that could change."""
+    """The state carries the terms for it.
 
-    by_terms = True
+    `pure` says that the formula is one of ours, which reads nothing that could change.
+    """
 
     def __init__(
         self, formula: Formula, pure: bool, origin: Tensor | None = None, noisy: bool = False
     ) -> None:
         self.replayable, self.noisy, self.torch_code = pure, noisy, () if pure else tuple(formula)
-        self._formula, self._pure, self._origin = formula, pure, origin
+        self.formula, self.pure, self.origin = formula, pure, origin
         self._score: Callable[..., Any] = functools.partial(_score_changes, formula=formula)
         self._redraw: Callable[..., Any] = functools.partial(_redraw_terms, formula=formula)
         self._keep: Callable[..., Any] = _keep_changes
@@ -40,32 +38,29 @@ class Incremental(Objective):
         twin.replayable = True  # compiling is the user's word that the formula is pure
         return twin
 
-    def fuse(self, layout: "Layout") -> "Scorer":
-        from torchabc.fused.terms import fuse_terms
-
-        return fuse_terms(self._formula, self._origin, self.noisy, self._pure, layout)
-
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
     ) -> Scores:
-        terms = self._formula.all_terms(_less_origin(points, self._origin))
-        return Scores(with_noise(self._formula.total(terms), noise))
+        terms = self.formula.all_terms(_less_origin(points, self.origin))
+        return Scores(with_noise(self.formula.total(terms), noise))
 
     def score_candidates(
-        self, x: Tensor, terms: Terms, candidates: Candidates, noise: Draws, stopped: Stopped | None
+        self, x: Tensor, terms: Terms, candidates: Candidates, noise: Draws
     ) -> tuple[Scores, Changes]:
-        value, changes = self._score(x, terms, candidates, self._origin)
+        """The scores, and the changes that `keep` is to make for the candidates that win."""
+        value, changes = self._score(x, terms, candidates, self.origin)
         return Scores(with_noise(value, noise)), changes
 
     def terms_of(self, x: Tensor) -> Terms:
-        terms = self._formula.all_terms(_less_origin(x, self._origin))
+        terms = self.formula.all_terms(_less_origin(x, self.origin))
         return tuple(term.clone(memory_format=torch.contiguous_format) for term in terms)
 
     def keep(self, terms: Terms, replacements: Replacements, changes: Changes) -> None:
         self._keep(terms, replacements, changes)
 
     def redraw(self, terms: Terms, x: Tensor, source: Tensor) -> None:
-        self._redraw(x, terms, source, self._origin)
+        """A scout may have changed `source` [runs, 1]."""
+        self._redraw(x, terms, source, self.origin)
 
 
 def _less_origin(x: Tensor, origin: Tensor | None) -> Tensor:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS
 from torchabc.colony.variant import is_built_in
-from torchabc.colony.vector_variant import VectorVariant
 from torchabc.fused.values import Untraceable
-from torchabc.machine import usable_cores
 from torchabc.optimize.devices import bytes_per_run, free_bytes
 from torchabc.optimize.engines import kernel_engine, kernel_setting, wants_kernel
-from torchabc.optimize.functions import make_objectives
+from torchabc.optimize.functions import make_evaluator
+from torchabc.optimize.options import check_options
+from torchabc.processes import check_workers
 from torchabc.study.costs import (
     compile_wait,
     compiling_a_graph_pays,
@@ -42,7 +42,7 @@ class Execution(NamedTuple):
 class Cell(NamedTuple):
     """All rows of one problem under one algorithm."""
 
-    whole: Shard
+    rows: Shard
     options: SearchOptions  # of its first row
     bytes_per_run: int
 
@@ -51,11 +51,16 @@ def survey(job: Job) -> list[Cell]:
     """Check every combination, so that a bad argument is refused before any work."""
     cells = []
     for algorithm in range(len(job.algorithms)):
-        for number, problem in enumerate(job.problems):
-            fun, options = job.options(Shard(number, algorithm, 0, 1))
-            make_objectives(fun, options, **problem.calling)
+        for number in range(len(job.problems)):
+            given = job.arguments(Shard(number, algorithm, 0, 1))
+            make_evaluator(given, options := check_options(given))
             size = bytes_per_run(
-                fun, options.variant, options.needs, options.sources, options.dim, options.dtype
+                given.fun,
+                options.variant,
+                options.needs,
+                options.sources,
+                options.dim,
+                options.dtype,
             )
             cells.append(Cell(Shard(number, algorithm, 0, job.rows(number)), options, size))
     return cells
@@ -70,7 +75,7 @@ def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
             return None
         steps = options.max_evals / options.bees
         total += cost.seconds(steps, rows * options.max_evals, compiled)
-        if isinstance(options.variant, VectorVariant):
+        if not options.by_coordinate:
             total += vector_cost(options.dim).seconds(steps, rows * options.max_evals, compiled)
     return total
 
@@ -85,16 +90,16 @@ def not_worth_compiling(job: Job, cells: list[Cell]) -> list[tuple[int, int]]:
     else:
         wait = compile_wait(len(job.algorithms), [each.cost for each in job.problems if each.cost])
         left = [] if eager - compiled > wait else cells
-    return [(cell.whole.problem, cell.whole.algorithm) for cell in left]
+    return [(cell.rows.problem, cell.rows.algorithm) for cell in left]
 
 
 def _pays_on_a_gpu(job: Job, cell: Cell) -> bool:
     if kernel_setting() == "interpret":  # which is there to try the kernel, however slowly
         return why_no_kernel(job, cell) is None
-    cost, options = job.problems[cell.whole.problem].cost, cell.options
+    cost, options = job.problems[cell.rows.problem].cost, cell.options
     assert cost is not None
     graph = graph_seconds(
-        cost, options.max_evals / options.bees, cell.whole.stop * options.max_evals
+        cost, options.max_evals / options.bees, cell.rows.stop * options.max_evals
     )
     if graph <= kernel_wait(cost):
         return False
@@ -103,10 +108,9 @@ def _pays_on_a_gpu(job: Job, cell: Cell) -> bool:
 
 
 def why_no_kernel(job: Job, cell: Cell) -> str | None:
-    problem = job.problems[cell.whole.problem]
-    objectives = make_objectives(problem.make([0]), cell.options, advise=False, **problem.calling)
+    given = job.arguments(cell.rows._replace(stop=1))
     try:
-        kernel_engine(cell.options, *objectives)
+        kernel_engine(cell.options, make_evaluator(given, cell.options, advise=False))
     except Untraceable as reason:
         return str(reason)
     return None
@@ -118,7 +122,7 @@ def paying_workers(job: Job, cells: list[Cell]) -> int:
     if job.device.type != "cpu" or total is None:
         return 1
     fitting = free_bytes(job.device) // (_WORKER_BYTES + 4 * max(c.bytes_per_run for c in cells))
-    return max(1, min(usable_cores(), fitting, int(total / _WORKER_START_SECONDS)))
+    return max(1, min(check_workers(None), fitting, int(total / _WORKER_START_SECONDS)))
 
 
 def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:
@@ -126,14 +130,14 @@ def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:
     room = free_bytes(job.device) // (2 * processes if job.device.type == "cpu" else 2)
     even_parts = 1 if len(cells) >= 4 * processes else processes // math.gcd(len(cells), processes)
     shards = []
-    for whole, _, size in cells:
-        if job.problems[whole.problem].cost is None or job.problems[whole.problem].rows_differ:
-            shards.append(whole)
+    for rows, _, size in cells:
+        if job.problems[rows.problem].cost is None or job.problems[rows.problem].rows_differ:
+            shards.append(rows)
             continue
         most = max(1, room // size)
         if job.device.type == "cpu":
             most = min(most, max(_CPU_BATCH_RUNS, _CPU_BATCH_BYTES // size))
-        parts = min(whole.stop, math.ceil(whole.stop / most / even_parts) * even_parts)
-        edges = [whole.stop * part // parts for part in range(parts + 1)]
-        shards += [whole._replace(start=start, stop=stop) for start, stop in pairwise(edges)]
+        parts = min(rows.stop, math.ceil(rows.stop / most / even_parts) * even_parts)
+        edges = [rows.stop * part // parts for part in range(parts + 1)]
+        shards += [rows._replace(start=start, stop=stop) for start, stop in pairwise(edges)]
     return shards

@@ -8,9 +8,14 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.reductions import ordered_sum
-from torchabc.optimize.bounds import as_numbers, unmasked
+from torchabc.optimize.bounds import as_numbers, real_array
 
 log = logging.getLogger("torchabc")
+
+_ONE_OBJECTIVE = (
+    "A search wants one value for each point. For a trade-off between objectives, keep one and"
+    " limit the others, as examples/trade_off.py does."
+)
 
 
 class ValueReader:
@@ -22,30 +27,33 @@ class ValueReader:
     def __call__(self, returned: Any, points: Tensor) -> Tensor:
         values = self._as_tensor(returned)
         if values.shape != points.shape[:2]:
+            stacked = points.shape[:2] in (values.shape[:2], values.shape[1:]) and values.ndim == 3
+            several = (
+                stacked and values.shape != points.shape and values.numel() > points[..., 0].numel()
+            )
             raise ValueError(
                 f"{self.name} must give a value for each point: expected shape"
                 f" {list(points.shape[:2])}, [runs, points], but got {list(values.shape)}."
-                f" {self._hint}".rstrip()
+                f" {_ONE_OBJECTIVE if several else self._hint}".rstrip()
             )
         if values.dtype != points.dtype or values.device != points.device:
             values = values.to(points.device, points.dtype)
         return values.contiguous()
 
     def of_one_point(self, returned: Any) -> np.ndarray:
-        answer = self._flat(returned)
+        answer = self._as_array(returned)
         if answer.size != 1:
-            shape = list(np.shape(returned))
+            shape = list(answer.shape)
             raise ValueError(
-                f"with vectorized=False, {self.name} must return one number, not shape {shape}"
+                f"with vectorized=False, {self.name} must return one number, not shape {shape}."
+                + f" {_ONE_OBJECTIVE}" * (answer.size > 1)
             )
-        return answer
+        return answer.ravel()
 
-    def _flat(self, returned: Any) -> np.ndarray:
-        given = returned.detach().cpu() if isinstance(returned, Tensor) else returned
-        answer = np.asarray(unmasked(given))
-        if answer.dtype.kind not in "biuf":
+    def _as_array(self, returned: Any) -> np.ndarray:
+        if (answer := real_array(returned)) is None:
             raise TypeError(f"{self.name} must return real numbers, not {returned!r:.80}")
-        return answer.flatten()  # a copy, since a function may fill the same array each time
+        return answer
 
     def _as_tensor(self, returned: Any) -> Tensor:
         if isinstance(returned, Tensor) and not returned.is_complex():
@@ -79,7 +87,7 @@ class ViolationReader(ValueReader):
 
     def of_one_point(self, returned: Any) -> np.ndarray:
         self._warn_of_booleans(returned)
-        return self._flat(returned)
+        return self._as_array(returned).ravel()
 
     def _beyond(self, limits: Tensor) -> Tensor:
         return limits

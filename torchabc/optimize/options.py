@@ -1,0 +1,143 @@
+"""Checks the arguments that describe a search, and gives them in the form that the engine takes."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_choice, check_flag, check_number, check_whole
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.space import Space
+from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
+from torchabc.colony.variant import is_built_in, measure_needs
+from torchabc.optimize.arguments import Arguments
+from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_bounds
+from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
+from torchabc.optimize.engines import can_compile
+from torchabc.variants import resolve
+
+EVALS_PER_DIMENSION = 5000
+UPDATES = ("batched", "sequential")
+DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_LARGEST_SEED = 2**256
+_remembered_needs = functools.lru_cache(maxsize=256)(measure_needs)
+
+
+def check_options(given: Arguments) -> SearchOptions:
+    box = _bounds_of(given.fun, given.bounds)
+    variant, device, dtype = resolve(given.algorithm), resolve_device(given.device), given.dtype
+    if dtype not in DTYPES.values():
+        raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
+    users_space = build_space(box, given.integrality, device, dtype)
+    scale = build_scale(box, given.log_scale, users_space)
+    space, dim = users_space if scale is None else scale.searched, len(box)
+
+    # A user's move may read something that has changed since the last search.
+    needs = (_remembered_needs if is_built_in(variant) else measure_needs)(variant)
+    sources = check_whole("sources", given.sources, needs.sources, why=f" for {variant}")
+    sequential = check_choice("update", given.update, UPDATES) == "sequential"
+    if sequential and variant.cycle_type:
+        raise ValueError(
+            f'update="sequential" has no meaning for {variant}, whose bees all fly at once'
+        )
+    limit = sources * dim if given.limit is None else check_whole("limit", given.limit, 0)
+    max_evals = check_whole(
+        "max_evals",
+        EVALS_PER_DIMENSION * dim if given.max_evals is None else given.max_evals,
+        needs.first_sets * sources,
+        why=f", the first population of {variant}",
+    )
+    seeds = _read_seeds(given.seeds, given.seed, given.runs)
+    runs = len(seeds) or check_whole(
+        "runs", 1 if given.runs is None else given.runs, 1, RUNS_PER_SEED
+    )
+    _check_memory(runs, bytes_per_run(given.fun, variant, needs, sources, dim, dtype), device)
+    if variant.cycle_type:  # trying it out takes memory, so that is checked twice
+        needs = variant.cycle_type.measure(variant, needs, space, sources)
+        _check_memory(runs, bytes_per_run(given.fun, variant, needs, sources, dim, dtype), device)
+    x0 = None if given.x0 is None else _read_x0(given.x0, box, users_space, runs, sources)
+    if x0 is not None and scale is not None:
+        scale, x0 = scale._replace(x0=x0), scale.to_search(x0)
+    seed = None if given.seed is None else check_seed(given.seed)
+    return SearchOptions(
+        variant=variant,
+        needs=needs,
+        space=space,
+        seeds=tuple(seeds or derive_seeds(seed, runs)),
+        sources=sources,
+        limit=limit,
+        max_evals=max_evals,
+        target=None if given.target is None else check_number("target", given.target),
+        x0=x0,
+        accept_ties=check_flag("accept_ties", given.accept_ties),
+        sequential=sequential,
+        maximize=check_flag("maximize", given.maximize),
+        compile=check_flag("compile", given.compile) and can_compile(device),
+        patience=None if given.patience is None else check_whole("patience", given.patience, 1),
+        equality_tolerance=check_number("equality_tolerance", given.equality_tolerance, 0),
+        scale=scale,
+    )
+
+
+def check_seed(seed: Any) -> int:
+    return check_whole("seed", seed, 0, _LARGEST_SEED // RUNS_PER_SEED - 1)
+
+
+def _bounds_of(fun: Any, bounds: Any) -> Tensor:
+    carried = getattr(fun, "bounds", None)
+    if bounds is None and carried is None:
+        raise TypeError("bounds are required, unless fun is a problem that carries its own")
+    box = read_bounds(carried if bounds is None else bounds)
+    if isinstance(carried, Tensor) and len(carried) != len(box):
+        raise ValueError(f"bounds have {len(box)} coordinates, but the problem has {len(carried)}")
+    return box
+
+
+def _read_seeds(seeds: Any, seed: Any, runs: Any) -> list[int]:
+    if seeds is None:
+        return []
+    if seed is not None:
+        raise ValueError("give seed or seeds, not both")
+    seeds = seeds.tolist() if hasattr(seeds, "tolist") else seeds
+    if not isinstance(seeds, Iterable):
+        raise TypeError(f"seeds must be a list of whole numbers, not {seeds!r}")
+    checked = [check_whole("seeds", each, 0, _LARGEST_SEED) for each in seeds]
+    if not checked:
+        raise ValueError("seeds must not be empty")
+    if runs is not None and runs != len(checked):
+        raise ValueError(f"runs is {runs}, but seeds has {len(checked)} entries")
+    return checked
+
+
+def _check_memory(runs: int, per_run: int, device: torch.device) -> None:
+    free = free_bytes(device)
+    if runs * per_run > free:
+        raise ValueError(
+            f"runs={runs} with these sources and bounds needs about {gigabytes(runs * per_run)} of"
+            f" memory, but {device} has {gigabytes(free)} free, enough for {free // per_run:,} runs"
+        )
+
+
+def _read_x0(x0: Any, box: Tensor, space: Space, runs: int, sources: int) -> Tensor:
+    given, dim = as_numbers("x0", x0), len(box)
+    points = given.view(1, 1, -1) if given.ndim == 1 else given[None] if given.ndim == 2 else given
+    if (
+        points.ndim != 3
+        or points.shape[0] not in (1, runs)
+        or not 1 <= points.shape[1] <= sources
+        or points.shape[2] != dim
+    ):
+        raise ValueError(
+            f"x0 must be [{dim}], [points, {dim}] or [{runs}, points, {dim}], with at most"
+            f" {sources} points, not {list(given.shape)}"
+        )
+    faults = {"is outside the bounds": ~((points >= box[:, 0]) & (points <= box[:, 1]))}
+    if space.whole is not None:
+        faults["is not a whole number"] = space.whole.cpu() & (points != points.round())
+    for fault, wrong in faults.items():
+        if wrong.any():
+            coordinate = int(wrong.nonzero()[0, 2])
+            raise ValueError(f"x0 {fault} at coordinate {coordinate}: {points[wrong][0].item()}")
+    return space.confine(points.to(space.low)).expand(runs, -1, -1).contiguous()
