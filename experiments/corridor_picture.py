@@ -6,7 +6,7 @@ from common import OUT
 from matplotlib.figure import Figure
 
 from torchabc import hydro
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.search.formulations import Scheduling
 
 PERIODS, SHOWN = 12, 1
 EDGES = {"floor": 0.0, "lane floor": 0.15, "lane ceiling": 0.7, "ceiling": 1.0}

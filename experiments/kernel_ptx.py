@@ -19,7 +19,7 @@ from simulated_card import Card, installed
 
 import torchabc
 from torchabc import benchmarks, hydro
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.search.formulations import Scheduling
 from torchabc.optimize.checkpoint import read_checkpoint
 
 SHORT = {"runs": 2, "seed": 0, "limit": 10, "max_evals": 5025}

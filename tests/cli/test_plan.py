@@ -5,9 +5,9 @@ from outputs import command, read_csv, read_scalars, read_summary
 from rivers import POND, with_line
 
 from torchabc import hydro
+from torchabc.hydro.pages.plan_words import conflict_table
 from torchabc.hydro.planning.conflicts import Conflict, Easing
 from torchabc.hydro.planning.polishing import Polisher
-from torchabc.reports.cascade.plan_words import conflict_table
 
 QUICK = ["--runs", 1, "--max-evals", 200, "--workers", 1]
 YEARS = with_line("inflow = { file = 'flows.csv', scenarios = true }", POND)

@@ -26,7 +26,7 @@ def cascade(formulation):
         pytest.importorskip("pydantic", reason="reads a case file")
         from rivers import short_cascade
 
-        from torchabc.hydro.formulations import Scheduling
+        from torchabc.hydro.search.formulations import Scheduling
 
         return Scheduling(short_cascade(), formulation, [0] * runs)
 

@@ -10,7 +10,7 @@ from support import BOX, assert_same, doubles, sphere
 import torchabc
 from torchabc.colony import compiling
 from torchabc.colony.engine import Engine
-from torchabc.hydro.curve import Curve
+from torchabc.hydro.model.curve import Curve
 from torchabc.selfcheck.paths import CPU, EAGER, Path
 from torchabc.selfcheck.problems import checks
 

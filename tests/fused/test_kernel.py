@@ -15,7 +15,7 @@ from support import assert_same
 import torchabc
 from torchabc import benchmarks
 from torchabc.fused.gpu import engine
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.search.formulations import Scheduling
 from torchabc.optimize import engines
 from torchabc.optimize.checkpoint import read_checkpoint
 

@@ -18,7 +18,7 @@ from torchabc import benchmarks, hydro
 from torchabc.fused.cpu import entries, llvm, machine_code, pace
 from torchabc.fused.cpu.step import LoopLayout
 from torchabc.fused.cpu.workspace import Workspace
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.search.formulations import Scheduling
 
 pytestmark = pytest.mark.usefixtures("inside")
 

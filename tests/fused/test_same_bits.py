@@ -17,7 +17,7 @@ from torch.overrides import has_torch_function
 import torchabc
 from torchabc import benchmarks, hydro
 from torchabc.colony import formula, reductions
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.search.formulations import Scheduling
 from torchabc.optimize.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("fused")

@@ -10,11 +10,11 @@ from support import DATA, assert_same, record_like_cuda
 import torchabc
 from torchabc import hydro
 from torchabc.colony import replay
+from torchabc.hydro.model.schedule import Simulation
 from torchabc.hydro.operating.blending import blended
 from torchabc.hydro.operating.fitting import RuleFitting
 from torchabc.hydro.operating.policy import Policy, levels_by, weights_of
 from torchabc.hydro.operating.rule import KINDS, as_rule
-from torchabc.hydro.schedule import Simulation
 
 QUICK = {"runs": 1, "max_evals": 150, "workers": 1}
 STORED, STORED_RICH = DATA / "rule-version-1.json", DATA / "rich-rule-version-1.json"

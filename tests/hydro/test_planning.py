@@ -9,10 +9,10 @@ from cascades import case_text, random_plants
 from rivers import INFEASIBLE, POND, TWO_BRANCHES, case_from, with_line
 
 from torchabc import hydro
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.model.schedule import Simulation
 from torchabc.hydro.planning import rounds
 from torchabc.hydro.planning.polishing import SETTLING, Crew, Polisher, radii
-from torchabc.hydro.schedule import Simulation
+from torchabc.hydro.search.formulations import Scheduling
 
 QUICK = {"runs": 1, "max_evals": 200, "workers": 1}
 

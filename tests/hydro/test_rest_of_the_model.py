@@ -11,9 +11,9 @@ from rivers import POND, case_from, short_cascade, with_line
 
 from torchabc import hydro
 from torchabc.colony.history import Trace
-from torchabc.hydro.balance import proof_of_infeasibility
-from torchabc.hydro.formulations import Scheduling
-from torchabc.hydro.schedule import Simulation
+from torchabc.hydro.model.balance import proof_of_infeasibility
+from torchabc.hydro.model.schedule import Simulation
+from torchabc.hydro.search.formulations import Scheduling
 
 # A run-of-river plant with 10 m of head, so it gives 0.08 MW for each m³/s.
 WEIR = """

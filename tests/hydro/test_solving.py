@@ -8,10 +8,10 @@ from rivers import GORGES, INFEASIBLE, TWO_BRANCHES, case_from, with_line
 from support import DATA
 
 from torchabc import hydro
-from torchabc.hydro.balance import proof_of_infeasibility
-from torchabc.hydro.formulations import Scheduling
-from torchabc.hydro.schedule import Simulation
-from torchabc.hydro.solving import reference_schedules
+from torchabc.hydro.model.balance import proof_of_infeasibility
+from torchabc.hydro.model.schedule import Simulation
+from torchabc.hydro.search.formulations import Scheduling
+from torchabc.hydro.search.solving import reference_schedules
 
 SEASONS = DATA / "saved" / "inflow-by-season.csv"
 

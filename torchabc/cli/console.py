@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 import typer
 
 if TYPE_CHECKING:
+    from torchabc.hydro.commands.schedules import Verdict
     from torchabc.hydro.reading.case_file import Checked
     from torchabc.reports.tables import Table
-    from torchabc.study.schedules import Verdict
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 _RESUME = "What was finished is kept: the same command with the same --out goes on from there."

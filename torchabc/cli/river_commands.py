@@ -44,11 +44,11 @@ def plan(
     """Give the best schedule for a cascade of hydropower plants, with its water values."""
     with bad_input():
         from torchabc.hydro import load_case
-        from torchabc.hydro.planning.front import short_search
+        from torchabc.hydro.commands.compare import cascade_problem
+        from torchabc.hydro.commands.plan import run_plan
+        from torchabc.hydro.planning.job import short_search
         from torchabc.study.arguments import make_execution, make_job
         from torchabc.study.batching import survey
-        from torchabc.study.cascade import cascade_problem
-        from torchabc.study.plan import run_plan
 
         loaded = load_case(case)
         runs, max_evals = short_search(loaded, runs, max_evals)
@@ -85,10 +85,10 @@ def hydro(
     """Compare algorithms on a cascade of hydropower plants. For a plan, use plan."""
     with bad_input():
         from torchabc.hydro import load_case
-        from torchabc.hydro.reference import check_applicable
+        from torchabc.hydro.commands.compare import advice_for, cascade_problem, run_cascade
+        from torchabc.hydro.search.reference import check_applicable
         from torchabc.study.arguments import make_execution, make_job
         from torchabc.study.batching import survey
-        from torchabc.study.cascade import advice_for, cascade_problem, run_cascade
 
         options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
         loaded = load_case(case)
@@ -107,8 +107,8 @@ def hydro(
 def check(case: Annotated[str, Argument(help=CASE)]) -> None:
     """Show what is read from a case and its files, with all faults. It solves nothing."""
     with bad_input():
+        from torchabc.hydro.pages.input_tables import input_tables
         from torchabc.hydro.reading.case_file import check_case
-        from torchabc.reports.cascade.input_tables import input_tables
 
         checked = check_case(case)
     present_check(checked, input_tables(checked.inputs))
@@ -137,9 +137,9 @@ def simulate(
     with bad_input():
         from torchabc.checks import check_path
         from torchabc.hydro import load_case
+        from torchabc.hydro.commands.simulate import run_simulation
         from torchabc.hydro.hindcast import read_recorded
         from torchabc.hydro.simulation import read_operations
-        from torchabc.study.simulate import run_simulation
 
         given = levels or outflows
         if given is None or (levels and outflows):

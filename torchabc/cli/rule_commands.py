@@ -44,12 +44,12 @@ def operate(
     with bad_input():
         from torchabc.checks import check_choice
         from torchabc.hydro import load_case
-        from torchabc.hydro.operating.front import default_evals, fitting_for
+        from torchabc.hydro.commands.operate import Trial, fitting_problem, run_fit, run_stored
         from torchabc.hydro.operating.holding_out import held_out_of
+        from torchabc.hydro.operating.job import default_evals, fitting_for
         from torchabc.hydro.operating.rule import KINDS, as_rule
         from torchabc.study.arguments import make_execution, make_job
         from torchabc.study.batching import survey
-        from torchabc.study.operate import Trial, fitting_problem, run_fit, run_stored
 
         kind = check_choice("kind", kind, KINDS)
         loaded, execution = load_case(case), make_execution(out, workers, False, progress=True)
@@ -88,7 +88,7 @@ def release(
         from datetime import datetime
 
         from torchabc import hydro
-        from torchabc.reports.cascade.operation_page import release_blocks
+        from torchabc.hydro.pages.operation_page import release_blocks
 
         given = {"levels": levels, "inflows": inflows or [], "outflows": outflows or []}
         today, arriving, leaving = (_numbers(*pair) for pair in given.items())

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 from torchabc.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from torchabc.hydro.case import Case
-    from torchabc.hydro.operating.front import operate
+    from torchabc.hydro.model.case import Case
+    from torchabc.hydro.model.schedule import Schedule
+    from torchabc.hydro.operating.job import operate
     from torchabc.hydro.operating.today import release
-    from torchabc.hydro.planning.front import plan
+    from torchabc.hydro.planning.job import plan
     from torchabc.hydro.reading.case_file import load_case
-    from torchabc.hydro.schedule import Schedule
+    from torchabc.hydro.search.solving import Plan, optimize
     from torchabc.hydro.simulation import simulate
-    from torchabc.hydro.solving import Plan, optimize
 
 __all__ = [
     "Case",
@@ -28,14 +28,14 @@ __all__ = [
 
 # Loaded on first use, so that the model can run without the libraries that read files.
 _HOMES = {
-    "Case": "case",
-    "Plan": "solving",
-    "Schedule": "schedule",
+    "Case": "model.case",
+    "Plan": "search.solving",
+    "Schedule": "model.schedule",
     "load_case": "reading.case_file",
-    "optimize": "solving",
-    "operate": "operating.front",
+    "optimize": "search.solving",
+    "operate": "operating.job",
     "release": "operating.today",
-    "plan": "planning.front",
+    "plan": "planning.job",
     "simulate": "simulation",
 }
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchabc.hydro import physics
-from torchabc.hydro.case import Case
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.reading.levels import check_near_curve
 from torchabc.hydro.reading.records import ENERGY, LEVEL, read_records
-from torchabc.hydro.schedule import Schedule
 from torchabc.hydro.simulation import warning_afterwards
 
 # By a column of schedule.csv, and then by plant; each [periods].

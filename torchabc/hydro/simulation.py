@@ -10,13 +10,13 @@ from typing import Any
 from torch import Tensor
 
 from torchabc.checks import check_choice
-from torchabc.hydro.case import Case
+from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.releases import levels_after
+from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.reading.case_file import load_case
 from torchabc.hydro.reading.levels import Operation, all_levels, read_levels
 from torchabc.hydro.reading.records import Record
 from torchabc.hydro.reading.sources import Reading
-from torchabc.hydro.releases import levels_after
-from torchabc.hydro.schedule import Schedule, Simulation
 from torchabc.optimize.bounds import as_numbers
 
 log = logging.getLogger("torchabc")

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchabc import benchmarks
-from torchabc.hydro.case import BASE_SCENARIO, Case, Plant, PlantData
-from torchabc.hydro.curve import Curve
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.model.case import BASE_SCENARIO, Case, Plant, PlantData
+from torchabc.hydro.model.curve import Curve
+from torchabc.hydro.search.formulations import Scheduling
 from torchabc.periods import Calendar
 from torchabc.variants import VARIANTS
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import Case
+from torchabc.hydro.model.case import Case
 from torchabc.hydro.operating.rule import Rule
 from torchabc.hydro.planning import rounds
 from torchabc.hydro.planning.polishing import SETTLING, Crew, Polished, Polisher, radii

@@ -7,7 +7,7 @@ the same persistence as they have.
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import Case, Plant, PlantData
+from torchabc.hydro.model.case import Case, Plant, PlantData
 from torchabc.hydro.operating.rule import Rule
 from torchabc.hydro.operating.signals import wetness
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchabc.colony.objective import Objective, Pure
 from torchabc.colony.reductions import ordered_sum
-from torchabc.hydro import physics
-from torchabc.hydro.case import HM3_PER_M3S_DAY, Case
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case
 from torchabc.hydro.operating.policy import Policy, Weights
 from torchabc.hydro.operating.rule import SEASONS, PlantRule, Rule, Steering, storage_ranges
 from torchabc.hydro.operating.signals import through

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 
 from torchabc.checks import unknown
-from torchabc.hydro.case import Case
+from torchabc.hydro.model.case import Case
 from torchabc.hydro.operating.rule import Rule
 from torchabc.tables.cells import name_key
 from torchabc.tables.evidence import some

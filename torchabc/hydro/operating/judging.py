@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from torchabc.hydro.case import Case
+from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.operating.baselines import baselines
 from torchabc.hydro.operating.policy import levels_by
 from torchabc.hydro.operating.rule import Rule
 from torchabc.hydro.planning.polishing import Crew
 from torchabc.hydro.planning.rounds import Store
-from torchabc.hydro.schedule import Schedule, Simulation
 
 RULE, REPLANNING, FORESIGHT = "rule", "replanning", "foresight"
 COLUMNS = (

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import Plant
+from torchabc.hydro.model.case import Plant
 from torchabc.hydro.operating import signals
 from torchabc.hydro.operating.rule import SEASONS, Rule
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.hydro import physics
-from torchabc.hydro.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
-from torchabc.hydro.curve import Curve
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
+from torchabc.hydro.model.curve import Curve
 from torchabc.hydro.operating import signals
 from torchabc.hydro.operating.network import Network
 from torchabc.hydro.operating.rule import Rule

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import Plant
+from torchabc.hydro.model.case import Plant
 from torchabc.hydro.operating.blending import blended
 from torchabc.hydro.operating.fitting import RuleFitting
 from torchabc.hydro.operating.policy import Policy, weights_of

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from torchabc.checks import check_path
 from torchabc.files import write_atomically
-from torchabc.hydro.case import Case
+from torchabc.hydro.model.case import Case
 from torchabc.tables.shelf import read_bytes
 
 FORMAT_VERSION = 1

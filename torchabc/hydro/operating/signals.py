@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import Plant
+from torchabc.hydro.model.case import Plant
 from torchabc.hydro.operating.rule import Rule
 
 _TRICKLE = 0.05  # of the mean inflow; it keeps ratios tame where the river runs dry

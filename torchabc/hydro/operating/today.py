@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_number, unknown
-from torchabc.hydro.case import Case, Plant
+from torchabc.hydro.model.case import Case, Plant
+from torchabc.hydro.model.schedule import Schedule, Simulation
+from torchabc.hydro.model.travel import travel_of
 from torchabc.hydro.operating.policy import Policy, Weights, weights_of
 from torchabc.hydro.operating.rule import as_rule
 from torchabc.hydro.reading.levels import check_near_curve
-from torchabc.hydro.schedule import Schedule, Simulation
 from torchabc.hydro.simulation import CaseLike, as_case
-from torchabc.hydro.travel import travel_of
 from torchabc.periods import Calendar
 from torchabc.tables.cells import name_key
 from torchabc.tables.gathering import DAY, moment

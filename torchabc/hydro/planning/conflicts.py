@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchabc.hydro import physics
-from torchabc.hydro.case import Case
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.schedule import LIMITS
 from torchabc.hydro.planning.linear_model import Limit
 from torchabc.hydro.planning.polishing import SETTLING, Crew, Polisher, radii
 from torchabc.hydro.planning.valuation import valuation
-from torchabc.hydro.schedule import LIMITS
 
 _MOST_TRIED = 8
 _CAPACITIES = "turbine_max", "power_max"  # they are built, and cannot give

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.hydro import physics
-from torchabc.hydro.case import Plant
-from torchabc.hydro.schedule import ALL_PLANTS, LIMITS
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import Plant
+from torchabc.hydro.model.schedule import ALL_PLANTS, LIMITS
 
 STORAGE, OUTFLOW, POWER = range(3)
 BALANCE, CEILING = "balance", "ceiling"

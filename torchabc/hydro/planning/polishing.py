@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.ranking import Scores, beats
-from torchabc.hydro.case import HM3_PER_M3S_DAY, Case
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case
+from torchabc.hydro.model.schedule import Simulation
 from torchabc.hydro.planning.linear_model import Limit, LinearModel
 from torchabc.hydro.planning.program import Bounds, Programs, Solution, Solver
-from torchabc.hydro.schedule import Simulation
 from torchabc.processes import check_workers
 
 Mapper = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.ranking import Scores, best_first, best_index
-from torchabc.hydro.case import Case
-from torchabc.hydro.formulations import Scheduling
+from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.planning import valuation
 from torchabc.hydro.planning.conflicts import Conflict, find_conflicts
 from torchabc.hydro.planning.polishing import SETTLING, Crew, Polished, Polisher, radii
-from torchabc.hydro.schedule import Schedule, Simulation
+from torchabc.hydro.search.formulations import Scheduling
 
 # Keeps the result of a named round, so that an interrupted plan need not make it again.
 Store = Callable[[str, Callable[[], Polished]], Polished]

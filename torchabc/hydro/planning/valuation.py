@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import HM3_PER_M3S_DAY
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY
 from torchabc.hydro.planning.linear_model import BALANCE, Limit, LinearModel
 from torchabc.hydro.planning.polishing import Polisher
 

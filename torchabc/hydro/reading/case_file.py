@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import unknown
-from torchabc.hydro.case import Case, Plant, PlantData
-from torchabc.hydro.curve import Curve
-from torchabc.hydro.inputs import Inputs
+from torchabc.hydro.model.case import Case, Plant, PlantData
+from torchabc.hydro.model.curve import Curve
+from torchabc.hydro.model.inputs import Inputs
+from torchabc.hydro.model.travel import travel_of
 from torchabc.hydro.reading.consistency import check_plant
 from torchabc.hydro.reading.course import upstream_first
 from torchabc.hydro.reading.curves import CURVES, read_curve
@@ -22,7 +23,6 @@ from torchabc.hydro.reading.scenarios import by_scenario
 from torchabc.hydro.reading.schema import MOST_PLANT_PERIODS, Backwater, CaseKeys, PlantKeys
 from torchabc.hydro.reading.series import Series, read_series
 from torchabc.hydro.reading.sources import Reading
-from torchabc.hydro.travel import travel_of
 from torchabc.periods import Calendar, make_calendar
 from torchabc.tables.keys import check_keys
 from torchabc.tables.units import Unit, parse_unit

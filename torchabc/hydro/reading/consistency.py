@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from torchabc.hydro.case import PlantData
+from torchabc.hydro.model.case import PlantData
 from torchabc.hydro.reading.schema import PlantKeys
 from torchabc.periods import Calendar
 from torchabc.tables.keys import Faults

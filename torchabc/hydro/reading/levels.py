@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import Case, Plant
+from torchabc.hydro.model.case import Case, Plant
+from torchabc.hydro.model.releases import levels_after
 from torchabc.hydro.reading.records import (
     LEVEL,
     OUTFLOW,
@@ -20,7 +21,6 @@ from torchabc.hydro.reading.records import (
     records_in,
 )
 from torchabc.hydro.reading.sources import Reading
-from torchabc.hydro.releases import levels_after
 from torchabc.tables.cells import name_key, plain
 from torchabc.tables.table import Column
 from torchabc.tables.units import mentions_in_header

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchabc.hydro import physics
-from torchabc.hydro.case import HM3_PER_M3S_DAY, Case, PlantData
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, PlantData
 
 # Water's weight gives 9.81 kW for 1 m³/s and 1 m.
 _USUAL_COEFFICIENTS = 5.0, 9.81

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import unknown
-from torchabc.hydro.case import Case, Plant
+from torchabc.hydro.model.case import Case, Plant
 from torchabc.hydro.reading.sources import Reading, quantity_of, to_float
 from torchabc.spreadsheet import as_text
 from torchabc.tables.cells import Cell, name_key, plain

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchabc.hydro.case import BASE_SCENARIO
+from torchabc.hydro.model.case import BASE_SCENARIO
 from torchabc.hydro.reading.series import Series
 from torchabc.hydro.reading.sources import Reading
 from torchabc.tables.cells import name_key

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from torchabc.hydro.inputs import Input
+from torchabc.hydro.model.inputs import Input
 from torchabc.hydro.reading.sources import (
     BASE_UNITS,
     Reading,

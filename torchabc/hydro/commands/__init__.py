@@ -1,0 +1,1 @@
+"""What the river commands do: each calls one job, and writes its files."""

@@ -1,0 +1,1 @@
+"""The cascade: its figures, its equations, its limits, and a schedule."""

@@ -1,0 +1,72 @@
+"""Balances that prove that no schedule can meet a limit on outflow or power."""
+
+from torch import Tensor
+
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, Plant
+
+# Far more than all periods' tolerances together, in hm³ or MW.
+_MARGIN = 1e-3
+
+
+def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
+    """Compare each plant's limits with all the water above it, over every stretch of periods."""
+    river = case.river_for([scenario])
+    proofs = _beyond_capacity(case, river)
+    # Each plant's most and least supply, and its least and most storage, with all above it.
+    catchments: list[list[Tensor] | None] = []
+    for plant in river:
+        data = plant.data
+        volume = HM3_PER_M3S_DAY * data.days
+        supplies = [(data.inflow - loss) * volume for loss in physics.loss_range(data)]
+        levels = map(data.from_start, data.level_range())
+        parts = [[*supplies, *map(data.storage_curve.extended, levels)]]
+        parts += [each for above in plant.upstream if (each := catchments[above]) is not None]
+        # Water that is on its way belongs to no period's balance, so nothing is proved below it.
+        if len(parts) <= len(plant.upstream):
+            catchments.append(None)
+            continue
+        ample, scant, least, most = whole = [
+            sum(each[1:], each[0]) for each in zip(*parts, strict=True)
+        ]
+        catchments.append(whole if data.travel is None else None)
+
+        stretches = [
+            (
+                _worst_stretch(data.outflow_min * volume - ample, most, least),
+                "its minimum outflow (outflow_min) needs {:,.6g} hm³ more than inflow and storage"
+                " can supply",
+            )
+        ]
+        if data.outflow_max is not None:
+            stretches.append(
+                (
+                    _worst_stretch(scant - data.outflow_max * volume, -least, -most),
+                    "{:,.6g} hm³ more arrive than its maximum outflow (outflow_max) and storage"
+                    " can take",
+                )
+            )
+        for (amount, first, last), fault in stretches:
+            if amount > _MARGIN:
+                stretch = f"from {case.calendar.name(first)} to {case.calendar.name(last)}"
+                proofs.append(f"at {plant.name}, {stretch}, {fault.format(amount)}")
+    return "; ".join(proofs) or None
+
+
+def _beyond_capacity(case: Case, river: list[Plant]) -> list[str]:
+    firm, capacities = river[0].data.firm_power, [plant.data.power_max for plant in river]
+    known = [each for each in capacities if each is not None]
+    if firm is None or len(known) < len(river):
+        return []
+    lacking, period = (firm - sum(known)).flatten().max(0)
+    text = f"in {case.calendar.name(int(period))}, the cascade's power_min is {lacking:,.6g} MW"
+    return [f"{text} above all plants' power_max together"] * bool(lacking > _MARGIN)
+
+
+def _worst_stretch(demand: Tensor, before: Tensor, after: Tensor) -> tuple[float, int, int]:
+    """The periods a..b in which the demand most exceeds the store `before[a] - after[b + 1]`."""
+    demand, before, after = demand.flatten(), before.flatten(), after.flatten()
+    running = demand.cumsum(0)
+    cheapest, first = (running - demand + before[:-1]).cummin(0)
+    amount, last = (running + after[1:] - cheapest).max(0)
+    return float(amount), int(first[last]), int(last)

@@ -1,0 +1,179 @@
+"""A checked case, in m, m³/s, hm³ and MW."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.checks import check_choice
+from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
+from torchabc.hydro.model.curve import Curve
+from torchabc.hydro.model.inputs import Inputs
+from torchabc.hydro.model.travel import Travel
+from torchabc.optimize.tensor_file import fingerprint
+from torchabc.periods import Calendar
+
+BASE_SCENARIO = "base"
+HM3_PER_M3S_DAY = 86400 / 1e6
+
+
+class PlantData(NamedTuple):
+    """A plant's numbers. Series are [periods, scenarios, 1], and None where none was given."""
+
+    days: Tensor
+    price: Tensor | None
+    inflow: Tensor
+    loss: Tensor
+    level_min: Tensor
+    level_max: Tensor
+    outflow_min: Tensor
+    outflow_max: Tensor | None
+    turbine_max: Tensor | None
+    power_min: Tensor | None
+    power_max: Tensor | None
+    drawdown_max: Tensor | None
+    rise_max: Tensor | None
+    level_start: Tensor
+    level_end: Tensor | None
+    coefficient: Tensor
+    head_loss: Tensor
+    water_value: Tensor | None  # of one hm³ that is left at the end, in the objective's unit
+    backwater: Tensor | None  # reference level and factor
+    storage_curve: Curve
+    tailwater_curve: Curve
+    power_max_curve: Curve | None
+    firm_power: Tensor | None = None  # of all plants together; like the price, the same in each
+    evaporation: Tensor | None = None
+    area_curve: Curve | None = None
+    ramp_max: Tensor | None = None
+    outflow_before: Tensor | None = None
+    travel: Travel | None = None
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "PlantData":
+        return rebuild(outline(self), (change(tensor).contiguous() for tensor in leaves(self)))
+
+    def level_range(self) -> tuple[Tensor, Tensor]:
+        """The least and greatest end level of each period, with `level_end` applied."""
+        low, high = self.level_min.clone(), self.level_max.clone()
+        if self.level_end is not None:
+            low[-1] = high[-1] = self.level_end
+        return low, high
+
+    def storage_range(self) -> tuple[Tensor, Tensor]:
+        low, high = map(self.storage_curve.extended, self.level_range())
+        return low, high
+
+    @property
+    def has_storage(self) -> bool:
+        """False for a run-of-river plant."""
+        return bool((self.level_min < self.level_max).any())
+
+    @property
+    def may_be_emptied(self) -> bool:
+        unvalued = self.level_end is None and self.water_value is None
+        return unvalued and bool((self.level_min[-1] < self.level_max[-1]).any())
+
+    def fixed_levels(self) -> Tensor | None:
+        """The end levels [periods], if the limits leave no choice in any scenario."""
+        low, high = self.level_range()
+        return low[:, 0, 0] if (low == high).all() and (low == low[:, :1]).all() else None
+
+    def fullness(self, levels: Tensor) -> Tensor | None:
+        """The storage as a share of that between the lowest and highest limit, if any."""
+        storage_at = self.storage_curve.extended
+        least, most = storage_at(self.level_min.min()), storage_at(self.level_max.max())
+        return (storage_at(levels) - least) / (most - least) if most > least else None
+
+    def from_start(self, end_levels: Tensor) -> Tensor:
+        """The levels at all edges of the periods, [periods + 1, ...]."""
+        return torch.cat([self.level_start.expand_as(end_levels[:1]), end_levels])
+
+
+class Plant(NamedTuple):
+    name: str
+    downstream: int | None  # an index into the same list of plants
+    upstream: tuple[int, ...]
+    data: PlantData
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A cascade with its calendar and scenarios. `plant_names` are in the order of the file."""
+
+    name: str
+    calendar: Calendar
+    scenarios: tuple[str, ...]
+    plant_names: tuple[str, ...]
+    # Upstream first, in an order that does not depend on the file's.
+    river: tuple[Plant, ...] = field(repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
+    inputs: Inputs = field(default=Inputs(), repr=False)
+
+    @property
+    def periods(self) -> int:
+        return len(self.calendar)
+
+    @property
+    def priced(self) -> bool:
+        """Whether the objective is revenue and not energy."""
+        return self.river[0].data.price is not None
+
+    @property
+    def values_water(self) -> bool:
+        return any(plant.data.water_value is not None for plant in self.river)
+
+    @property
+    def unvalued_reservoirs(self) -> list[str]:
+        """Those that a plan may empty at the end, at no cost."""
+        return [name for name, *_, data in self.river if data.may_be_emptied]
+
+    @property
+    def memory_of_flows(self) -> str | None:
+        """A key through which one period's outflow bears on another's, in words."""
+        for name, _, _, data in self.river:
+            if data.travel is not None or data.ramp_max is not None:
+                return f"{'ramp_max' if data.travel is None else 'travel_hours'} of plant {name!r}"
+        return None
+
+    @property
+    def quantity(self) -> str:
+        """The name of what is maximised, as the output files spell it."""
+        return "objective" if self.values_water else "revenue" if self.priced else "energy_gwh"
+
+    @property
+    def file_order(self) -> list[int]:
+        """The index in `river` of each of `plant_names`."""
+        places = {plant.name: place for place, plant in enumerate(self.river)}
+        return [places[name] for name in self.plant_names]
+
+    def scenario_index(self, scenario: str | None) -> int:
+        if scenario is None and len(self.scenarios) > 1:
+            raise ValueError(f"scenario is required; one of: {', '.join(self.scenarios)}")
+        if scenario is None:
+            return 0
+        return self.scenarios.index(check_choice("scenario", scenario, self.scenarios))
+
+    def river_for(
+        self, scenarios: Sequence[int], device: torch.device | str = "cpu"
+    ) -> list[Plant]:
+        """The plants with series [periods, rows, 1], where row k holds `scenarios[k]`."""
+
+        def select(tensor: Tensor) -> Tensor:
+            return (tensor[:, list(scenarios)] if tensor.ndim == 3 else tensor).to(device)
+
+        return [plant._replace(data=plant.data.mapped(select)) for plant in self.river]
+
+    def only(self, scenarios: Sequence[int]) -> "Case":
+        names = tuple(self.scenarios[scenario] for scenario in scenarios)
+        return replace(self, scenarios=names, river=tuple(self.river_for(scenarios)))
+
+    def fingerprint(self) -> str:
+        """Changes with anything that changes a result."""
+        tensors: dict[str, Tensor] = {}
+        for plant in self.river:
+            label = f"{self.calendar.start} {self.scenarios} {plant.name} {plant.downstream}"
+            tensors |= named_leaves(plant.data, label)
+        # The knots follow from the rest, and version 1 of the formats does not cover them.
+        return fingerprint({k: tensor for k, tensor in tensors.items() if not k.endswith(".knots")})

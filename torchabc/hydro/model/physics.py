@@ -1,0 +1,274 @@
+"""The cascade model. Tensors are [periods, rows, points]; every solver and report uses this."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Plant, PlantData
+
+# An optimum lies on its limits, and misses them by rounding errors.
+TOLERANCE = 1e-6
+# Solvers allow less, so that what they call feasible is still so when it is simulated afresh.
+SOLVER_TOLERANCE = 1e-7
+MM_PER_M = 1000
+# The other side of ramp_max. Apart, each side is linear.
+RAMP_DOWN = "ramp_max, down"
+_MM_KM2_A_DAY_PER_M3S = 86.4
+
+Item = TypeVar("Item")
+ByPlant = Sequence[Item] | Mapping[int, Item]  # by the place in the river
+Edges = tuple[Tensor, Tensor]  # the levels at the start and at the end of a period
+
+
+class Passage(NamedTuple):
+    """The water at one plant."""
+
+    level_start: Tensor
+    level_end: Tensor
+    outflow: Tensor
+    downstream_level: Tensor | None  # the next plant's mean level, where it backs water up
+    earlier_outflow: Tensor  # that of the period before
+    arrival: Tensor  # what reaches the next plant
+
+
+class Output(NamedTuple):
+    head: Tensor
+    usable_flow: Tensor
+    uncapped_power: Tensor
+    available_power: Tensor  # more than `power` only at a negative price
+    power: Tensor
+
+
+class Account(NamedTuple):
+    """A solver's view of each period, at one plant."""
+
+    gain: Tensor
+    violation: Tensor
+    power: Tensor
+    available_power: Tensor
+
+
+def total_inflow(plant: Plant, arrivals: ByPlant[Tensor]) -> Tensor:
+    return sum((arrivals[upstream] for upstream in plant.upstream), plant.data.inflow)
+
+
+def loss(data: PlantData, edges: Edges) -> Tensor:
+    if data.evaporation is None or data.area_curve is None:
+        return data.loss
+    area = data.area_curve.held((edges[0] + edges[1]) * 0.5)
+    return data.loss + data.evaporation * area / _MM_KM2_A_DAY_PER_M3S
+
+
+def loss_range(data: PlantData) -> tuple[Tensor, Tensor]:
+    """The least and the most that any levels within the limits can lose."""
+    levels = map(data.from_start, data.level_range())
+    one, other = (loss(data, (each[:-1], each[1:])) for each in levels)
+    return one.minimum(other), one.maximum(other)
+
+
+def outflow(data: PlantData, inflow: Tensor, storage_change: Tensor, edges: Edges) -> Tensor:
+    """It may be negative: clipping it would invent water."""
+    return inflow - loss(data, edges) - storage_change / (HM3_PER_M3S_DAY * data.days)
+
+
+def since_before(data: PlantData, outflows: Tensor) -> Tensor:
+    """With the outflow before the first period. If that is unknown, the first stands in for it."""
+    before = outflows[:1] if data.outflow_before is None else data.outflow_before
+    return torch.cat([before.expand_as(outflows[:1]), outflows])
+
+
+def mixed(terms: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    """The time-weighted mean of outflows, from pairs of a share and an outflow."""
+    return functools.reduce(torch.add, (share * flow for share, flow in terms))
+
+
+def arrival(data: PlantData, outflows: Tensor) -> Tensor:
+    if data.travel is None:
+        return outflows
+    flows, pairs = since_before(data, outflows), zip(*data.travel[:2], strict=True)
+    return mixed((share.view(-1, 1, 1), flows.index_select(0, source)) for source, share in pairs)
+
+
+def downstream_level(plant: Plant, levels: ByPlant[Edges]) -> Tensor | None:
+    if plant.data.backwater is None or plant.downstream is None:
+        return None
+    start, end = levels[plant.downstream]
+    return (start + end) * 0.5
+
+
+def passages(
+    river: Sequence[Plant],
+    levels: Sequence[Edges],
+    outflows: Sequence[Tensor],
+    arrivals: Sequence[Tensor],
+) -> list[Passage]:
+    found = []
+    for plant, edges, flow, arriving in zip(river, levels, outflows, arrivals, strict=True):
+        earlier = flow if plant.data.ramp_max is None else since_before(plant.data, flow)[:-1]
+        found.append(Passage(*edges, flow, downstream_level(plant, levels), earlier, arriving))
+    return found
+
+
+def route(
+    river: Sequence[Plant], levels: Sequence[Edges], storage_changes: Sequence[Tensor]
+) -> list[Passage]:
+    outflows, arrivals = list[Tensor](), list[Tensor]()
+    for plant, edges, change in zip(river, levels, storage_changes, strict=True):
+        outflows.append(outflow(plant.data, total_inflow(plant, arrivals), change, edges))
+        arrivals.append(arrival(plant.data, outflows[-1]))
+    return passages(river, levels, outflows, arrivals)
+
+
+def undisturbed(river: Sequence[Plant]) -> list[Passage]:
+    """The water if every level stays as it is at the start."""
+    edges = [(plant.data.level_start, plant.data.level_start) for plant in river]
+    return route(river, edges, [torch.zeros_like(plant.data.loss) for plant in river])
+
+
+def head_of(data: PlantData, water: Passage) -> Tensor:
+    tailwater = data.tailwater_curve.held(water.outflow)
+    head = (water.level_start + water.level_end) * 0.5 - tailwater - data.head_loss
+    if data.backwater is not None and water.downstream_level is not None:
+        reference_level, factor = data.backwater
+        head = head - factor * (water.downstream_level - reference_level)
+    return head.relu()
+
+
+def power_of(data: PlantData, flow: Tensor, head: Tensor) -> Tensor:
+    return data.coefficient / 1000 * flow * head
+
+
+def capacities(data: PlantData, head: Tensor) -> dict[str, Tensor]:
+    """The limits on the power itself, by their keys."""
+    found = {} if data.power_max is None else {"power_max": data.power_max}
+    if data.power_max_curve is not None:
+        found["power_max_curve"] = data.power_max_curve.held(head)
+    return found
+
+
+def generate(data: PlantData, water: Passage) -> Output:
+    head, usable = head_of(data, water), water.outflow
+    if data.turbine_max is not None:
+        usable = usable.minimum(data.turbine_max)
+    uncapped = power_of(data, usable, head)
+    power = available = functools.reduce(torch.minimum, capacities(data, head).values(), uncapped)
+    if data.price is not None:  # at a loss, it generates only what it must
+        owed = power.clamp_max(0) if data.power_min is None else power.minimum(data.power_min)
+        power = torch.where(data.price < 0, owed, power)
+    return Output(head, usable, uncapped, available, power)
+
+
+def top_up(lacking: Tensor, power: Tensor, available: Tensor) -> Tensor:
+    """What is generated at a loss, because the cascade is `lacking` so much of its firm power."""
+    return lacking.relu().minimum(available - power)
+
+
+def generate_all(river: Sequence[Plant], waters: Sequence[Passage]) -> list[Output]:
+    """With the cascade's firm power, which the plants supply in order from upstream."""
+    outputs = [generate(plant.data, water) for plant, water in zip(river, waters, strict=True)]
+    if (firm := river[0].data.firm_power) is not None:
+        lacking = firm - sum(output.power for output in outputs)
+        for place, output in enumerate(outputs):
+            more = top_up(lacking, output.power, output.available_power)
+            outputs[place], lacking = output._replace(power=output.power + more), lacking - more
+    return outputs
+
+
+def energy_of(data: PlantData, power: Tensor) -> Tensor:
+    return power * (24 * data.days / 1000)
+
+
+def turbine_flow(output: Output) -> Tensor:
+    """The flow that the power takes; the rest is spilled."""
+    capped = output.power < output.uncapped_power
+    flow = output.usable_flow * torch.where(capped, output.power / output.uncapped_power, 1)
+    return torch.where(output.head > 0, flow, flow.clamp_max(0))
+
+
+def gain(data: PlantData, energy: Tensor) -> Tensor:
+    """What is maximised: GWh, or revenue at a price for each MWh."""
+    return energy if data.price is None else energy * (1000 * data.price)
+
+
+def period_worth(data: PlantData, water: Passage, power: Tensor) -> Tensor:
+    """A period's part of the objective: its gain, and the value of the water that it puts by."""
+    worth = gain(data, energy_of(data, power))
+    if data.water_value is not None:
+        storage_at = data.storage_curve.extended
+        stored = storage_at(water.level_end) - storage_at(water.level_start)
+        worth = worth + data.water_value * stored
+    if data.travel is not None and data.travel.water_value is not None:
+        on_its_way = (water.outflow - water.arrival) * (HM3_PER_M3S_DAY * data.days)
+        worth = worth + data.travel.water_value * on_its_way
+    return worth
+
+
+def operating_excesses(data: PlantData, water: Passage, power: Tensor) -> dict[str, Tensor]:
+    """By how much each limit on flow, output and level change is broken, in m³/s, MW and mm."""
+    excesses = {"outflow_min": data.outflow_min - water.outflow}
+    if data.outflow_max is not None:
+        excesses["outflow_max"] = water.outflow - data.outflow_max
+    if data.power_min is not None:
+        excesses["power_min"] = data.power_min - power
+    if data.drawdown_max is not None:
+        fall = water.level_start - water.level_end
+        excesses["drawdown_max"] = (fall - data.drawdown_max * data.days) * MM_PER_M
+    if data.rise_max is not None:
+        rise = water.level_end - water.level_start
+        excesses["rise_max"] = (rise - data.rise_max * data.days) * MM_PER_M
+    if data.ramp_max is not None:
+        change, allowed = water.outflow - water.earlier_outflow, data.ramp_max * (24 * data.days)
+        excesses["ramp_max"], excesses[RAMP_DOWN] = change - allowed, -change - allowed
+    return excesses
+
+
+def level_excesses(data: PlantData, level: Tensor) -> dict[str, Tensor]:
+    """The same for the limits on end levels, which solvers keep by construction."""
+    excesses = {
+        "level_min": (data.level_min - level) * MM_PER_M,
+        "level_max": (level - data.level_max) * MM_PER_M,
+    }
+    if data.level_end is not None:
+        excesses["level_end"] = torch.zeros_like(level)
+        excesses["level_end"][-1] = (level[-1] - data.level_end).abs() * MM_PER_M
+    return excesses
+
+
+def counted(excesses: dict[str, Tensor], tolerance: float) -> Tensor:
+    first, *others = (torch.where(each > tolerance, each, 0) for each in excesses.values())
+    return sum(others, first)
+
+
+def account(data: PlantData, water: Passage) -> Account:
+    output = generate(data, water)
+    violation = counted(operating_excesses(data, water, output.power), SOLVER_TOLERANCE)
+    worth = period_worth(data, water, output.power)
+    return Account(worth, violation, output.power, output.available_power)
+
+
+def firm_account(data: PlantData, power: Tensor, available: Tensor) -> tuple[Tensor, Tensor]:
+    """The gain and violation that the cascade's firm power adds, from the sums of all plants."""
+    assert data.firm_power is not None
+    lacking = data.firm_power - power
+    more = top_up(lacking, power, available)
+    return gain(data, energy_of(data, more)), counted({"": lacking - more}, SOLVER_TOLERANCE)
+
+
+def cascade_account(river: Sequence[Plant], waters: Sequence[Passage]) -> tuple[Tensor, Tensor]:
+    """Each period's gain and violation, of all plants together."""
+    accounts = map(account, (plant.data for plant in river), waters)
+    gain, violation, *powers = (
+        functools.reduce(torch.add, parts) for parts in zip(*accounts, strict=True)
+    )
+    if river[0].data.firm_power is None:
+        return gain, violation
+    more_gain, more_violation = firm_account(river[0].data, *powers)
+    return gain + more_gain, violation + more_violation
+
+
+def rounded(violation: Tensor) -> Tensor:
+    """Without this, the search on an infeasible case chases noise and loses energy."""
+    return (violation * (1 / TOLERANCE)).round() / (1 / TOLERANCE)

@@ -1,0 +1,185 @@
+"""What `torchabc operate` and `torchabc release` say."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.schedule import Schedule
+from torchabc.hydro.operating.judging import REPLANNING, RULE, Operation
+from torchabc.hydro.operating.rule import Steering
+from torchabc.hydro.pages.input_tables import TITLE, input_tables
+from torchabc.hydro.pages.operation_figures import rule_curves, scenario_results, target_levels
+from torchabc.hydro.pages.plan_words import amount
+from torchabc.hydro.pages.schedule_tables import breach_table, limit_name
+from torchabc.reports.page import Alert, Block, Fold, Section, write_page
+from torchabc.reports.tables import NOTHING, Table, fixed, settings_table
+
+Statistics = Mapping[str, Any]
+
+_NAMES = {RULE: "the rule", REPLANNING: "replanning"}
+_METHODS = (
+    "The rule decides each period from the levels and that period's inflows. Replanning plans the"
+    " rest anew in each period, and expects the training scenarios' mean inflows. Foresight knows"
+    " the whole scenario in advance, so nobody can operate like that."
+)
+_READING_THE_RULE = (
+    "In each period the rule starts from the target level. It keeps a share of any water that it"
+    " had above the last target, or lacked, and corrects for a wet or dry period. It then holds the"
+    " release within the usual band, and within all limits. The levels that it produced can"
+    " therefore differ from its targets."
+)
+_THE_NETWORK = (
+    "This is a rich rule. A small network, which sees all storages and inflows, corrects each"
+    " release before the limits are applied. The targets and weights leave out that correction,"
+    " and the bands of levels include it."
+)
+
+
+def terminal_blocks(case: Case, operation: Operation, statistics: Statistics) -> list[str | Table]:
+    return [_verdict(case, operation, statistics), _method_table(case, operation, statistics)]
+
+
+def write_operation_page(
+    folder: Path, case: Case, operation: Operation, summary: Mapping[str, Any]
+) -> None:
+    result: list[Block] = [*terminal_blocks(case, operation, summary["statistics"]), _METHODS]
+    result.append(scenario_results(case, operation))
+    rule: list[Block] = [_READING_THE_RULE, *[_THE_NETWORK] * bool(operation.rule.network)]
+    rule += [rule_curves(case, operation), _weight_table(case, operation)]
+    rule.append(Fold("The target levels, m", [_target_table(case, operation)]))
+    rule.append("To use it: torchabc release CASE rule.json --date DATE --levels ... --inflows ...")
+    sections = [
+        Section("The result", result),
+        Section("Warnings", list(map(Alert, case.warnings))),
+        Section("The rule", rule),
+        Section("Limits that were broken", _broken_limits(operation)),
+        Section(
+            "Every scenario",
+            [Fold("The rows of operation.csv", [_scenario_table(case, operation)])],
+        ),
+        Section(TITLE, [Fold("The series, the curves and their files", input_tables(case.inputs))]),
+        Section("Settings", [settings_table(summary)]),
+    ]
+    write_page(folder, case.name, sections)
+
+
+def release_blocks(schedule: Schedule) -> list[str | Table]:
+    shown = {"Release, m³/s": "outflow_m3s", "Of it spilled": "spill_m3s"}
+    shown |= {"Power, MW": "power_mw", "Level then, m": "level_end_m"}
+    rows = [
+        [name, *(fixed(float(schedule.columns[key][plant]), 2) for key in shown.values())]
+        for plant, name in enumerate(schedule.case.plant_names)
+    ]
+    first, last = (str(edge)[:16] for edge in schedule.case.calendar.edges)
+    table = Table(f"From {first} until {last}", ["Plant", *shown], rows)
+    missed = breach_table(schedule, "Limits that this breaks")._replace(note="")
+    return [table] if schedule.feasible else [table, missed]
+
+
+def _verdict(case: Case, operation: Operation, statistics: Statistics) -> str:
+    count, methods, contest = len(operation.held_out), statistics["methods"], statistics["contest"]
+    text = f"The rule was fitted on {len(operation.rule.training)} scenarios, and tried on {count}."
+    if contest is None:
+        return f"{text} Without the baselines, nothing shows how good it is."
+    if (winner := contest["winner"]) is None:
+        return f"{text} The rule and replanning did equally well."
+    (loser,) = _NAMES.keys() - {winner}
+    text += (
+        f" {_NAMES[winner].capitalize()} won, by {amount(case, contest['mean_lead'])} on average,"
+        f" and was ahead in {contest['scenarios_won']} of them."
+    )
+    chance = "is beyond chance" if contest["beyond_chance"] else "could be chance"
+    text += f" The difference {chance} (p = {contest['p']:.2g})."
+    broken = [methods[method]["break_a_limit"] for method in (winner, loser)]
+    if broken[0] > broken[1]:
+        text += f" But it broke a limit in {broken[0]} of them, and {_NAMES[loser]} in {broken[1]}."
+    return text
+
+
+def _method_table(case: Case, operation: Operation, statistics: Statistics) -> Table:
+    rows, count = [], len(operation.held_out)
+    for method, each in statistics["methods"].items():
+        share = each["share_of_foresight"]
+        rows.append(
+            [
+                method,
+                amount(case, each["mean_objective"]),
+                NOTHING if share is None else f"{share:.2%}",
+                f"{each['worst_scenario']}: {amount(case, each['worst_objective'])}",
+                fixed(each["mean_spill_hm3"], 1),
+                *(f"{each[key]} of {count}" for key in ("break_a_limit", "miss_firm_power")),
+            ]
+        )
+    headers = ["Method", "Mean objective", "Of foresight", "Worst", "Spill, hm³", "Breaks a limit"]
+    note = "Spill is a mean scenario's. Missing firm power counts as breaking a limit too."
+    return Table("In the held-out scenarios", [*headers, "Misses firm power"], rows, note=note)
+
+
+def _weight_table(case: Case, operation: Operation) -> Table:
+    plants = (operation.rule.plants[place] for place in case.file_order)
+    weights = {"Keeps of its surplus": ("own", 1.0), "At double inflow": ("inflow", math.log(2))}
+    weights |= {"At a high price": ("price", 1.0)} if case.priced else {}
+    weights |= {"Least release": ("least", 1.0), "Most release": ("most", 1.0)}
+
+    def spelt(steering: Steering, name: str, times: float) -> str:
+        low, high = (fixed(100 * times * end(getattr(steering, name)), 0) for end in (min, max))
+        return f"{low}%" if low == high else f"{low} to {high}%"
+
+    rows = [
+        [plant.name, *(spelt(plant.steering, *weight) for weight in weights.values())]
+        for plant in plants
+        if plant.steering
+    ]
+    note = "Double the usual inflow moves the wanted storage by that share of the active storage."
+    note += " So does a high price, which is one deviation above the mean." * case.priced
+    note += " Releases are shares of the flow that the plant can use."
+    return Table("Its weights", ["Reservoir", *weights], rows, note=note)
+
+
+def _target_table(case: Case, operation: Operation) -> Table:
+    targets = target_levels(case, operation.rule)
+    rows = [
+        [
+            str(period),
+            str(edge)[:16],
+            *(fixed(float(levels[period]), 2) for levels in targets.values()),
+        ]
+        for period, edge in enumerate(case.calendar.edges)
+        if period
+    ]
+    return Table("", ["Period", "Its end", *targets], rows, 2)
+
+
+def _broken_limits(operation: Operation) -> list[Block]:
+    counts = Counter(
+        (method, "held-out" if name in operation.held_out else "other", *limit)
+        for method, schedules in operation.schedules.items()
+        for name, schedule in schedules.items()
+        for limit in dict.fromkeys((each.plant, each.limit) for each in schedule.breaches)
+    )
+    rows = [[*key[:3], limit_name(key[3]), str(count)] for key, count in counts.items()]
+    headers, note = (
+        ["Method", "Scenarios", "Plant", "Limit", "How many"],
+        "summary.json has each amount.",
+    )
+    return [Table("", headers, rows, 4, note)] if rows else ["None, in any scenario."]
+
+
+def _scenario_table(case: Case, operation: Operation) -> Table:
+    rows = [
+        [
+            *(row["method"], row["scenario"]),
+            *("yes" if row[key] else "no" for key in ("held_out", "feasible")),
+            *(
+                amount(case, row["objective"]),
+                fixed(row["energy_gwh"], 1),
+                fixed(row["spill_hm3"], 1),
+            ),
+        ]
+        for row in operation.rows
+    ]
+    headers = ["Method", "Scenario", "Held out", "Meets the limits", "Objective", "Energy, GWh"]
+    return Table("", [*headers, "Spill, hm³"], rows, 4)

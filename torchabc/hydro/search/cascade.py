@@ -1,0 +1,120 @@
+"""Scores a cascade's points: from positions to levels, flows, energy and broken limits."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor
+
+from torchabc.colony.compiling import Compiler, compiled_copy
+from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.ranking import Scores
+from torchabc.colony.reductions import ordered_sum
+from torchabc.colony.streams import Draws
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import Plant, PlantData
+from torchabc.hydro.search.corridor import Corridor
+
+if TYPE_CHECKING:
+    from torchabc.fused.step import Layout, Scorer
+
+GWH_PER_PAPER_UNIT = 100
+
+
+def level_between(low: Tensor, high: Tensor, position: Tensor) -> Tensor:
+    """The paper's formulation maps a position straight onto the range of levels."""
+    return (low + position * (high - low)).minimum(high)
+
+
+def breach_of(violation: Tensor, paper: bool) -> Tensor:
+    """The paper only counts the broken periods (eqs. 16, 17)."""
+    return (violation > 0).to(violation.dtype) if paper else violation
+
+
+def final_scores(gain: Tensor, breach: Tensor, penalty: float | None) -> Scores:
+    if penalty is None:
+        return Scores(gain, physics.rounded(breach))
+    return Scores(gain / GWH_PER_PAPER_UNIT - penalty * breach)  # eq. 18
+
+
+def _totals(gain: Tensor, violation: Tensor, paper: bool) -> tuple[Tensor, Tensor]:
+    return ordered_sum(gain, 0), ordered_sum(breach_of(violation, paper), 0)
+
+
+def _plant_totals(data: PlantData, water: physics.Passage, paper: bool) -> tuple[Tensor, ...]:
+    """The gain and the breach, and then each period's power and available power."""
+    gain, violation, power, available = physics.account(data, water)
+    return *_totals(gain, violation, paper), power, available
+
+
+class Cascade(Objective):
+    """With a `penalty` it is the paper's formulation, and without one the corridor.
+
+    `free` lists each plant's periods whose end level has a variable.
+    """
+
+    replayable = True
+
+    def __init__(self, river: list[Plant], free: list[list[int]], penalty: float | None) -> None:
+        self.river, self.free, self.penalty = river, free, penalty
+        self.has_limits = penalty is None
+        self.ranges = [plant.data.level_range() for plant in river]
+        self.corridors = [
+            Corridor(river, plant) if periods and penalty is None else None
+            for plant, periods in zip(river, free, strict=True)
+        ]
+        self._totals: Callable[..., Any] = functools.partial(_plant_totals, paper=bool(penalty))
+
+    def compiled(self, compiler: Compiler) -> Self:
+        twin = compiled_copy(self, compiler, "_totals")
+        twin.corridors = [corridor and corridor.compiled(compiler) for corridor in self.corridors]
+        return twin
+
+    def fuse(self, layout: "Layout") -> "Scorer":
+        from torchabc.hydro.search.fused import fuse_cascade
+
+        return fuse_cascade(self, layout)
+
+    def of_first_run(self) -> "Cascade":
+        def first(tensor: Tensor) -> Tensor:
+            return tensor[:, :1] if tensor.ndim == 3 else tensor
+
+        river = [plant._replace(data=plant.data.mapped(first)) for plant in self.river]
+        return Cascade(river, self.free, self.penalty)
+
+    def waters(self, points: Tensor) -> list[physics.Passage]:
+        variables = iter(points.permute(2, 0, 1).contiguous().unbind())
+        fixed = points.new_zeros(points.shape[:2])
+        levels, outflows, arrivals = [], [], list[Tensor]()
+        for plant, free, (low, high), corridor in zip(
+            self.river, self.free, self.ranges, self.corridors, strict=True
+        ):
+            positions = [fixed] * len(low)
+            for period in free:
+                positions[period] = next(variables)
+            inflow = physics.total_inflow(plant, arrivals)
+            if corridor is not None:
+                storage, level = corridor.follow(positions, inflow)
+            else:
+                level = plant.data.from_start(level_between(low, high, torch.stack(positions)))
+                storage = plant.data.storage_curve.extended(level)
+            levels.append((level[:-1], level[1:]))
+            outflows.append(physics.outflow(plant.data, inflow, storage.diff(dim=0), levels[-1]))
+            arrivals.append(physics.arrival(plant.data, outflows[-1]))
+        return physics.passages(self.river, levels, outflows, arrivals)
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        first, waters = self.river[0].data, zip(self.river, self.waters(points), strict=True)
+        kept = 2 if first.firm_power is None else 4
+        sums = functools.reduce(
+            lambda so_far, more: tuple(map(torch.add, so_far, more)),
+            (self._totals(plant.data, water)[:kept] for plant, water in waters),
+        )
+        gain, breach, *powers = sums
+        if powers:
+            more = _totals(*physics.firm_account(first, *powers), paper=bool(self.penalty))
+            gain, breach = gain + more[0], breach + more[1]
+        return final_scores(gain, breach, self.penalty)

@@ -1,0 +1,251 @@
+"""A cascade in the fused cycle: the order of `Cascade.waters`, around the traced physics.
+
+One evaluation is a long chain through the periods, so the periods are the outer loop and the bees
+the inner one. Each plant has pieces of its own, and plants of a like kind share their machine code.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchabc.fused import rows
+from torchabc.fused.code import Array, Memory, Piece
+from torchabc.fused.operations import maximum
+from torchabc.fused.rows import Row
+from torchabc.fused.step import Layout, Scorer
+from torchabc.fused.tracing import Tracer
+from torchabc.fused.values import Value
+from torchabc.hydro.model import physics
+from torchabc.hydro.model.case import Plant
+from torchabc.hydro.model.travel import Travel
+from torchabc.hydro.search.cascade import Cascade, breach_of, final_scores, level_between
+from torchabc.hydro.search.corridor import Corridor, Period, Reach, supplied
+
+_TOTALS, _POWERS = ("gain", "breach"), ("power", "available_power")
+
+
+def fuse_cascade(cascade: Cascade, layout: Layout) -> Scorer:
+    places = range(len(cascade.river))
+    waters = [_PlantCode(cascade, place, layout).water() for place in places]
+    totals = [_PlantCode(cascade, place, layout).totals() for place in places]
+    return Scorer((*waters, *totals, _PlantCode(cascade, 0, layout).scores()))
+
+
+class _Grid(NamedTuple):
+    """Working memory with a number for each period and bee."""
+
+    memory: Memory
+    bees: int
+
+    def at(self, period: Value | int) -> Memory:
+        return self.memory.from_(self.memory.code.index(period) * self.bees)
+
+    def column(self, bee: Value, periods: int) -> Row:
+        return Row(lambda period: self.at(period)[bee], periods, is_stored=True)
+
+
+class _PlantCode:
+    """Writes one piece for one plant.
+
+    A loop over the periods reads no grid that it writes: on a GPU, that would take a barrier in
+    each period. It hands its values on to the next period with `_carried`.
+    """
+
+    def __init__(self, cascade: Cascade, place: int, layout: Layout) -> None:
+        self._cascade, self._place, self._layout = cascade, place, layout
+        self._plant = cascade.river[place]
+        self._periods = len(self._plant.data.days)
+        self._step = layout.step(chained=True)
+        self._code, self._tracer = self._step.code, Tracer(self._step.code)
+        self._code.without_nan = True  # a case's numbers are finite, and so are the positions
+        self._each_bee = self._step.each_bee
+
+    def water(self) -> Piece:
+        """The plant's levels at the periods' edges, its outflows, and what arrives of them."""
+        corridor, data = self._cascade.corridors[self._place], self._plant.data
+        tracer, levels, outflows = self._tracer, self._grid("level"), self._grid("outflow")
+        level, storage = self._carried("level"), self._carried("storage")
+        with self._each_bee() as bee:
+            levels.at(0)[bee] = level[bee] = tracer.value(data.level_start)
+            storage[bee] = tracer.compute(data.storage_curve.extended, data.level_start)
+            if data.outflow_before is not None:
+                outflows.at(0)[bee] = tracer.value(data.outflow_before)
+        if corridor is not None and corridor.fixed_reaches is None:
+            self._backward_pass(corridor)
+        with self._code.loop(self._periods) as period, self._each_bee() as bee:
+            plant, before, start = self._plant_in(period), storage[bee], tracer.example(level[bee])
+            inflow, position = self._inflow(plant, period, bee), self._position(period, bee)
+            if corridor is None:
+                limits = [self._series(edge, period) for edge in self._cascade.ranges[self._place]]
+                end = tracer.run(level_between, *limits, position)
+                stored = tracer.run(data.storage_curve.extended, end)
+            else:
+                stored, end = tracer.run(
+                    corridor.forward,
+                    *(before, start, position, self._reach(corridor, period, bee)),
+                    *self._surroundings(corridor, plant, inflow, period),
+                )
+            levels.at(period + 1)[bee] = level[bee] = tracer.value(end)
+            storage[bee] = after = tracer.value(stored)
+            outflows.at(period + 1)[bee] = tracer.compute(
+                physics.outflow, plant.data, inflow, after - before, (start, end)
+            )
+        if data.travel is not None:
+            self._write_arrivals(data.travel)
+        return self._code.finish()
+
+    def _write_arrivals(self, travel: Travel) -> None:
+        code, example = self._code, self._tracer.example
+        with code.loop(self._periods) as period, self._each_bee() as bee:
+            pairs = [
+                (
+                    example(code.constant(share)[period]),
+                    self._outflow(code.constant(n)[period], bee),
+                )
+                for n, share in zip(travel.source, travel.share, strict=True)
+            ]
+            self._grid("arrival").at(period)[bee] = self._tracer.compute(physics.mixed, pairs)
+
+    def totals(self) -> Piece:
+        """Adds the plant's gain and breach to those of the earlier plants, and notes any powers."""
+        tracer = self._tracer
+        with self._code.loop(self._periods) as period, self._each_bee() as bee:
+            plant = self._plant_in(period)
+            account = tracer.run(physics.account, plant.data, self._passage(plant, period, bee))
+            self._note(account.gain, account.violation, period, bee)
+            for name in _POWERS if plant.data.firm_power is not None else ():
+                self._grid(name).at(period)[bee] = tracer.value(getattr(account, name))
+        self._add_up(first=not self._place)
+        return self._code.finish()
+
+    def scores(self) -> Piece:
+        """After all plants: the cascade's firm power, and then the scores."""
+        tracer, places = self._tracer, range(len(self._cascade.river))
+        if self._plant.data.firm_power is not None:
+            with self._code.loop(self._periods) as period, self._each_bee() as bee:
+                powers = ([self._grid(n, p).at(period)[bee] for p in places] for n in _POWERS)
+                sums = [functools.reduce(operator.add, each) for each in powers]
+                found = tracer.run(physics.firm_account, self._plant_in(period).data, *sums)
+                self._note(*found, period, bee)
+            self._add_up(first=False)
+        with self._each_bee() as bee:
+            totals = [self._carried(name)[bee] for name in _TOTALS]
+            value, violation = tracer.run(final_scores, *totals, self._cascade.penalty)
+            self._step.score[bee] = tracer.value(value)
+            if violation is not None:
+                self._step.excess[bee] = self._step.excess[bee] + tracer.value(violation)
+        return self._code.finish()
+
+    def _passage(self, plant: Plant, period: Value, bee: Value) -> physics.Passage:
+        places = (place for place in (self._place, plant.downstream) if place is not None)
+        edges = {place: self._edges(place, period, bee) for place in places}
+        outflow = self._tracer.example(self._grid("outflow").at(period + 1)[bee])
+        below = self._tracer.run(physics.downstream_level, plant, edges)
+        earlier, arrival = self._outflow(period, bee), self._arrival(self._place, period, bee)
+        return physics.Passage(*edges[self._place], outflow, below, earlier, arrival)
+
+    def _outflow(self, number: Value, bee: Value) -> Tensor:
+        """Counted from 1, with 0 for that before the first period, as `physics.since_before`."""
+        if self._plant.data.outflow_before is None:
+            number = maximum(number.like(1), number)
+        return self._tracer.example(self._grid("outflow").at(number)[bee])
+
+    def _note(self, gain: Tensor, violation: Tensor, period: Value, bee: Value) -> None:
+        breach = self._tracer.run(breach_of, violation, self._cascade.penalty is not None)
+        for name, tensor in zip(_TOTALS, (gain, breach), strict=True):
+            self._shared_grid(name).at(period)[bee] = self._tracer.value(tensor)
+
+    def _add_up(self, first: bool) -> None:
+        """What `_note` has written, over the periods."""
+        for name in _TOTALS:
+            with self._each_bee() as bee:
+                column, so_far = (
+                    self._shared_grid(name).column(bee, self._periods),
+                    self._carried(name),
+                )
+                total = self._tracer.fold(column, rows.SUM, torch.float64)
+                so_far[bee] = total if first else so_far[bee] + total
+
+    def _backward_pass(self, corridor: Corridor) -> None:
+        tracer, last = self._tracer, self._code.index(self._periods - 1)
+
+        def note(reach: Reach, period: Value, bee: Value) -> None:
+            for name, edge in reach._asdict().items():
+                self._carried(name)[bee] = value = tracer.value(edge)
+                self._shared_grid(name).at(period)[bee] = value
+
+        with self._each_bee() as bee:
+            note(self._period(corridor, last).last_reach(), last, bee)
+        if self._periods == 1:
+            return
+        with self._code.loop(self._periods - 1) as back, self._each_bee() as bee:
+            period = last - back
+            plant = self._plant_in(period)
+            reach = Reach(*(tracer.example(self._carried(name)[bee]) for name in Reach._fields))
+            given = self._surroundings(corridor, plant, self._inflow(plant, period, bee), period)
+            note(tracer.run(corridor.back, reach, *given), period - 1, bee)
+
+    def _surroundings(
+        self, corridor: Corridor, plant: Plant, inflow: Tensor, period: Value
+    ) -> tuple[object, ...]:
+        """The last arguments of both recurrences."""
+        supply = self._tracer.run(supplied, plant.data, inflow)
+        return supply, self._period(corridor, period), corridor.reservoir
+
+    def _reach(self, corridor: Corridor, period: Value, bee: Value) -> Reach:
+        if corridor.fixed_reaches is None:
+            edges = (self._shared_grid(field).at(period)[bee] for field in Reach._fields)
+            return Reach(*map(self._tracer.example, edges))
+        series = map(torch.stack, zip(*corridor.fixed_reaches, strict=True))
+        return Reach(*(self._series(each, period) for each in series))
+
+    def _period(self, corridor: Corridor, period: Value) -> Period:
+        return Period(*(self._series(limit, period) for limit in corridor.periods))
+
+    def _inflow(self, plant: Plant, period: Value, bee: Value) -> Tensor:
+        arrivals = {place: self._arrival(place, period, bee) for place in plant.upstream}
+        return self._tracer.run(physics.total_inflow, plant, arrivals)
+
+    def _arrival(self, place: int, period: Value, bee: Value) -> Tensor:
+        if self._cascade.river[place].data.travel is None:
+            return self._tracer.example(self._grid("outflow", place).at(period + 1)[bee])
+        return self._tracer.example(self._grid("arrival", place).at(period)[bee])
+
+    def _edges(self, place: int, period: Value, bee: Value) -> physics.Edges:
+        levels, example = self._grid("level", place), self._tracer.example
+        return example(levels.at(period)[bee]), example(levels.at(period + 1)[bee])
+
+    def _position(self, period: Value, bee: Value) -> Value:
+        """The candidate's variable for this period, or 0 where the level is fixed."""
+        free = self._cascade.free
+        variables = torch.full((self._periods,), -1, device="cpu")
+        for number, place in enumerate(free[self._place], start=sum(map(len, free[: self._place]))):
+            variables[place] = number
+        j = self._code.constant(variables)[period]
+        if not free[self._place]:
+            return self._code.literal(0.0, torch.float64)
+        return (j >= 0).where(self._step.candidate_at(bee, (j >= 0).where(j, 0)), 0.0)
+
+    def _plant_in(self, period: Value) -> Plant:
+        def select(tensor: Tensor) -> Tensor:
+            return self._series(tensor, period) if tensor.ndim == 3 else tensor
+
+        return self._plant._replace(data=self._plant.data.mapped(select))
+
+    def _series(self, series: Tensor, period: Value) -> Tensor:
+        """This run's entry of a series [periods, rows, 1]."""
+        return self._tracer.example(self._code.by_run(series[..., 0].T)[period])
+
+    def _grid(self, name: str, place: int | None = None) -> _Grid:
+        """Of one plant; by default, of this one."""
+        return self._shared_grid(f"{name} {self._place if place is None else place}")
+
+    def _shared_grid(self, name: str) -> _Grid:
+        bees = self._layout.padded_bees
+        return _Grid(self._code.scratch((self._periods + 1) * bees, torch.float64, name), bees)
+
+    def _carried(self, name: str) -> Array:
+        return self._step.per_bee(f"carried {name}", torch.float64)
