@@ -5,8 +5,8 @@ from outputs import command, read_csv, read_scalars, read_summary
 from rivers import POND, with_line
 
 from torchabc import hydro
+from torchabc.hydro.model.limits import Conflict, Easing
 from torchabc.hydro.pages.plan_words import conflict_table
-from torchabc.hydro.planning.conflicts import Conflict, Easing
 from torchabc.hydro.planning.polishing import Polisher
 
 QUICK = ["--runs", 1, "--max-evals", 200, "--workers", 1]

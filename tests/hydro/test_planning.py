@@ -19,8 +19,14 @@ QUICK = {"runs": 1, "max_evals": 200, "workers": 1}
 
 def changed(case, name, key, change):
     """The case with `change` added to one plant's figure, or to that of every plant."""
+
+    def moved(data):
+        if key in data.limits:
+            return data._replace(limits=data.limits | {key: data.limits[key] + change})
+        return data._replace(**{key: getattr(data, key) + change})
+
     river = [
-        plant._replace(data=plant.data._replace(**{key: getattr(plant.data, key) + change}))
+        plant._replace(data=moved(plant.data))
         if name in (plant.name, None)
         else plant
         for plant in case.river

@@ -11,21 +11,14 @@ from torch import Tensor
 
 from torchabc.checks import check_choice
 from torchabc.hydro.model.case import Case
-from torchabc.hydro.model.releases import levels_after
-from torchabc.hydro.model.schedule import Schedule, Simulation
-from torchabc.hydro.reading.case_file import load_case
+from torchabc.hydro.model.schedule import Schedule, Simulation, levels_after
+from torchabc.hydro.reading.case_file import CaseLike, as_case
 from torchabc.hydro.reading.levels import Operation, all_levels, read_levels
 from torchabc.hydro.reading.records import Record
 from torchabc.hydro.reading.sources import Reading
 from torchabc.optimize.bounds import as_numbers
 
 log = logging.getLogger("torchabc")
-
-CaseLike = Case | str | os.PathLike[str]
-
-
-def as_case(case: CaseLike) -> Case:
-    return case if isinstance(case, Case) else load_case(case)
 
 
 def simulate(

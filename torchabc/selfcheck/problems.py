@@ -84,11 +84,13 @@ def _two_plants() -> Case:
             "days": series(30.0),
             "inflow": series(inflow),
             "loss": series(1.0),
+            "limits": {
             "level_min": series(floor),
             "level_max": series(floor + 20),
             "outflow_min": series(40.0),
             "turbine_max": series(400.0),
             "drawdown_max": series(0.4),
+},
             "level_start": numbers(floor + 15),
             "coefficient": numbers(8.5),
             "head_loss": numbers(1.0),

@@ -13,10 +13,10 @@ from torchabc.hydro.commands.schedules import (
 )
 from torchabc.hydro.commands.stored_rounds import stored_in
 from torchabc.hydro.model.balance import proof_of_infeasibility
+from torchabc.hydro.model.limits import Conflict
 from torchabc.hydro.pages.plan_page import terminal_blocks, write_plan_page
 from torchabc.hydro.pages.plan_words import Findings, assumptions, limit_costs
 from torchabc.hydro.planning import rounds
-from torchabc.hydro.planning.conflicts import Conflict
 from torchabc.hydro.planning.polishing import crew_of
 from torchabc.hydro.planning.rounds import Planned
 from torchabc.study.batching import Cell, Execution

@@ -33,15 +33,15 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
 
         stretches = [
             (
-                _worst_stretch(data.outflow_min * volume - ample, most, least),
+                _worst_stretch(data.limits["outflow_min"] * volume - ample, most, least),
                 "its minimum outflow (outflow_min) needs {:,.6g} hm³ more than inflow and storage"
                 " can supply",
             )
         ]
-        if data.outflow_max is not None:
+        if "outflow_max" in data.limits:
             stretches.append(
                 (
-                    _worst_stretch(scant - data.outflow_max * volume, -least, -most),
+                    _worst_stretch(scant - data.limits["outflow_max"] * volume, -least, -most),
                     "{:,.6g} hm³ more arrive than its maximum outflow (outflow_max) and storage"
                     " can take",
                 )
@@ -54,11 +54,10 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
 
 
 def _beyond_capacity(case: Case, river: list[Plant]) -> list[str]:
-    firm, capacities = river[0].data.firm_power, [plant.data.power_max for plant in river]
-    known = [each for each in capacities if each is not None]
-    if firm is None or len(known) < len(river):
+    known = [data.limits["power_max"] for *_, data in river if "power_max" in data.limits]
+    if river[0].data.firm_power is None or len(known) < len(river):
         return []
-    lacking, period = (firm - sum(known)).flatten().max(0)
+    lacking, period = physics.firm_shortfall(river[0].data, known).flatten().max(0)
     text = f"in {case.calendar.name(int(period))}, the cascade's power_min is {lacking:,.6g} MW"
     return [f"{text} above all plants' power_max together"] * bool(lacking > _MARGIN)
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchabc.checks import check_choice
 from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
 from torchabc.hydro.model.curve import Curve
-from torchabc.hydro.model.inputs import Inputs
+from torchabc.hydro.model.limits import LIMITS
 from torchabc.hydro.model.travel import Travel
 from torchabc.optimize.tensor_file import fingerprint
 from torchabc.periods import Calendar
+from torchabc.tables.evidence import Conclusion
 
 BASE_SCENARIO = "base"
 HM3_PER_M3S_DAY = 86400 / 1e6
@@ -26,15 +27,7 @@ class PlantData(NamedTuple):
     price: Tensor | None
     inflow: Tensor
     loss: Tensor
-    level_min: Tensor
-    level_max: Tensor
-    outflow_min: Tensor
-    outflow_max: Tensor | None
-    turbine_max: Tensor | None
-    power_min: Tensor | None
-    power_max: Tensor | None
-    drawdown_max: Tensor | None
-    rise_max: Tensor | None
+    limits: dict[str, Tensor]  # the series of those in `LIMITS` that it has, in that order
     level_start: Tensor
     level_end: Tensor | None
     coefficient: Tensor
@@ -47,12 +40,34 @@ class PlantData(NamedTuple):
     firm_power: Tensor | None = None  # of all plants together; like the price, the same in each
     evaporation: Tensor | None = None
     area_curve: Curve | None = None
-    ramp_max: Tensor | None = None
     outflow_before: Tensor | None = None
     travel: Travel | None = None
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "PlantData":
-        return rebuild(outline(self), (change(tensor).contiguous() for tensor in leaves(self)))
+        flat = self._replace(limits=tuple(self.limits.values()))  # type: ignore[arg-type]
+        new = rebuild(outline(flat), (change(tensor).contiguous() for tensor in leaves(flat)))
+        return new._replace(limits=dict(zip(self.limits, new.limits, strict=True)))
+
+    @property
+    def level_min(self) -> Tensor:
+        return self.limits["level_min"]
+
+    @property
+    def level_max(self) -> Tensor:
+        return self.limits["level_max"]
+
+    def allowance(self, key: str) -> Tensor | None:
+        """A limit for each whole period, if the plant has it."""
+        series, times = self.limits.get(key), LIMITS[key].times_a_day
+        if series is None or times is None:
+            return series
+        return series * (self.days if times == 1 else times * self.days)
+
+    @property
+    def memory_of_flows(self) -> str | None:
+        """A key through which one period's outflow bears on another's."""
+        keys = [key for key in self.limits if LIMITS[key].looks_back]
+        return "travel_hours" if self.travel is not None else keys[0] if keys else None
 
     def level_range(self) -> tuple[Tensor, Tensor]:
         """The least and greatest end level of each period, with `level_end` applied."""
@@ -98,6 +113,28 @@ class Plant(NamedTuple):
     data: PlantData
 
 
+class Input(NamedTuple):
+    """One series or curve, in words. Its figures are in the model's units."""
+
+    plant: str  # empty for the whole case
+    key: str
+    file: str  # empty if the figures stand in the case file
+    sheet: str
+    columns: str
+    rows: str
+    unit: str  # with its conversion
+    first: str
+    last: str
+    range: str
+
+
+class Inputs(NamedTuple):
+    """What was read for a case, so that a planner can check it against the files."""
+
+    read: tuple[Input, ...] = ()
+    conclusions: tuple[tuple[str, Conclusion], ...] = ()  # about each file
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """A cascade with its calendar and scenarios. `plant_names` are in the order of the file."""
@@ -131,10 +168,10 @@ class Case:
 
     @property
     def memory_of_flows(self) -> str | None:
-        """A key through which one period's outflow bears on another's, in words."""
+        """The first plant's that has one, in words."""
         for name, _, _, data in self.river:
-            if data.travel is not None or data.ramp_max is not None:
-                return f"{'ramp_max' if data.travel is None else 'travel_hours'} of plant {name!r}"
+            if data.memory_of_flows:
+                return f"{data.memory_of_flows} of plant {name!r}"
         return None
 
     @property
@@ -174,6 +211,7 @@ class Case:
         tensors: dict[str, Tensor] = {}
         for plant in self.river:
             label = f"{self.calendar.start} {self.scenarios} {plant.name} {plant.downstream}"
-            tensors |= named_leaves(plant.data, label)
+            tensors |= named_leaves(plant.data._replace(limits=None), label)  # type: ignore[arg-type]
+            tensors |= {f"{label}.{key}": series for key, series in plant.data.limits.items()}
         # The knots follow from the rest, and version 1 of the formats does not cover them.
         return fingerprint({k: tensor for k, tensor in tensors.items() if not k.endswith(".knots")})

@@ -1,26 +1,37 @@
 """The cascade model. Tensors are [periods, rows, points]; every solver and report uses this."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Plant, PlantData
+from torchabc.hydro.model.limits import LEVELS, LIMITS, MM_PER_M, OPERATING
 
 # An optimum lies on its limits, and misses them by rounding errors.
 TOLERANCE = 1e-6
 # Solvers allow less, so that what they call feasible is still so when it is simulated afresh.
 SOLVER_TOLERANCE = 1e-7
-MM_PER_M = 1000
-# The other side of ramp_max. Apart, each side is linear.
-RAMP_DOWN = "ramp_max, down"
 _MM_KM2_A_DAY_PER_M3S = 86.4
 
 Item = TypeVar("Item")
 ByPlant = Sequence[Item] | Mapping[int, Item]  # by the place in the river
-Edges = tuple[Tensor, Tensor]  # the levels at the start and at the end of a period
+Edges = tuple[Tensor, Tensor]  # at the start and at the end of a period
+
+
+class Storing(NamedTuple):
+    """What a plant does with its reservoir."""
+
+    levels: Edges
+    storages: Edges
+
+    @classmethod
+    def through(cls, data: PlantData, level: Tensor, storage: Tensor | None = None) -> "Storing":
+        """From the values at all edges of the periods, [periods + 1, ...]."""
+        storage = data.storage_curve.extended(level) if storage is None else storage
+        return cls((level[:-1], level[1:]), (storage[:-1], storage[1:]))
 
 
 class Passage(NamedTuple):
@@ -99,41 +110,67 @@ def downstream_level(plant: Plant, levels: ByPlant[Edges]) -> Tensor | None:
     return (start + end) * 0.5
 
 
-def passages(
+def pass_plant(
+    plant: Plant, arrivals: ByPlant[Tensor], choose: Callable[[Tensor], Storing]
+) -> tuple[Storing, Tensor]:
+    """One step of `walk`: what the plant chooses for its inflow, and the outflow that follows."""
+    inflow = total_inflow(plant, arrivals)
+    levels, (start, end) = chosen = choose(inflow)
+    return chosen, outflow(plant.data, inflow, end - start, levels)
+
+
+def walk(
     river: Sequence[Plant],
-    levels: Sequence[Edges],
-    outflows: Sequence[Tensor],
-    arrivals: Sequence[Tensor],
+    choose: Callable[[int, Tensor], Storing],
+    remember: Callable[[int, Tensor], tuple[Tensor, Tensor]] | None = None,
 ) -> list[Passage]:
-    found = []
-    for plant, edges, flow, arriving in zip(river, levels, outflows, arrivals, strict=True):
-        earlier = flow if plant.data.ramp_max is None else since_before(plant.data, flow)[:-1]
-        found.append(Passage(*edges, flow, downstream_level(plant, levels), earlier, arriving))
-    return found
+    """Follow the water down the river. `choose` gets a plant's place and its inflow.
+
+    The tensors hold all periods. For a single one, `remember` must give a plant's earlier outflow
+    and what arrives of it below, from its place and its outflow.
+    """
+    levels, flows, arrivals = list[Edges](), list[Edges](), list[Tensor]()
+    for place, plant in enumerate(river):
+        chosen, flow = pass_plant(plant, arrivals, functools.partial(choose, place))
+        earlier, arriving = remember(place, flow) if remember else _over_time(plant.data, flow)
+        levels.append(chosen.levels)
+        flows.append((flow, earlier))
+        arrivals.append(arriving)
+    return [
+        Passage(*edges, flow, downstream_level(plant, levels), earlier, arriving)
+        for plant, edges, (flow, earlier), arriving in zip(
+            river, levels, flows, arrivals, strict=True
+        )
+    ]
 
 
-def route(
-    river: Sequence[Plant], levels: Sequence[Edges], storage_changes: Sequence[Tensor]
-) -> list[Passage]:
-    outflows, arrivals = list[Tensor](), list[Tensor]()
-    for plant, edges, change in zip(river, levels, storage_changes, strict=True):
-        outflows.append(outflow(plant.data, total_inflow(plant, arrivals), change, edges))
-        arrivals.append(arrival(plant.data, outflows[-1]))
-    return passages(river, levels, outflows, arrivals)
+def _over_time(data: PlantData, flows: Tensor) -> tuple[Tensor, Tensor]:
+    return since_before(data, flows)[:-1] if data.memory_of_flows else flows, arrival(data, flows)
+
+
+def walk_at(river: Sequence[Plant], levels: Sequence[Tensor]) -> list[Passage]:
+    """With each plant's levels at all edges of the periods."""
+    return walk(river, lambda place, _: Storing.through(river[place].data, levels[place]))
 
 
 def undisturbed(river: Sequence[Plant]) -> list[Passage]:
     """The water if every level stays as it is at the start."""
-    edges = [(plant.data.level_start, plant.data.level_start) for plant in river]
-    return route(river, edges, [torch.zeros_like(plant.data.loss) for plant in river])
+    levels = [data.level_start.expand(len(data.days) + 1, 1, 1) for *_, data in river]
+    return walk_at(river, levels)
+
+
+def backwater(data: PlantData, level_below: Tensor) -> Tensor:
+    """The head that the next plant's level takes away."""
+    assert data.backwater is not None
+    reference_level, factor = data.backwater
+    return factor * (level_below - reference_level)
 
 
 def head_of(data: PlantData, water: Passage) -> Tensor:
     tailwater = data.tailwater_curve.held(water.outflow)
     head = (water.level_start + water.level_end) * 0.5 - tailwater - data.head_loss
     if data.backwater is not None and water.downstream_level is not None:
-        reference_level, factor = data.backwater
-        head = head - factor * (water.downstream_level - reference_level)
+        head = head - backwater(data, water.downstream_level)
     return head.relu()
 
 
@@ -141,9 +178,14 @@ def power_of(data: PlantData, flow: Tensor, head: Tensor) -> Tensor:
     return data.coefficient / 1000 * flow * head
 
 
+def flow_for(data: PlantData, power: Tensor, head: Tensor | float) -> Tensor:
+    """The inverse of `power_of`."""
+    return 1000 * power / (data.coefficient * head)
+
+
 def capacities(data: PlantData, head: Tensor) -> dict[str, Tensor]:
     """The limits on the power itself, by their keys."""
-    found = {} if data.power_max is None else {"power_max": data.power_max}
+    found = {"power_max": data.limits["power_max"]} if "power_max" in data.limits else {}
     if data.power_max_curve is not None:
         found["power_max_curve"] = data.power_max_curve.held(head)
     return found
@@ -151,14 +193,21 @@ def capacities(data: PlantData, head: Tensor) -> dict[str, Tensor]:
 
 def generate(data: PlantData, water: Passage) -> Output:
     head, usable = head_of(data, water), water.outflow
-    if data.turbine_max is not None:
-        usable = usable.minimum(data.turbine_max)
+    if "turbine_max" in data.limits:
+        usable = usable.minimum(data.limits["turbine_max"])
     uncapped = power_of(data, usable, head)
     power = available = functools.reduce(torch.minimum, capacities(data, head).values(), uncapped)
     if data.price is not None:  # at a loss, it generates only what it must
-        owed = power.clamp_max(0) if data.power_min is None else power.minimum(data.power_min)
+        firm = data.limits.get("power_min")
+        owed = power.clamp_max(0) if firm is None else power.minimum(firm)
         power = torch.where(data.price < 0, owed, power)
     return Output(head, usable, uncapped, available, power)
+
+
+def firm_shortfall(data: PlantData, powers: Iterable[Tensor]) -> Tensor:
+    """What the plants' powers together lack of the cascade's firm power."""
+    assert data.firm_power is not None
+    return data.firm_power - functools.reduce(torch.add, powers)
 
 
 def top_up(lacking: Tensor, power: Tensor, available: Tensor) -> Tensor:
@@ -169,8 +218,8 @@ def top_up(lacking: Tensor, power: Tensor, available: Tensor) -> Tensor:
 def generate_all(river: Sequence[Plant], waters: Sequence[Passage]) -> list[Output]:
     """With the cascade's firm power, which the plants supply in order from upstream."""
     outputs = [generate(plant.data, water) for plant, water in zip(river, waters, strict=True)]
-    if (firm := river[0].data.firm_power) is not None:
-        lacking = firm - sum(output.power for output in outputs)
+    if river[0].data.firm_power is not None:
+        lacking = firm_shortfall(river[0].data, (output.power for output in outputs))
         for place, output in enumerate(outputs):
             more = top_up(lacking, output.power, output.available_power)
             outputs[place], lacking = output._replace(power=output.power + more), lacking - more
@@ -206,55 +255,39 @@ def period_worth(data: PlantData, water: Passage, power: Tensor) -> Tensor:
     return worth
 
 
-def operating_excesses(data: PlantData, water: Passage, power: Tensor) -> dict[str, Tensor]:
-    """By how much each limit on flow, output and level change is broken, in m³/s, MW and mm."""
-    excesses = {"outflow_min": data.outflow_min - water.outflow}
-    if data.outflow_max is not None:
-        excesses["outflow_max"] = water.outflow - data.outflow_max
-    if data.power_min is not None:
-        excesses["power_min"] = data.power_min - power
-    if data.drawdown_max is not None:
-        fall = water.level_start - water.level_end
-        excesses["drawdown_max"] = (fall - data.drawdown_max * data.days) * MM_PER_M
-    if data.rise_max is not None:
-        rise = water.level_end - water.level_start
-        excesses["rise_max"] = (rise - data.rise_max * data.days) * MM_PER_M
-    if data.ramp_max is not None:
-        change, allowed = water.outflow - water.earlier_outflow, data.ramp_max * (24 * data.days)
-        excesses["ramp_max"], excesses[RAMP_DOWN] = change - allowed, -change - allowed
-    return excesses
+def excesses(
+    data: PlantData, water: Passage, power: Tensor | None, role: str = OPERATING
+) -> list[tuple[str, Tensor]]:
+    """By how much each limit of this role is broken, in m³/s, MW and mm. A key may come twice."""
+    found = [
+        (key, excess)
+        for key in data.limits
+        if LIMITS[key].role == role and (allowance := data.allowance(key)) is not None
+        for excess in LIMITS[key].excesses(allowance, water, power)
+    ]
+    if role == LEVELS and data.level_end is not None:
+        found.append(("level_end", last := torch.zeros_like(water.level_end)))
+        last[-1] = (water.level_end[-1] - data.level_end).abs() * MM_PER_M
+    return found
 
 
-def level_excesses(data: PlantData, level: Tensor) -> dict[str, Tensor]:
-    """The same for the limits on end levels, which solvers keep by construction."""
-    excesses = {
-        "level_min": (data.level_min - level) * MM_PER_M,
-        "level_max": (level - data.level_max) * MM_PER_M,
-    }
-    if data.level_end is not None:
-        excesses["level_end"] = torch.zeros_like(level)
-        excesses["level_end"][-1] = (level[-1] - data.level_end).abs() * MM_PER_M
-    return excesses
-
-
-def counted(excesses: dict[str, Tensor], tolerance: float) -> Tensor:
-    first, *others = (torch.where(each > tolerance, each, 0) for each in excesses.values())
+def counted(excesses: Iterable[Tensor], tolerance: float) -> Tensor:
+    first, *others = (torch.where(each > tolerance, each, 0) for each in excesses)
     return sum(others, first)
 
 
 def account(data: PlantData, water: Passage) -> Account:
     output = generate(data, water)
-    violation = counted(operating_excesses(data, water, output.power), SOLVER_TOLERANCE)
+    violation = counted([each for _, each in excesses(data, water, output.power)], SOLVER_TOLERANCE)
     worth = period_worth(data, water, output.power)
     return Account(worth, violation, output.power, output.available_power)
 
 
 def firm_account(data: PlantData, power: Tensor, available: Tensor) -> tuple[Tensor, Tensor]:
     """The gain and violation that the cascade's firm power adds, from the sums of all plants."""
-    assert data.firm_power is not None
-    lacking = data.firm_power - power
+    lacking = firm_shortfall(data, [power])
     more = top_up(lacking, power, available)
-    return gain(data, energy_of(data, more)), counted({"": lacking - more}, SOLVER_TOLERANCE)
+    return gain(data, energy_of(data, more)), counted([lacking - more], SOLVER_TOLERANCE)
 
 
 def cascade_account(river: Sequence[Plant], waters: Sequence[Passage]) -> tuple[Tensor, Tensor]:

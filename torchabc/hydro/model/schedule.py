@@ -1,9 +1,8 @@
 """A schedule: end levels, and everything that follows from them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,30 +10,11 @@ from torch import Tensor
 from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
+from torchabc.hydro.model.limits import ALL_PLANTS, LEVELS, LIMITS, OPERATING, Breach, Key
 
-# Each limit's plain name, the unit of its excess, and how near counts as binding.
-LIMITS = {
-    "level_min": ("minimum level", "mm", 1.0),
-    "level_max": ("maximum level", "mm", 1.0),
-    "level_end": ("end level", "mm", 0.0),
-    "outflow_min": ("minimum outflow", "m³/s", 0.01),
-    "outflow_max": ("maximum outflow", "m³/s", 0.01),
-    "power_min": ("firm power", "MW", 0.01),
-    "turbine_max": ("turbine capacity", "m³/s", 0.01),
-    "power_max": ("installed capacity", "MW", 0.01),
-    "drawdown_max": ("drawdown limit", "mm", 1.0),
-    "rise_max": ("rise limit", "mm", 1.0),
-    "ramp_max": ("ramp limit", "m³/s", 0.01),
-}
-ALL_PLANTS = "(all plants)"  # in place of a plant's name, for the cascade's firm power
-
-
-class Breach(NamedTuple):
-    plant: str
-    period: int  # from 1
-    limit: str  # the key of the case file
-    amount: float
-    unit: str
+# How near a limit counts as binding, by the unit of its excess.
+_NEAR = {"mm": 1.0, "m³/s": 0.01, "MW": 0.01}
+_MOST_ROUNDS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,17 +68,32 @@ class Schedule:
         return self.violation, -self.objective
 
 
-def waters_at(river: list[Plant], levels: Tensor) -> list[physics.Passage]:
-    """From end levels [rows, plants in river order, periods]."""
-    edges = [
-        plant.data.from_start(ends.T.unsqueeze(2))
-        for plant, ends in zip(river, levels.unbind(1), strict=True)
-    ]
-    changes = [
-        plant.data.storage_curve.extended(level).diff(dim=0)
-        for plant, level in zip(river, edges, strict=True)
-    ]
-    return physics.route(river, [(level[:-1], level[1:]) for level in edges], changes)
+def levels_after(case: Case, scenario: int, outflows: Mapping[str, Tensor]) -> Tensor:
+    """[plants in river order, periods]. A run-of-river plant's outflows need not be given."""
+    river = case.river_for([scenario])
+
+    def choose(place: int, inflow: Tensor) -> physics.Storing:
+        name, _, _, data = river[place]
+        if name in outflows:
+            return _releasing(data, inflow, outflows[name].view(-1, 1, 1))
+        if (ends := data.fixed_levels()) is None:
+            raise ValueError(f"plant {name!r}: its outflows are missing")
+        return physics.Storing.through(data, data.from_start(ends.view(-1, 1, 1)))
+
+    return torch.stack([water.level_end.flatten() for water in physics.walk(river, choose)])
+
+
+def _releasing(data: PlantData, inflow: Tensor, outflow: Tensor) -> physics.Storing:
+    """What evaporates depends on the levels, so they are corrected until they stay."""
+    level_at = data.storage_curve.inverse().extended
+    ends = data.level_start.expand_as(outflow)
+    for _ in range(_MOST_ROUNDS):
+        levels, (start, end) = physics.Storing.through(data, data.from_start(ends))
+        surplus = physics.outflow(data, inflow, end - start, levels) - outflow
+        before, ends = ends, level_at(end + (surplus * (HM3_PER_M3S_DAY * data.days)).cumsum(0))
+        if ends.allclose(before, rtol=1e-14, atol=1e-11):
+            return physics.Storing.through(data, data.from_start(ends))
+    raise ValueError("the levels do not settle; check evaporation and area_curve")
 
 
 class Simulation:
@@ -114,28 +109,32 @@ class Simulation:
         """`river` is `case.river_for(scenarios)`, for a caller that has it."""
         self._case, self._scenarios = case, scenarios
         self._river = river = river or case.river_for(scenarios)
-        self.waters = waters_at(river, levels.cpu())
+        pairs = zip(river, levels.cpu().unbind(1), strict=True)
+        edges = [plant.data.from_start(ends.T.unsqueeze(2)) for plant, ends in pairs]
+        self.waters = physics.walk_at(river, edges)
         self._outputs = physics.generate_all(river, self.waters)
-        self.excesses: dict[tuple[str, str], Tensor] = {}
+        self.excesses: dict[Key, Tensor] = {}
         worths, energies = [], []
         for plant, water, output in zip(river, self.waters, self._outputs, strict=True):
             own = _excesses(plant.data, water, output)
             self.excesses |= {(plant.name, limit): excess for limit, excess in own.items()}
             worths.append(physics.period_worth(plant.data, water, output.power))
             energies.append(physics.energy_of(plant.data, output.power))
-        if (firm := river[0].data.firm_power) is not None:
-            self.excesses[ALL_PLANTS, "power_min"] = firm - sum(o.power for o in self._outputs)
+        if river[0].data.firm_power is not None:
+            powers = (output.power for output in self._outputs)
+            self.excesses[ALL_PLANTS, "power_min"] = physics.firm_shortfall(river[0].data, powers)
         self.energy, self.objective = _total(energies), _total(worths)
         gains = [physics.gain(river[0].data, energy) for energy in energies]
         self.revenue = _total(gains) if case.priced else None
         self.violation = self.violation_without(())
 
-    def violation_without(self, eased: Sequence[tuple[str, str]]) -> Tensor:
-        by_plant: dict[str, dict[str, Tensor]] = {}
+    def violation_without(self, eased: Sequence[Key]) -> Tensor:
+        by_plant: dict[str, list[Tensor]] = {}
         for (plant, limit), excess in self.excesses.items():
-            by_plant.setdefault(plant, {})[limit] = excess * ((plant, limit) not in eased)
+            by_plant.setdefault(plant, []).append(excess * ((plant, limit) not in eased))
         counted = [physics.counted(each, physics.TOLERANCE) for each in by_plant.values()]
-        return physics.rounded(_total(counted))
+        # A NaN is past no limit, but makes no schedule.
+        return torch.where(self.objective.isfinite(), physics.rounded(_total(counted)), torch.inf)
 
     @cached_property
     def _columns(self) -> list[dict[str, Tensor]]:
@@ -166,7 +165,7 @@ class Simulation:
         unmoving = [p.name for p in self._river if not p.data.has_storage]
         breaches, binding = [], {}
         for plant, limit in sorted(self.excesses, key=lambda key: names.index(key[0])):
-            _, unit, near = LIMITS[limit]
+            unit, near = LIMITS[limit].unit, _NEAR[LIMITS[limit].unit]
             amounts = list(enumerate(self.excesses[plant, limit][:, row, 0].tolist(), start=1))
             breaches += [
                 Breach(plant, period, limit, amount, unit)
@@ -174,7 +173,11 @@ class Simulation:
                 if amount > physics.TOLERANCE
             ]
             met = [period for period, amount in amounts if -near < amount <= physics.TOLERANCE]
-            if met and near and not (plant in unmoving and limit.startswith("level")):
+            if (
+                met
+                and limit != "level_end"
+                and not (plant in unmoving and LIMITS[limit].role == LEVELS)
+            ):
                 binding[plant, limit] = met
         columns = [{k: v[:, row, 0] for k, v in self._columns[place].items()} for place in order]
         own = zip(order, columns, strict=True)
@@ -193,16 +196,12 @@ class Simulation:
 
 
 def _excesses(data: PlantData, water: physics.Passage, output: physics.Output) -> dict[str, Tensor]:
-    found = physics.level_excesses(data, water.level_end)
-    found |= physics.operating_excesses(data, water, output.power)
-    if data.ramp_max is not None:
-        found["ramp_max"] = found["ramp_max"].maximum(found.pop(physics.RAMP_DOWN))
-    # Capacities are never exceeded, since the rest is spilled, but they may bind.
-    if data.turbine_max is not None:
-        found["turbine_max"] = physics.turbine_flow(output) - data.turbine_max
-    if data.power_max is not None:
-        found["power_max"] = output.power - data.power_max
-    return found
+    found: dict[str, Tensor] = {}
+    for role in (LEVELS, OPERATING):
+        for key, excess in physics.excesses(data, water, output.power, role):
+            found[key] = found[key].maximum(excess) if key in found else excess
+    used = {"turbine_max": physics.turbine_flow(output), "power_max": output.power}
+    return found | {key: used[key] - data.limits[key] for key in used if key in data.limits}
 
 
 def _total(per_plant: list[Tensor]) -> Tensor:

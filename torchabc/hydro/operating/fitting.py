@@ -10,6 +10,7 @@ from torchabc.colony.objective import Objective, Pure
 from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case
+from torchabc.hydro.model.limits import LEVELS
 from torchabc.hydro.operating.policy import Policy, Weights
 from torchabc.hydro.operating.rule import SEASONS, PlantRule, Rule, Steering, storage_ranges
 from torchabc.hydro.operating.signals import through
@@ -113,13 +114,16 @@ class RuleFitting(Problem):
 
     def mean_value(self, policy: Policy, weights: dict[int, Weights]) -> Tensor:
         """For each rule, the mean over the policy's scenarios of the objective less the penalty."""
-        river, levels = policy.river, policy.follow(weights)
-        pairs = list(zip(river, levels, strict=True))
-        changes = [plant.data.storage_curve.extended(level).diff(dim=0) for plant, level in pairs]
-        waters = physics.route(river, [(level[:-1], level[1:]) for level in levels], changes)
+        river = policy.river
+        waters = physics.walk_at(river, policy.follow(weights))
         gain, violation = physics.cascade_account(river, waters)
-        excesses = (physics.level_excesses(plant.data, level[1:]) for plant, level in pairs)
-        breaches = (physics.counted(each, physics.SOLVER_TOLERANCE) for each in excesses)
+        excesses = (
+            physics.excesses(plant.data, water, None, LEVELS)
+            for plant, water in zip(river, waters, strict=True)
+        )
+        breaches = (
+            physics.counted(dict(each).values(), physics.SOLVER_TOLERANCE) for each in excesses
+        )
         violation = ordered_sum(functools.reduce(torch.add, breaches, violation), 0)
         penalty = self.penalty * ((violation > 0) + (1 + violation).log())
         return ordered_sum(ordered_sum(gain, 0) - penalty, 0) / len(violation)

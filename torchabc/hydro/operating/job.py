@@ -12,7 +12,7 @@ from torchabc.hydro.operating.refining import Finishing
 from torchabc.hydro.operating.rule import KINDS, as_rule
 from torchabc.hydro.planning.polishing import crew_of
 from torchabc.hydro.planning.rounds import unstored
-from torchabc.hydro.simulation import CaseLike, as_case
+from torchabc.hydro.reading.case_file import CaseLike, as_case
 from torchabc.optimize.minimize import maximize
 
 log = logging.getLogger("torchabc")

@@ -29,7 +29,7 @@ class Network:
             for place in self._places
         ]
         flows = [*(each.wetness for each in catchments), signals.wetness(river, rule, first)]
-        self._known = torch.cat([_GAIN * torch.cat(flows, 2), signals.dearness(river, rule)], 2)
+        self._known = torch.cat([_GAIN * torch.cat(flows, 2), signals.price_signal(river, rule)], 2)
         self._scales = self._known.new_tensor([_REACH * each.mean_flow for each in catchments])
         self._layers = [
             (m[:, :-seasons].T, signals.through(m[:, -seasons:].T[:, None], rule.periods)[first:])

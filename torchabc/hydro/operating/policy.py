@@ -4,6 +4,7 @@ A period's decision reads that period's inflows and price, and never a later one
 to be known in advance.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -107,7 +108,7 @@ class Policy:
         ]
         self.river, self._ranges = river, [plant.storage_hm3 for plant in rule.plants]
         self._wetness = signals.wetness(river, rule, first)
-        self._dearness = signals.dearness(river, rule)
+        self._price_signal = signals.price_signal(river, rule)
         if matrices is None and rule.network is not None:
             matrices = list(map(self._wetness.new_tensor, rule.network))
         self._network = None if matrices is None else Network(river, rule, matrices, first)
@@ -152,38 +153,46 @@ class Policy:
                 usable,
             )
 
-        def released(wanted: dict[int, _Wish]) -> list[_Water]:
-            found, arrivals = list[_Water](), list[Tensor]()
-            for place, (plant, now, before) in enumerate(
-                zip(self.river, plants, state, strict=True)
-            ):
-                inflow = physics.total_inflow(plant._replace(data=now.data), arrivals)
+        river = [
+            plant._replace(data=now.data) for plant, now in zip(self.river, plants, strict=True)
+        ]
+
+        def remember(place: int, outflow: Tensor) -> tuple[Tensor, Tensor]:
+            terms = [
+                (share, states[n][place].outflow if n <= period else outflow)
+                for n, share in self._routes[place][period]
+            ]
+            return outflow, physics.mixed(terms) if terms else outflow  # type: ignore[arg-type]
+
+        def released(wanted: dict[int, _Wish]) -> tuple[list[_Water], list[physics.Passage]]:
+            storages = []
+
+            def choose(place: int, inflow: Tensor) -> physics.Storing:
+                now, before = plants[place], state[place]
                 storage, level = now.least, now.low
                 if place in wanted:
                     storage, level = _decide(now, before, inflow, wanted[place], ranges[place])
-                outflow = physics.outflow(
-                    now.data, inflow, storage - before.storage, (before.level, level)
-                )
-                found.append(_Water(level, storage, outflow))
-                flows = [*states, found]
-                terms = (
-                    (share, flows[n][place].outflow) for n, share in self._routes[place][period]
-                )
-                arrivals.append(outflow if now.data.travel is None else physics.mixed(terms))  # type: ignore[arg-type]
-            return found
+                storages.append(storage)
+                return physics.Storing((before.level, level), (before.storage, storage))
 
-        found = released(wanted)
+            waters = physics.walk(river, choose, remember)
+            pairs = zip(waters, storages, strict=True)
+            return [_Water(w.level_end, storage, w.outflow) for w, storage in pairs], waters
+
+        found, waters = released(wanted)
         if (firm := plants[0].data.firm_power) is None or not wanted:
             return found
         # All reservoirs give up the same share of what they could, found by the secant method.
         kept = {place: found[place].storage for place in wanted}
-        lacking = firm * _POWER_MARGIN - self._power(plants, state, found)
+        lacking = firm * _POWER_MARGIN - _available_power(river, waters)
         earlier, push = torch.zeros_like(lacking), _FIRST_PUSH * (lacking > 0).to(lacking)
         for number in range(_FIRM_ROUNDS):
             lower = {p: kept[p] - push * (kept[p] - ranges[p][0]).relu() for p in wanted}
-            found = released({p: wish.pushed(push > 0, lower[p]) for p, wish in wanted.items()})
+            found, waters = released(
+                {p: wish.pushed(push > 0, lower[p]) for p, wish in wanted.items()}
+            )
             if number + 1 < _FIRM_ROUNDS:
-                still = firm * _POWER_MARGIN - self._power(plants, state, found)
+                still = firm * _POWER_MARGIN - _available_power(river, waters)
                 gained, moved = lacking - still, push - earlier
                 helps = gained * moved > 0
                 step = torch.where(helps, still * moved / torch.where(helps, gained, 1), 0)
@@ -201,7 +210,7 @@ class Policy:
             weights.target[period + 1]
             + weights.own[period] * (share - weights.target[period])
             + weights.inflow[period] * self._wetness[period]
-            + weights.price[period] * self._dearness[period]
+            + weights.price[period] * self._price_signal[period]
         )
 
     def _needs(
@@ -219,26 +228,22 @@ class Policy:
                 needs[above] = own[above].maximum(needs[place] - supply - others + _FLOW_MARGIN)
         return needs
 
-    def _power(self, plants: Sequence[_Plant], state: list[_Water], found: list[_Water]) -> Tensor:
-        edges = [(before.level, after.level) for before, after in zip(state, found, strict=True)]
-        total = torch.zeros_like(plants[0].volume)
-        for plant, now, ends, after in zip(self.river, plants, edges, found, strict=True):
-            assert after.outflow is not None
-            water = _passage(ends, after.outflow, physics.downstream_level(plant, edges))
-            total = total + physics.generate(now.data, water).available_power
-        return total
+
+def _available_power(river: list[Plant], waters: list[physics.Passage]) -> Tensor:
+    outputs = map(physics.generate, (plant.data for plant in river), waters)
+    return functools.reduce(torch.add, (output.available_power for output in outputs))
 
 
 def _by_period(river: list[Plant], plant: Plant) -> list[_Plant]:
     data = plant.data
     lows, highs = (list(limit.unbind()) for limit in data.level_range())
+    rise, fall = data.allowance("rise_max"), data.allowance("drawdown_max")
     for period in reversed(range(1, len(lows))):
         low, high = lows[period - 1], highs[period - 1]
-        if data.rise_max is not None:
-            lows[period - 1] = (lows[period] - (data.rise_max * data.days)[period]).clamp(low, high)
-        if data.drawdown_max is not None:
-            fall = data.drawdown_max[period] * data.days[period]
-            highs[period - 1] = (highs[period] + fall).clamp(lows[period - 1], high)
+        if rise is not None:
+            lows[period - 1] = (lows[period] - rise[period]).clamp(low, high)
+        if fall is not None:
+            highs[period - 1] = (highs[period] + fall[period]).clamp(lows[period - 1], high)
     found, level_at = [], data.storage_curve.inverse()
     for period, ends in enumerate(zip(lows, highs, strict=True)):
         now = data.mapped(lambda each, at=period: each[at] if each.ndim == 3 else each)  # type: ignore[misc]
@@ -255,38 +260,38 @@ def _route(data: PlantData) -> list[list[tuple[int, float]]]:
     return [list(zip(sources, shares, strict=True)) for sources, shares in pairs]
 
 
-def _passage(edges: physics.Edges, flow: Tensor, below: Tensor | None) -> physics.Passage:
-    return physics.Passage(*edges, flow, below, flow, flow)
+def _head(now: _Plant, edges: physics.Edges, flow: Tensor) -> Tensor:
+    water = physics.Passage(*edges, flow, now.below, flow, flow)
+    return physics.head_of(now.data, water).clamp_min(_LEAST_HEAD)
 
 
-def _flow_for(now: _Plant, power: Tensor, edges: physics.Edges, flow: Tensor) -> Tensor:
-    """The flow that gives this power, at the head which `flow` would leave."""
-    head = physics.head_of(now.data, _passage(edges, flow, now.below)).clamp_min(_LEAST_HEAD)
+def _flow_for(now: _Plant, power: Tensor, head: Tensor) -> Tensor:
+    """As `physics.flow_for`, but with the rounding on which a seed's rule depends."""
     return power / physics.power_of(now.data, torch.ones_like(power), head)
 
 
 def _firm_flow(now: _Plant, edges: physics.Edges, flow: Tensor) -> Tensor:
-    assert now.data.power_min is not None
-    flow = _flow_for(now, now.data.power_min * _POWER_MARGIN, edges, flow)
-    return flow if now.data.turbine_max is None else flow.minimum(now.data.turbine_max)
+    limits = now.data.limits
+    flow = _flow_for(now, limits["power_min"] * _POWER_MARGIN, _head(now, edges, flow))
+    return flow.minimum(limits["turbine_max"]) if "turbine_max" in limits else flow
 
 
 def _least_outflow(now: _Plant, water: _Water) -> Tensor:
     data = now.data
-    flow = data.outflow_min + _FLOW_MARGIN * (data.evaporation is not None)
-    for _ in range(_REFINEMENTS if data.power_min is not None else 0):
+    flow = data.limits["outflow_min"] + _FLOW_MARGIN * (data.evaporation is not None)
+    for _ in range(_REFINEMENTS if "power_min" in data.limits else 0):
         flow = flow.maximum(_firm_flow(now, (water.level, water.level), flow))
     return flow
 
 
 def _usable_flow(now: _Plant, water: _Water) -> Tensor | None:
     """Above it, water would spill."""
-    data, edges, usable = now.data, (water.level, water.level), now.data.turbine_max
-    if data.power_max is not None or data.power_max_curve is not None:
-        guess = _passage(edges, data.outflow_min if usable is None else usable, now.below)
-        head = physics.head_of(data, guess).clamp_min(_LEAST_HEAD)
+    data, usable = now.data, now.data.limits.get("turbine_max")
+    if "power_max" in data.limits or data.power_max_curve is not None:
+        guess = data.limits["outflow_min"] if usable is None else usable
+        head = _head(now, (water.level, water.level), guess)
         for capacity in physics.capacities(data, head).values():
-            flow = capacity / physics.power_of(data, torch.ones_like(capacity), head)
+            flow = _flow_for(now, capacity, head)
             usable = flow if usable is None else usable.minimum(flow)
     return usable
 
@@ -303,12 +308,10 @@ def _usual_release(data: PlantData, usable: Tensor | None, shares: physics.Edges
 
 def _storage_range(now: _Plant, water: _Water) -> physics.Edges:
     data, least, most = now.data, now.least, now.most
-    if data.drawdown_max is not None:
-        lowest = water.level - data.drawdown_max * data.days
-        least = data.storage_curve.extended(lowest).clamp(now.least, now.most)
-    if data.rise_max is not None:
-        highest = water.level + data.rise_max * data.days
-        most = data.storage_curve.extended(highest).clamp(now.least, now.most)
+    if (fall := data.allowance("drawdown_max")) is not None:
+        least = data.storage_curve.extended(water.level - fall).clamp(now.least, now.most)
+    if (rise := data.allowance("rise_max")) is not None:
+        most = data.storage_curve.extended(water.level + rise).clamp(now.least, now.most)
     return least, most
 
 
@@ -318,20 +321,20 @@ def _decide(
     """The storage and the level at the period's end. Each limit overrides those before it."""
     data, level, least = now.data, before.level, wish.need
     margin = _FLOW_MARGIN * (data.evaporation is not None)
-    estimated = data.evaporation is not None or data.power_min is not None
+    estimated = data.evaporation is not None or "power_min" in data.limits
     for number in range(1 + _REFINEMENTS * estimated):
         edges = before.level, level
-        if number and data.power_min is not None:
+        if number and "power_min" in data.limits:
             least = least.maximum(_firm_flow(now, edges, least))
         # The outflow that would leave the storage as it is.
         passing = inflow - physics.loss(data, edges)
         release = passing + (before.storage - wish.storage) / now.volume
         release = release.minimum(wish.band[1]).maximum(wish.band[0])
         release = (release if wish.correction is None else release + wish.correction).maximum(least)
-        if data.outflow_max is not None:
-            release = release.minimum(data.outflow_max - margin)
-        if data.ramp_max is not None and before.outflow is not None:
-            change = (data.ramp_max * (24 * data.days) - margin).relu()
+        if "outflow_max" in data.limits:
+            release = release.minimum(data.limits["outflow_max"] - margin)
+        if before.outflow is not None and (ramp := data.allowance("ramp_max")) is not None:
+            change = (ramp - margin).relu()
             release = release.clamp(before.outflow - change, before.outflow + change)
         storage = (before.storage + (passing - release) * now.volume).clamp(*allowed)
         # A level limit gives way before water would have to run uphill.

@@ -32,7 +32,7 @@ def wetness(river: list[Plant], rule: Rule, first: int = 0) -> Tensor:
     return Catchment(river, rule, range(len(river)), first).wetness
 
 
-def dearness(river: list[Plant], rule: Rule) -> Tensor:
+def price_signal(river: list[Plant], rule: Rule) -> Tensor:
     """How many deviations the price is above its mean."""
     if (price := river[0].data.price) is None or rule.mean_price is None:
         return torch.zeros_like(river[0].data.days)

@@ -15,8 +15,9 @@ from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.model.travel import travel_of
 from torchabc.hydro.operating.policy import Policy, Weights, weights_of
 from torchabc.hydro.operating.rule import as_rule
+from torchabc.hydro.reading.case_file import CaseLike, as_case
 from torchabc.hydro.reading.levels import check_near_curve
-from torchabc.hydro.simulation import CaseLike, as_case
+from torchabc.hydro.reading.schema import LARGEST
 from torchabc.periods import Calendar
 from torchabc.tables.cells import name_key
 from torchabc.tables.gathering import DAY, moment
@@ -38,7 +39,7 @@ def release(
         levels: Today's, by plant. A run-of-river plant's is not needed.
         inflows: The local ones that are expected until then, in m³/s. One that is the same in all
             scenarios is not needed, and nor is such a `price`.
-        outflows: The latest ones, for plants with `ramp_max` or `travel_hours`.
+        outflows: The latest ones, for plants with a ramp limit or a travel time.
     """
     case = as_case(case)
     rule, (period, start, days, elapsed) = as_rule(rule, case), _place(case.calendar, today)
@@ -48,6 +49,7 @@ def release(
     ]
     if price is not None and not case.priced:
         raise ValueError("price is given, but the case has none")
+    price = None if price is None else check_number("price", price, -LARGEST, LARGEST)
     lengths = (days, *case.calendar.days[period + 1 :])
     river = [_from_today(plant, period, lengths, price, *given) for plant in case.river]
     weights: dict[int, Weights] = {}
@@ -99,7 +101,9 @@ def _by_name(case: Case, name: str, given: Mapping[str, float]) -> dict[str, flo
     for plant, number in given.items():
         if name_key(plant) not in known:
             raise ValueError(f"{name}: {unknown('plant', plant, case.plant_names)}")
-        found[known[name_key(plant)]] = check_number(f"{name} of {plant!r}", number)
+        found[known[name_key(plant)]] = check_number(
+            f"{name} of {plant!r}", number, -LARGEST, LARGEST
+        )
     return found
 
 
@@ -113,8 +117,8 @@ def _from_today(
     outflows: dict[str, float],
 ) -> Plant:
     """The plant from today on, in one scenario. Its later periods serve only for their limits."""
-    name, whole = plant.name, plant.data
-    data = whole.mapped(
+    name, original = plant.name, plant.data
+    data = original.mapped(
         lambda each: each[period:].mean(1, keepdim=True) if each.ndim == 3 else each
     )
 
@@ -123,20 +127,22 @@ def _from_today(
             raise ValueError(f"{what} is needed, since it differs among the case's scenarios")
         return torch.full_like(data.days, float(series[period, 0]) if number is None else number)
 
-    if name not in levels and whole.has_storage:
+    if name not in levels and original.has_storage:
         raise ValueError(f"levels: that of {name!r} is needed")
-    level = data.days.new_tensor(levels.get(name, float(whole.level_min[max(0, period - 1), 0])))
+    level = data.days.new_tensor(levels.get(name, float(original.level_min[max(0, period - 1), 0])))
     check_near_curve(plant, level.view(1), [f"levels: {name!r}"])
-    if name not in outflows and (whole.ramp_max is not None or whole.travel is not None):
-        raise ValueError(f"outflows: the latest of {name!r} is needed, for its ramp or travel time")
+    if name not in outflows and original.memory_of_flows:
+        raise ValueError(
+            f"outflows: the latest of {name!r} is needed, for {original.memory_of_flows}"
+        )
     data = data._replace(
         days=data.days.new_tensor(days).view(-1, 1, 1),
         level_start=level,
-        inflow=todays(whole.inflow, inflows.get(name), f"inflows: that of {name!r}"),
-        price=None if whole.price is None else todays(whole.price, price, "price"),
+        inflow=todays(original.inflow, inflows.get(name), f"inflows: that of {name!r}"),
+        price=None if original.price is None else todays(original.price, price, "price"),
         outflow_before=level.new_tensor(outflows[name]) if name in outflows else None,
-        travel=whole.travel
-        and travel_of(float(whole.travel.hours), days[:1], whole.travel.water_value),
+        travel=original.travel
+        and travel_of(float(original.travel.hours), days[:1], original.travel.water_value),
     )
     return plant._replace(data=data)
 

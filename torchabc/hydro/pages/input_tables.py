@@ -1,6 +1,6 @@
 """What was read for a case, for `torchabc check` and for the reports."""
 
-from torchabc.hydro.model.inputs import Input, Inputs
+from torchabc.hydro.model.case import Input, Inputs
 from torchabc.reports.tables import Table
 
 TITLE = "Inputs as read"

@@ -6,26 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.limits import LIMITS, Conflict, Easing
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.pages.schedule_tables import limit_name, period_ranges
-from torchabc.hydro.planning.conflicts import Conflict, Easing
 from torchabc.hydro.planning.rounds import Planned
 from torchabc.reports.tables import NOTHING, Table, fixed
 
-# A small easing of each limit: in words, and in the limit's own unit.
-_EASINGS = {
-    "level_min": ("10 cm lower", -0.1),
-    "level_max": ("10 cm higher", 0.1),
-    "level_end": ("10 cm lower", -0.1),
-    "outflow_min": ("1 m³/s lower", -1),
-    "outflow_max": ("1 m³/s higher", 1),
-    "power_min": ("1 MW lower", -1),
-    "turbine_max": ("1 m³/s more", 1),
-    "power_max": ("1 MW more", 1),
-    "drawdown_max": ("1 cm a day more", 0.01),
-    "rise_max": ("1 cm a day more", 0.01),
-    "ramp_max": ("1 m³/s an hour more", 1),
-}
 _NEGLIGIBLE = 1e-10  # of the objective
 
 
@@ -112,7 +98,7 @@ def limit_costs(planned: Planned) -> list[LimitCost]:
     """The dearest first."""
     costs, least = [], _NEGLIGIBLE * abs(planned.schedule.objective)
     for (plant, limit), values in planned.limit_values.items():
-        easing, step = _EASINGS[limit]
+        easing, step = LIMITS[limit].easing
         gains = values * step
         if limit == "level_end" and gains.sum() < 0:
             easing, gains = easing.replace("lower", "higher"), -gains
@@ -191,7 +177,7 @@ def conflict_table(conflicts: Sequence[Conflict]) -> Table:
     note = "No easing was found that is enough, so more of these limits may have to give."
     if ways:
         note = f"A feasible plan exists if you ease {', or '.join(ways)}, as shown."
-        if any(c.limit in ("drawdown_max", "rise_max") for c in conflicts):
+        if any(LIMITS[c.limit].kind == "rate" for c in conflicts):
             note += " A limit on falling or rising gives by so many m over a whole period."
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return Table("Limits that conflict", list(columns), rows, len(columns), note)

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import date2num
-from torch import Tensor
 
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
@@ -44,30 +43,29 @@ def operation(name: str, schedule: Schedule, plant: int) -> Picture:
     figures = river[case.file_order[plant]].data
     column = {key: values[plant].numpy() for key, values in schedule.columns.items()}
 
-    def limit(axes: Axes, series: Tensor | None, text: str, tint: str, top: float = np.inf) -> None:
+    def limit(axes: Axes, key: str, text: str, tint: str, top: float = np.inf) -> None:
+        series = figures.limits.get(key)
         if series is not None and series.any() and series.min() <= _FAR_ABOVE * top:
             values = series.flatten().numpy()
             axes.stairs(
                 values, edges, baseline=None, color=tint, linestyle="--", label=text, zorder=3
             )
 
-    def mark_breaches(axes: Axes, limits: tuple[str, ...]) -> None:
+    def mark_breaches(axes: Axes, unit: str) -> None:
         own = (b for b in schedule.breaches if b.plant == case.plant_names[plant])
-        for number, period in enumerate(
-            sorted({b.period for b in own if b.limit.startswith(limits)})
-        ):
+        for number, period in enumerate(sorted({b.period for b in own if b.unit == unit})):
             text = None if number else "limit missed"
             axes.axvspan(
                 *edges[period - 1 : period + 1], color=RED, alpha=0.15, linewidth=0, label=text
             )
 
     def levels(axes: Axes) -> None:
-        limit(axes, figures.level_max, "limits", GREY)
-        limit(axes, figures.level_min, "_", GREY)
+        limit(axes, "level_max", "limits", GREY)
+        limit(axes, "level_min", "_", GREY)
         axes.plot(
             edges, [column["level_start_m"][0], *column["level_end_m"]], color=BLUE, label="level"
         )
-        mark_breaches(axes, ("level", "drawdown", "rise"))
+        mark_breaches(axes, "mm")
         finish(axes, f"{label}: level", "m")
 
     def flows(axes: Axes) -> None:
@@ -75,16 +73,16 @@ def operation(name: str, schedule: Schedule, plant: int) -> Picture:
         axes.stairs(turbine, edges, fill=True, color=SKY, label="turbines")
         axes.stairs(outflow, edges, baseline=turbine, fill=True, color=ORANGE, label="spill")
         axes.stairs(column["inflow_m3s"], edges, baseline=None, color=BLACK, label="inflow")
-        limit(axes, figures.outflow_min, "minimum outflow", RED)
-        limit(axes, figures.outflow_max, "maximum outflow", GREY, outflow.max())
-        mark_breaches(axes, ("outflow", "ramp"))
+        limit(axes, "outflow_min", "minimum outflow", RED)
+        limit(axes, "outflow_max", "maximum outflow", GREY, outflow.max())
+        mark_breaches(axes, "m³/s")
         finish(axes, f"{label}: flows", "m³/s")
 
     def output(axes: Axes) -> None:
         axes.stairs(column["power_mw"], edges, fill=True, color=GREEN, alpha=0.6, label="output")
-        limit(axes, figures.power_min, "firm power", RED)
-        limit(axes, figures.power_max, "capacity", GREY, column["power_mw"].max())
-        mark_breaches(axes, ("power",))
+        limit(axes, "power_min", "firm power", RED)
+        limit(axes, "power_max", "capacity", GREY, column["power_mw"].max())
+        mark_breaches(axes, "MW")
         finish(axes, f"{label}: output", "MW")
 
     def worth(axes: Axes) -> None:

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from torchabc.hydro.model.schedule import LIMITS, Breach, Schedule
+from torchabc.hydro.model.limits import LIMITS, Breach
+from torchabc.hydro.model.schedule import Schedule
 from torchabc.reports.tables import Table, fixed
 
 FORESIGHT = (
@@ -26,7 +27,7 @@ def period_ranges(periods: Iterable[int], most: int = 40) -> str:
 
 
 def limit_name(limit: str) -> str:
-    return f"{LIMITS[limit][0]} ({limit})"
+    return f"{LIMITS[limit].words} ({limit})"
 
 
 def plant_table(schedule: Schedule, title: str) -> Table:

@@ -1,38 +1,15 @@
 """For a scenario without a feasible plan: the limits that conflict, and how far each must give."""
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
-from torchabc.hydro.model.schedule import LIMITS
-from torchabc.hydro.planning.linear_model import Limit
+from torchabc.hydro.model.limits import CAPACITY, LIMITS, Conflict, Easing, Key
 from torchabc.hydro.planning.polishing import SETTLING, Crew, Polisher, radii
 from torchabc.hydro.planning.valuation import valuation
 
 _MOST_TRIED = 8
-_CAPACITIES = "turbine_max", "power_max"  # they are built, and cannot give
 _NEGLIGIBLE = 1e-6
-
-
-class Easing(NamedTuple):
-    amount: float  # the most in any period
-    periods: list[int]
-
-
-class Conflict(NamedTuple):
-    """One of the limits that cannot all be met. Periods count from 1.
-
-    Each easing is that of a schedule which the true model has found to keep all other limits.
-    """
-
-    plant: str
-    limit: str
-    unit: str
-    periods: list[int]  # in which it takes part
-    alone: Easing | None  # None if no easing of this limit alone was found to be enough
-    together: Easing | None  # its part in one easing of several limits
 
 
 def find_conflicts(case: Case, scenario: int, levels: Tensor, crew: Crew) -> list[Conflict]:
@@ -45,7 +22,7 @@ def find_conflicts(case: Case, scenario: int, levels: Tensor, crew: Crew) -> lis
     others = [key for key, periods in involved.items() if periods.any() and key not in broken]
     limits = broken + sorted(others, key=lambda key: -float(slopes[key].abs().sum()))
 
-    def eased(keys: list[Limit]) -> dict[Limit, Easing]:
+    def eased(keys: list[Key]) -> dict[Key, Easing]:
         own = Polisher(case, [scenario], crew, keys)
         found = own.simulate(own.polish(levels, radii(1, 1e-8, 30) + SETTLING).best)
         if found.violation_without(keys).item() > 0:
@@ -57,13 +34,14 @@ def find_conflicts(case: Case, scenario: int, levels: Tensor, crew: Crew) -> lis
             if amount.max() > physics.TOLERANCE
         }
 
-    alone: dict[Limit, Easing] = {}
-    for key in [key for key in limits if key[1] not in _CAPACITIES][:_MOST_TRIED]:
+    alone: dict[Key, Easing] = {}
+    # A capacity is built, and cannot give.
+    for key in [key for key in limits if LIMITS[key[1]].role != CAPACITY][:_MOST_TRIED]:
         alone |= eased([key])
     together = eased(broken) if len(broken) > 1 else {}
     return [
         Conflict(
-            *key, LIMITS[key[1]][1], _numbers(involved[key]), alone.get(key), together.get(key)
+            *key, LIMITS[key[1]].unit, _numbers(involved[key]), alone.get(key), together.get(key)
         )
         for key in limits
     ]

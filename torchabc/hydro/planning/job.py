@@ -6,8 +6,8 @@ from typing import Any
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.planning.polishing import crew_of
 from torchabc.hydro.planning.rounds import plan_scenarios
+from torchabc.hydro.reading.case_file import CaseLike, as_case
 from torchabc.hydro.search.solving import Plan, optimize
-from torchabc.hydro.simulation import CaseLike, as_case
 
 _MOST_RUNS, _MOST_EVALS, _FEWEST_EVALS = 8, 5000, 200
 # Runs times evaluations times plants times periods.

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Plant
-from torchabc.hydro.model.schedule import ALL_PLANTS, LIMITS
+from torchabc.hydro.model.limits import ALL_PLANTS, LEVELS, LIMITS, MM_PER_M, Key
 
 STORAGE, OUTFLOW, POWER = range(3)
 BALANCE, CEILING = "balance", "ceiling"
-Limit = tuple[str, str]  # a plant's name, and a key
 
 
 class Rows(NamedTuple):
@@ -26,7 +25,7 @@ class Rows(NamedTuple):
     That of a water balance equals 0. Arrays are [periods, rows of the batch].
     """
 
-    limit: Limit
+    limit: Key
     value: np.ndarray
     slopes: list[tuple[np.ndarray, np.ndarray]]  # with each period's variable, or -1 for none
 
@@ -59,7 +58,7 @@ class LinearModel:
         self,
         river: list[Plant],
         waters: list[physics.Passage],
-        eased: Sequence[Limit] = (),
+        eased: Sequence[Key] = (),
         pricing: bool = False,
     ) -> None:
         self._shape = len(river), len(river[0].data.days)
@@ -76,9 +75,10 @@ class LinearModel:
             self._add_balance(place)
             for key, excess in self._limits(place, eased):
                 self._add((plant.name, key), excess, self._variables_near(place))
-        if (firm := river[0].data.firm_power) is not None:
+        if river[0].data.firm_power is not None:
             powers = [roles.power for roles in self._roles]
-            self._add((ALL_PLANTS, "power_min"), firm - sum(p.leaf for p in powers), powers)
+            lacking = physics.firm_shortfall(river[0].data, (power.leaf for power in powers))
+            self._add((ALL_PLANTS, "power_min"), lacking, powers)
         self.gradient = self._objective_slopes()
 
     def column(self, kind: int, place: int) -> np.ndarray:
@@ -87,15 +87,15 @@ class LinearModel:
 
     @torch.inference_mode(False)
     @torch.enable_grad()
-    def limit_slopes(self, duals: np.ndarray) -> dict[Limit, np.ndarray]:
+    def limit_slopes(self, duals: np.ndarray) -> dict[Key, np.ndarray]:
         """How the objective changes with each limit in each period, given the rows' duals."""
         weights = torch.from_numpy(duals).view(len(self.rows), self._shape[1], -1, 1)
         lagrangian = -(weights * torch.stack(self._excesses)).sum()
         leaves = {
             (plant.name, key): series
             for plant in self._river
-            for key in _OPERATING
-            if (series := getattr(plant.data, key)) is not None
+            for key, series in plant.data.limits.items()
+            if series.requires_grad
         }
         if (firm := self._river[0].data.firm_power) is not None:
             leaves[ALL_PLANTS, "power_min"] = firm
@@ -154,22 +154,25 @@ class LinearModel:
             for source, share in zip(travel.source.numpy(), travel.share.numpy(), strict=True):
                 rows.slopes.append((np.append(-1, columns)[source], -share[:, None] * ones))
 
-    def _limits(self, place: int, eased: Sequence[Limit]) -> Iterator[tuple[str, Tensor]]:
+    def _limits(self, place: int, eased: Sequence[Key]) -> Iterator[tuple[str, Tensor]]:
         plant, water = self._river[place], self._waters[place]
         data, power = plant.data, self._roles[place].power.leaf
         head = physics.head_of(data, water)
-        flows = (flow for flow in (water.outflow, data.turbine_max) if flow is not None)
+        flows = (
+            flow for flow in (water.outflow, data.limits.get("turbine_max")) if flow is not None
+        )
         ceilings = [physics.power_of(data, flow, head) for flow in flows]
         for ceiling in (*ceilings, *physics.capacities(data, head).values()):
             yield CEILING, power - ceiling
-        for key, excess in physics.operating_excesses(data, water, power).items():
-            yield key.replace(physics.RAMP_DOWN, "ramp_max"), excess
-        for key in (key for name, key in eased if name == plant.name and key.startswith("level")):
+        yield from physics.excesses(data, water, power)
+        for key in (
+            key for name, key in eased if name == plant.name and LIMITS[key].role == LEVELS
+        ):
             low, high = data.level_range()
-            yield key, (low - water.level_end) * physics.MM_PER_M
-            yield key, (water.level_end - high) * physics.MM_PER_M
+            yield key, (low - water.level_end) * MM_PER_M
+            yield key, (water.level_end - high) * MM_PER_M
 
-    def _add(self, limit: Limit, excess: Tensor, variables: list[_Variable]) -> Rows:
+    def _add(self, limit: Key, excess: Tensor, variables: list[_Variable]) -> Rows:
         self._excesses.append(excess)
         self.rows.append(Rows(limit, _array(excess).copy(), _slopes(excess, variables)))
         return self.rows[-1]
@@ -187,13 +190,11 @@ class LinearModel:
         return gradient[:-1]
 
 
-_OPERATING = [key for key in LIMITS if not key.startswith("level")]
-
-
 def _with_limits_as_leaves(plant: Plant) -> Plant:
-    given = {key: getattr(plant.data, key) for key in (*_OPERATING, "firm_power")}
-    leaves = {key: _leaf(series) for key, series in given.items() if series is not None}
-    return plant._replace(data=plant.data._replace(**leaves))  # type: ignore[arg-type]
+    data = plant.data
+    limits = {k: s if LIMITS[k].role == LEVELS else _leaf(s) for k, s in data.limits.items()}
+    firm = None if data.firm_power is None else _leaf(data.firm_power)
+    return plant._replace(data=data._replace(limits=limits, firm_power=firm))
 
 
 def _slopes(value: Tensor, variables: list[_Variable]) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from torchabc.colony.ranking import Scores, beats
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case
+from torchabc.hydro.model.limits import Key
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.planning.linear_model import Limit, LinearModel
+from torchabc.hydro.planning.linear_model import LinearModel
 from torchabc.hydro.planning.program import Bounds, Programs, Solution, Solver
 from torchabc.processes import check_workers
 
@@ -70,7 +71,7 @@ class Polisher:
         case: Case,
         scenarios: list[int],
         crew: Crew,
-        eased: Sequence[Limit] = (),
+        eased: Sequence[Key] = (),
         past: int = 0,
     ) -> None:
         self._case, self._scenarios, self.crew, self._eased = case, scenarios, crew, eased
@@ -109,9 +110,14 @@ class Polisher:
         return Polished(best, levels, torch.stack(course))
 
     def solve(
-        self, model: LinearModel, share: float, rows: Iterable[int], gainful: bool, gift: float = 0
+        self,
+        model: LinearModel,
+        share: float,
+        rows: Iterable[int],
+        gainful: bool,
+        extra_inflow: float = 0,
     ) -> dict[int, Solution]:
-        """`gift` is more inflow in every period, as a share of the radius."""
+        """`extra_inflow` is more inflow in every period, as a share of the radius."""
         radius, rows = share * self.active, list(rows)
         low, high = (
             np.clip(edge - model.storage, -radius, radius) for edge in (self.least, self.most)
@@ -119,7 +125,7 @@ class Polisher:
         is_past = np.arange(len(low)) % self._case.periods < self._past
         low[is_past] = high[is_past] = 0
         programs = Programs(model, Bounds(low, high), gainful, self._eased)
-        flow = gift * radius / (HM3_PER_M3S_DAY * sum(self._case.calendar.days))
+        flow = extra_inflow * radius / (HM3_PER_M3S_DAY * sum(self._case.calendar.days))
 
         def solve(row: int) -> Solution | None:
             return programs.solve(row, self._solvers[row], min(1.0, radius[row]), flow[row])
@@ -170,7 +176,8 @@ class Polisher:
             data = data._replace(level_end=None)
         for key, end in (("level_min", 0), ("level_max", -1)):
             if (name, key) in self._eased:  # as far as the reservoir is known
-                data = data._replace(**{key: data.storage_curve.x[end].expand_as(data.days)})  # type: ignore[arg-type]
+                edge = data.storage_curve.x[end].expand_as(data.days)
+                data = data._replace(limits=data.limits | {key: edge})
         return data.level_range()
 
 

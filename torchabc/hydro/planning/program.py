@@ -7,7 +7,8 @@ import highspy
 import numpy as np
 import scipy.sparse
 
-from torchabc.hydro.planning.linear_model import BALANCE, CEILING, Limit, LinearModel
+from torchabc.hydro.model.limits import Key
+from torchabc.hydro.planning.linear_model import BALANCE, CEILING, LinearModel
 
 # Of one m³/s, MW or mm past a limit, where the dearest variable is worth 1.
 _BREACH_COST = 1e5
@@ -38,7 +39,7 @@ class Programs:
     """
 
     def __init__(
-        self, model: LinearModel, bounds: Bounds, gainful: bool, eased: Sequence[Limit] = ()
+        self, model: LinearModel, bounds: Bounds, gainful: bool, eased: Sequence[Key] = ()
     ) -> None:
         self._model, self._bounds, self._gainful = model, bounds, gainful
         periods, batch = model.rows[0].value.shape
@@ -70,8 +71,8 @@ class Programs:
         self.balances = np.append(self.balances, np.zeros(len(slacks), bool))
         return [(rows, slacks, ones), (rows, largest, -ones)]
 
-    def solve(self, row: int, solver: "Solver", unit: float, gift: float = 0.0) -> Solution | None:
-        """In multiples of `unit`, so that tiny steps are exact too. `gift` is more inflow, m³/s."""
+    def solve(self, row: int, solver: "Solver", unit: float, extra_inflow: float) -> Solution:
+        """In multiples of `unit`, so that tiny steps are exact too. `extra_inflow` is in m³/s."""
         model, slacks = self._model, len(self._slack_costs)
         storages, gradient = len(model.storage), model.gradient[:, row] * self._gainful
         worth = np.abs(gradient).max() or 1.0
@@ -80,7 +81,7 @@ class Programs:
         least_power = -model.power[:, row].clip(0)
         lower = np.concatenate([self._bounds.low[:, row], -free, least_power, np.zeros(slacks)])
         upper = np.concatenate([self._bounds.high[:, row], free, free, np.full(slacks, np.inf)])
-        right = (self._right[:, row] + gift * self.balances) / unit
+        right = (self._right[:, row] + extra_inflow * self.balances) / unit
         shape = len(right), len(lower)
         found = solver.solve(
             np.concatenate([gradient / worth, -self._slack_costs]),

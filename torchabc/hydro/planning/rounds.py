@@ -11,7 +11,8 @@ from torchabc.colony.ranking import Scores, best_first, best_index
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.planning import valuation
-from torchabc.hydro.planning.conflicts import Conflict, find_conflicts
+from torchabc.hydro.planning.conflicts import find_conflicts
+from torchabc.hydro.model.limits import Conflict
 from torchabc.hydro.planning.polishing import SETTLING, Crew, Polished, Polisher, radii
 from torchabc.hydro.search.formulations import Scheduling
 

@@ -7,30 +7,31 @@ import torch
 from torch import Tensor
 
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY
-from torchabc.hydro.planning.linear_model import BALANCE, Limit, LinearModel
+from torchabc.hydro.model.limits import Key
+from torchabc.hydro.planning.linear_model import BALANCE, LinearModel
 from torchabc.hydro.planning.polishing import Polisher
 
 # An optimum may lie on a kink of a curve. These small steps go back and forth across it, and the
 # mean of their duals holds for both sides.
 STEPS, _SHARE = 8, 1e-5
 # Where one more hm³ and one less differ in worth, this trickle of inflow selects the first.
-_GIFT = 1e-3
+_EXTRA_INFLOW = 1e-3
 
 
 class Valuation(NamedTuple):
     """All [rows, ...], and NaN for a row of which no program could be solved."""
 
     water: Tensor  # [rows, plants, periods], for one more hm³ of inflow
-    limits: dict[Limit, Tensor]  # [rows, periods], for raising the limit by one of its units
+    limits: dict[Key, Tensor]  # [rows, periods], for raising the limit by one of its units
 
 
 def valuation(polisher: Polisher, levels: Tensor, gainful: bool = True) -> Valuation:
     """Without `gainful`, the worth is the violation that is avoided."""
-    rows, sums = len(levels), dict[Limit, np.ndarray]()
+    rows, sums = len(levels), dict[Key, np.ndarray]()
     counts = np.zeros(rows)
     for _ in range(STEPS):
         model = LinearModel(polisher.river, polisher.simulate(levels).waters, pricing=True)
-        solutions = polisher.solve(model, _SHARE, range(rows), gainful, _GIFT)
+        solutions = polisher.solve(model, _SHARE, range(rows), gainful, _EXTRA_INFLOW)
         row_duals = np.zeros((len(model.rows) * levels.shape[2], rows))
         storage_duals = np.zeros_like(model.storage)
         for row, solution in solutions.items():
@@ -56,7 +57,7 @@ def valuation(polisher: Polisher, levels: Tensor, gainful: bool = True) -> Valua
 
 def _level_slopes(
     polisher: Polisher, model: LinearModel, duals: np.ndarray
-) -> dict[Limit, np.ndarray]:
+) -> dict[Key, np.ndarray]:
     """A storage's dual belongs to its limit only where that, and not the radius, holds it."""
     radius, found = _SHARE * polisher.active, {}
     held = {

@@ -10,18 +10,16 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import unknown
-from torchabc.hydro.model.case import Case, Plant, PlantData
+from torchabc.hydro.model.case import Case, Inputs, Plant, PlantData
 from torchabc.hydro.model.curve import Curve
-from torchabc.hydro.model.inputs import Inputs
+from torchabc.hydro.model.limits import LIMITS
 from torchabc.hydro.model.travel import travel_of
-from torchabc.hydro.reading.consistency import check_plant
-from torchabc.hydro.reading.course import upstream_first
+from torchabc.hydro.reading.consistency import check_plant, upstream_first
 from torchabc.hydro.reading.curves import CURVES, read_curve
 from torchabc.hydro.reading.document import read_toml, sound_keys
 from torchabc.hydro.reading.plausibility import doubts
-from torchabc.hydro.reading.scenarios import by_scenario
 from torchabc.hydro.reading.schema import MOST_PLANT_PERIODS, Backwater, CaseKeys, PlantKeys
-from torchabc.hydro.reading.series import Series, read_series
+from torchabc.hydro.reading.series import Series, by_scenario, read_series
 from torchabc.hydro.reading.sources import Reading
 from torchabc.periods import Calendar, make_calendar
 from torchabc.tables.keys import check_keys
@@ -29,26 +27,16 @@ from torchabc.tables.units import Unit, parse_unit
 
 log = logging.getLogger("torchabc")
 
+CaseLike = Case | str | os.PathLike[str]
 BUNDLED = Path(__file__).parent.parent / "cases"
 DEFAULT_CASE = "three-gorges-2020"
 # Without these, a plant's other figures cannot be checked against each other.
 _ESSENTIAL = ("level_min", "level_max", "level_start", "storage_curve")
+_LIMITED = {key: limit.kind for key, limit in LIMITS.items() if limit.kind}
 # Each series' kind of unit, and whether it may be negative.
-_SERIES = {
-    "inflow": ("flow", True),
-    "loss": ("flow", True),
-    "level_min": ("length", True),
-    "level_max": ("length", True),
-    "outflow_min": ("flow", False),
-    "outflow_max": ("flow", False),
-    "turbine_max": ("flow", False),
-    "power_min": ("power", False),
-    "power_max": ("power", False),
-    "drawdown_max": ("rate", False),
-    "rise_max": ("rate", False),
-    "evaporation": ("evaporation", True),
-    "ramp_max": ("ramp", False),
-}
+_SERIES = {"inflow": ("flow", True), "loss": ("flow", True), "evaporation": ("evaporation", True)}
+_SERIES |= {key: (kind, kind == "length") for key, kind in _LIMITED.items()}
+_NUMBERS = "level_start", "level_end", "coefficient", "head_loss", "water_value", "outflow_before"
 
 
 class Checked(NamedTuple):
@@ -68,6 +56,10 @@ def load_case(case: str | os.PathLike[str] = DEFAULT_CASE) -> Case:
     for warning in checked.warnings:
         log.warning("%s", warning)
     return checked.case
+
+
+def as_case(case: CaseLike) -> Case:
+    return case if isinstance(case, Case) else load_case(case)
 
 
 def check_case(case: str | os.PathLike[str]) -> Checked:
@@ -208,14 +200,7 @@ def _plant_data(
     """None if a fault, which has been noted, has left it without something that it needs."""
     data: dict[str, Any] = {key: series.get((plant.name, key)) for key in _SERIES}
     data |= {key: curves.get((plant.name, key)) for key in CURVES}
-    for key in (
-        "level_start",
-        "level_end",
-        "coefficient",
-        "head_loss",
-        "water_value",
-        "outflow_before",
-    ):
+    for key in _NUMBERS:
         number = getattr(plant, key, None)
         data[key] = None if number is None else _tensor(number)
     data["backwater"] = None
@@ -229,4 +214,5 @@ def _plant_data(
         return None
     days = _tensor(calendar.days).view(-1, 1, 1).expand_as(data["level_min"])
     data |= {"price": series.get(("", "price")), "firm_power": series.get(("", "power_min"))}
-    return PlantData(days=days, **data)
+    limits = {key: found for key in _LIMITED if (found := data.pop(key)) is not None}
+    return PlantData(days=days, limits=limits, **data)

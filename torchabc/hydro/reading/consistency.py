@@ -1,10 +1,12 @@
-"""Figures of a plant that contradict each other."""
+"""Keys that contradict each other: a plant's figures, or the course of the river."""
 
 from collections.abc import Iterator, Sequence
 
+from torchabc.checks import unknown
 from torchabc.hydro.model.case import PlantData
 from torchabc.hydro.reading.schema import PlantKeys
 from torchabc.periods import Calendar
+from torchabc.tables.cells import name_key
 from torchabc.tables.keys import Faults
 
 
@@ -23,7 +25,7 @@ def _faults(
         ("outflow_min", "outflow_max"),
         ("power_min", "power_max"),
     ):
-        low, high = getattr(data, lower), getattr(data, upper)
+        low, high = data.limits.get(lower), data.limits.get(upper)
         if low is not None and high is not None and (low > high).any():
             period, scenario, _ = place = tuple((low > high).nonzero()[0].tolist())
             where = calendar.name(period) + f" of {scenarios[scenario]}" * (len(scenarios) > 1)
@@ -49,3 +51,29 @@ def _faults(
         yield "evaporation needs area_curve, which gives the km² at each level"
     if keys.travel_hours and keys.outflow_before is None:
         yield "travel_hours needs outflow_before, the steady outflow before the first period"
+
+
+def upstream_first(plants: list[PlantKeys]) -> tuple[list[PlantKeys], list[int | None]]:
+    """The plants in an order that does not depend on the file's, and each one's downstream."""
+    named: dict[str, PlantKeys] = {}
+    for plant in plants:
+        if named.setdefault(name_key(plant.name), plant) is not plant:
+            raise ValueError(f"two plants are named {plant.name!r}")
+
+    def below(plant: PlantKeys) -> PlantKeys | None:
+        if plant.downstream is not None and name_key(plant.downstream) not in named:
+            hint = unknown("plant", plant.downstream, [other.name for other in plants])
+            raise ValueError(f"plant {plant.name!r}: downstream: {hint}")
+        return None if plant.downstream is None else named[name_key(plant.downstream)]
+
+    def depth(plant: PlantKeys) -> int:
+        course = [plant.name]
+        while following := below(plant):
+            if following.name in course:
+                circle = " -> ".join([*course, following.name])
+                raise ValueError(f"downstream: the plants form a cycle: {circle}")
+            course.append((plant := following).name)
+        return len(course)
+
+    ordered = sorted(plants, key=lambda plant: (-depth(plant), plant.name))
+    return ordered, [ordered.index(next_) if (next_ := below(p)) else None for p in ordered]

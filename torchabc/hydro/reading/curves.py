@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchabc.hydro.model.case import Input
 from torchabc.hydro.model.curve import Curve
-from torchabc.hydro.model.inputs import Input
 from torchabc.hydro.reading.schema import MOST_CURVE_POINTS, CurveFile
 from torchabc.hydro.reading.sources import (
     BASE_UNITS,

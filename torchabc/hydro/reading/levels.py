@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchabc.hydro.model.case import Case, Plant
-from torchabc.hydro.model.releases import levels_after
+from torchabc.hydro.model.schedule import levels_after
 from torchabc.hydro.reading.records import (
     LEVEL,
     OUTFLOW,

@@ -56,9 +56,10 @@ def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
             f"{mean_flow:g} m³/s",
         )
         return
-    capacity = float(flow.median() if data.turbine_max is None else data.turbine_max.max())
+    turbines = data.limits.get("turbine_max")
+    capacity = float(flow.median() if turbines is None else turbines.max())
     if flow.max() > _LARGEST_FLOOD * capacity > 0:
-        measure = "its median" if data.turbine_max is None else "turbine_max"
+        measure = "its median" if turbines is None else "turbine_max"
         yield _Doubt(
             f"the inflow reaches hundreds of times {measure}; check its unit, and look for codes"
             " of missing values",
@@ -83,7 +84,7 @@ def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
             "the reservoir's size is unusual; check storage_unit and the unit of inflow",
             f"it would cover {surface:.3g} km², and hold {days_held:.3g} days of inflow",
         )
-    mean_power = float(data.coefficient) * mean_flow * head / 1000
+    mean_power = float(physics.power_of(data, flow.mean(), flow.new_tensor(head)))
     for key, natural, unit, least, most in (
         ("power_max", mean_power, "MW", 0.05, 50),
         ("power_min", mean_power, "MW", 0, 10),
@@ -91,7 +92,7 @@ def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
         ("outflow_min", mean_flow, "m³/s", 0, 10),
         ("outflow_max", mean_flow, "m³/s", 0.05, float("inf")),
     ):
-        limit = getattr(data, key)
+        limit = data.limits.get(key)
         if limit is not None and not least * natural <= limit.max() <= most * natural:
             yield _Doubt(
                 f"{key} is far from what the mean inflow gives; check the units",

@@ -6,8 +6,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from torchabc.hydro.model.inputs import Input, Inputs
-from torchabc.hydro.model.physics import MM_PER_M
+from torchabc.hydro.model.case import Input, Inputs
+from torchabc.hydro.model.limits import MM_PER_M
 from torchabc.hydro.reading.schema import LARGEST
 from torchabc.tables.column_units import Quantity
 from torchabc.tables.evidence import Evidence, some

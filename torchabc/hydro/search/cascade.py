@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,9 +15,6 @@ from torchabc.colony.streams import Draws
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Plant, PlantData
 from torchabc.hydro.search.corridor import Corridor
-
-if TYPE_CHECKING:
-    from torchabc.fused.step import Layout, Scorer
 
 GWH_PER_PAPER_UNIT = 100
 
@@ -71,38 +68,28 @@ class Cascade(Objective):
         twin.corridors = [corridor and corridor.compiled(compiler) for corridor in self.corridors]
         return twin
 
-    def fuse(self, layout: "Layout") -> "Scorer":
-        from torchabc.hydro.search.fused import fuse_cascade
-
-        return fuse_cascade(self, layout)
-
-    def of_first_run(self) -> "Cascade":
+    def of_first_run(self) -> Self:
         def first(tensor: Tensor) -> Tensor:
             return tensor[:, :1] if tensor.ndim == 3 else tensor
 
         river = [plant._replace(data=plant.data.mapped(first)) for plant in self.river]
-        return Cascade(river, self.free, self.penalty)
+        return type(self)(river, self.free, self.penalty)
 
     def waters(self, points: Tensor) -> list[physics.Passage]:
         variables = iter(points.permute(2, 0, 1).contiguous().unbind())
         fixed = points.new_zeros(points.shape[:2])
-        levels, outflows, arrivals = [], [], list[Tensor]()
-        for plant, free, (low, high), corridor in zip(
-            self.river, self.free, self.ranges, self.corridors, strict=True
-        ):
-            positions = [fixed] * len(low)
-            for period in free:
+
+        def choose(place: int, inflow: Tensor) -> physics.Storing:
+            data, corridor = self.river[place].data, self.corridors[place]
+            positions = [fixed] * len(data.days)
+            for period in self.free[place]:
                 positions[period] = next(variables)
-            inflow = physics.total_inflow(plant, arrivals)
             if corridor is not None:
-                storage, level = corridor.follow(positions, inflow)
-            else:
-                level = plant.data.from_start(level_between(low, high, torch.stack(positions)))
-                storage = plant.data.storage_curve.extended(level)
-            levels.append((level[:-1], level[1:]))
-            outflows.append(physics.outflow(plant.data, inflow, storage.diff(dim=0), levels[-1]))
-            arrivals.append(physics.arrival(plant.data, outflows[-1]))
-        return physics.passages(self.river, levels, outflows, arrivals)
+                return physics.Storing.through(data, *corridor.follow(positions, inflow))
+            ends = level_between(*self.ranges[place], torch.stack(positions))
+            return physics.Storing.through(data, data.from_start(ends))
+
+        return physics.walk(self.river, choose)
 
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None

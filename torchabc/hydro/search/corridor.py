@@ -149,9 +149,10 @@ def _periods(data: PlantData, downstream: PlantData | None) -> Period:
     little, much = (each - data.loss for each in physics.loss_range(data))
     losses = data.head_loss
     if data.backwater is not None and downstream is not None:
-        losses = losses + data.backwater[1] * (downstream.level_max - data.backwater[0])
+        losses = losses + physics.backwater(data, downstream.level_max)
 
-    def given(limit: Tensor | None, otherwise: float = math.inf) -> Tensor:
+    def given(key: str, otherwise: float = math.inf) -> Tensor:
+        limit = data.allowance(key)
         return torch.full_like(volume, otherwise) if limit is None else limit
 
     def work_and_base(power: Tensor, curve: Curve | None = None) -> tuple[Tensor, Tensor]:
@@ -159,20 +160,20 @@ def _periods(data: PlantData, downstream: PlantData | None) -> Period:
         for _ in range(3):  # the tailwater depends on the flow, and the flow on the tailwater
             head = (data.level_max - base).clamp_min(_LEAST_HEAD)
             output = power if curve is None else power.minimum(curve.held(head))
-            flow = (1000 * output / (data.coefficient * head)).minimum(given(data.turbine_max))
+            flow = physics.flow_for(data, output, head).minimum(given("turbine_max"))
             base = data.tailwater_curve.held(flow) + losses
-        return 1000 * output / data.coefficient * volume, base
+        return physics.flow_for(data, output, 1) * volume, base
 
     return Period(
-        (data.outflow_min + little) * volume,
-        (given(data.outflow_max) + much) * volume,
-        (data.outflow_min + much) * volume,
-        (given(data.turbine_max) + little) * volume,
-        given(data.drawdown_max) * data.days,
-        given(data.rise_max) * data.days,
+        (given("outflow_min") + little) * volume,
+        (given("outflow_max") + much) * volume,
+        (given("outflow_min") + much) * volume,
+        (given("turbine_max") + little) * volume,
+        given("drawdown_max"),
+        given("rise_max"),
         *(low, high, least, most, least.roll(1, 0), most.roll(1, 0)),
-        *work_and_base(given(data.power_max), data.power_max_curve),
-        *work_and_base(given(data.power_min, 0.0)),
+        *work_and_base(given("power_max"), data.power_max_curve),
+        *work_and_base(given("power_min", 0.0)),
     )
 
 
@@ -190,8 +191,8 @@ class Corridor:
         self.periods = _periods(data, below)
         self.each_period = [Period(*limits) for limits in zip(*self.periods, strict=True)]
         limited: dict[str, Any] = {
-            "falls": data.drawdown_max is not None,
-            "rises": data.rise_max is not None,
+            "falls": "drawdown_max" in data.limits,
+            "rises": "rise_max" in data.limits,
         }
         self.forward: Callable[..., Any] = functools.partial(step_forward, **limited)
         self.back: Callable[..., Any] = functools.partial(step_back, **limited)
@@ -207,7 +208,7 @@ class Corridor:
         return twin
 
     def follow(self, positions: Sequence[Tensor], inflow: Tensor) -> tuple[Tensor, Tensor]:
-        """Storages and levels [periods + 1, rows, points], from each period's [rows, points]."""
+        """Levels and storages [periods + 1, rows, points], from each period's [rows, points]."""
         supplies = self.fixed_supplies or list(supplied(self._data, inflow))
         reaches = self.fixed_reaches or self._reaches(supplies)
         storages = [self.start_storage.expand_as(positions[0]).contiguous()]
@@ -216,7 +217,7 @@ class Corridor:
             storage, level = self.forward(storages[-1], levels[-1], *given, self.reservoir)
             storages.append(storage)
             levels.append(level)
-        return torch.stack(storages), torch.stack(levels)
+        return torch.stack(levels), torch.stack(storages)
 
     def _reaches(self, supplies: Sequence[Tensor]) -> list[Reach]:
         """The reach at the end of each period."""

@@ -10,6 +10,7 @@ from torchabc.colony.history import Trace
 from torchabc.colony.objective import Objective
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.search.cascade import GWH_PER_PAPER_UNIT, Cascade
+from torchabc.hydro.search.fused import FusableCascade
 from torchabc.optimize.problem import Problem
 
 FORMULATIONS = ("corridor", "paper")
@@ -66,4 +67,4 @@ class Scheduling(Problem):
 
     def _cascade(self, device: torch.device) -> Cascade:
         penalty = self.penalty if self.formulation == "paper" else None
-        return Cascade(self.case.river_for(self.scenarios, device), self.free, penalty)
+        return FusableCascade(self.case.river_for(self.scenarios, device), self.free, penalty)

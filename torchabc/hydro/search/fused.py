@@ -1,4 +1,4 @@
-"""A cascade in the fused cycle: the order of `Cascade.waters`, around the traced physics.
+"""A cascade in the fused cycle: the order of `physics.walk`, around the traced physics.
 
 One evaluation is a long chain through the periods, so the periods are the outer loop and the bees
 the inner one. Each plant has pieces of its own, and plants of a like kind share their machine code.
@@ -6,6 +6,7 @@ the inner one. Each plant has pieces of its own, and plants of a like kind share
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -27,11 +28,12 @@ from torchabc.hydro.search.corridor import Corridor, Period, Reach, supplied
 _TOTALS, _POWERS = ("gain", "breach"), ("power", "available_power")
 
 
-def fuse_cascade(cascade: Cascade, layout: Layout) -> Scorer:
-    places = range(len(cascade.river))
-    waters = [_PlantCode(cascade, place, layout).water() for place in places]
-    totals = [_PlantCode(cascade, place, layout).totals() for place in places]
-    return Scorer((*waters, *totals, _PlantCode(cascade, 0, layout).scores()))
+class FusableCascade(Cascade):
+    def fuse(self, layout: Layout) -> Scorer:
+        places = range(len(self.river))
+        waters = [_PlantCode(self, place, layout).water() for place in places]
+        totals = [_PlantCode(self, place, layout).totals() for place in places]
+        return Scorer((*waters, *totals, _PlantCode(self, 0, layout).scores()))
 
 
 class _Grid(NamedTuple):
@@ -76,26 +78,38 @@ class _PlantCode:
         if corridor is not None and corridor.fixed_reaches is None:
             self._backward_pass(corridor)
         with self._code.loop(self._periods) as period, self._each_bee() as bee:
-            plant, before, start = self._plant_in(period), storage[bee], tracer.example(level[bee])
-            inflow, position = self._inflow(plant, period, bee), self._position(period, bee)
-            if corridor is None:
-                limits = [self._series(edge, period) for edge in self._cascade.ranges[self._place]]
-                end = tracer.run(level_between, *limits, position)
-                stored = tracer.run(data.storage_curve.extended, end)
-            else:
-                stored, end = tracer.run(
-                    corridor.forward,
-                    *(before, start, position, self._reach(corridor, period, bee)),
-                    *self._surroundings(corridor, plant, inflow, period),
-                )
-            levels.at(period + 1)[bee] = level[bee] = tracer.value(end)
-            storage[bee] = after = tracer.value(stored)
-            outflows.at(period + 1)[bee] = tracer.compute(
-                physics.outflow, plant.data, inflow, after - before, (start, end)
-            )
+            plant, start = self._plant_in(period), (level[bee], storage[bee])
+            choose = self._choosing(plant, period, bee, *map(tracer.example, start))
+            arrivals = self._arrivals(period, bee)
+            chosen, outflow = tracer.run(physics.pass_plant, plant, arrivals, choose)
+            levels.at(period + 1)[bee] = level[bee] = tracer.value(chosen.levels[1])
+            storage[bee] = tracer.value(chosen.storages[1])
+            outflows.at(period + 1)[bee] = tracer.value(outflow)
         if data.travel is not None:
             self._write_arrivals(data.travel)
         return self._code.finish()
+
+    def _choosing(
+        self, plant: Plant, period: Value, bee: Value, level: Tensor, storage: Tensor
+    ) -> Callable[[Tensor], physics.Storing]:
+        """As in `Cascade.waters`, for one period with this level and storage at its start."""
+        corridor, data = self._cascade.corridors[self._place], plant.data
+        position = self._tracer.example(self._position(period, bee))
+        if corridor is None:
+            limits = [self._series(edge, period) for edge in self._cascade.ranges[self._place]]
+        else:
+            reach, limited = self._reach(corridor, period, bee), self._period(corridor, period)
+
+        def choose(inflow: Tensor) -> physics.Storing:
+            if corridor is None:
+                end = level_between(limits[0], limits[1], position)
+                stored = data.storage_curve.extended(end)
+            else:
+                given = reach, supplied(data, inflow), limited, corridor.reservoir
+                stored, end = corridor.forward(storage, level, position, *given)
+            return physics.Storing((level, end), (storage, stored))
+
+        return choose
 
     def _write_arrivals(self, travel: Travel) -> None:
         code, example = self._code, self._tracer.example
@@ -185,15 +199,10 @@ class _PlantCode:
             period = last - back
             plant = self._plant_in(period)
             reach = Reach(*(tracer.example(self._carried(name)[bee]) for name in Reach._fields))
-            given = self._surroundings(corridor, plant, self._inflow(plant, period, bee), period)
+            inflow = tracer.run(physics.total_inflow, plant, self._arrivals(period, bee))
+            supply = tracer.run(supplied, plant.data, inflow)
+            given = supply, self._period(corridor, period), corridor.reservoir
             note(tracer.run(corridor.back, reach, *given), period - 1, bee)
-
-    def _surroundings(
-        self, corridor: Corridor, plant: Plant, inflow: Tensor, period: Value
-    ) -> tuple[object, ...]:
-        """The last arguments of both recurrences."""
-        supply = self._tracer.run(supplied, plant.data, inflow)
-        return supply, self._period(corridor, period), corridor.reservoir
 
     def _reach(self, corridor: Corridor, period: Value, bee: Value) -> Reach:
         if corridor.fixed_reaches is None:
@@ -205,9 +214,8 @@ class _PlantCode:
     def _period(self, corridor: Corridor, period: Value) -> Period:
         return Period(*(self._series(limit, period) for limit in corridor.periods))
 
-    def _inflow(self, plant: Plant, period: Value, bee: Value) -> Tensor:
-        arrivals = {place: self._arrival(place, period, bee) for place in plant.upstream}
-        return self._tracer.run(physics.total_inflow, plant, arrivals)
+    def _arrivals(self, period: Value, bee: Value) -> dict[int, Tensor]:
+        return {place: self._arrival(place, period, bee) for place in self._plant.upstream}
 
     def _arrival(self, place: int, period: Value, bee: Value) -> Tensor:
         if self._cascade.river[place].data.travel is None:

@@ -150,8 +150,10 @@ class _Paths:
                 return edges[:-1], edges[1:]
             return edges[:-1].repeat_interleave(states, 2), edges[1:].repeat(1, 1, states)
 
-        changes = [end - start for start, end in map(pairs, storages)]
-        waters = physics.route(self._river, list(map(pairs, levels)), changes)
+        waters = physics.walk(
+            self._river,
+            lambda place, _: physics.Storing(pairs(levels[place]), pairs(storages[place])),
+        )
         gain, violation = physics.cascade_account(self._river, waters)
         if self._scale is None:
             self._scale = gain.abs().amax(0, keepdim=True).clamp_min(1) * len(gain)

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,15 +14,14 @@ from torchabc.colony.ranking import Scores, best_index
 from torchabc.colony.streams import derive_seeds
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule, Simulation
+from torchabc.hydro.reading.case_file import CaseLike, as_case
 from torchabc.hydro.search.formulations import Scheduling
 from torchabc.hydro.search.reference import check_applicable, refine
-from torchabc.hydro.simulation import CaseLike, as_case
 from torchabc.optimize.minimize import maximize
 from torchabc.optimize.options import check_seed
 from torchabc.optimize.result import Result
 
-if TYPE_CHECKING:
-    from torchabc.hydro.planning.conflicts import Conflict
+from torchabc.hydro.model.limits import Conflict
 
 PAPER_EVALS = 200_000
 PAPER_VARIABLES = 42
@@ -121,7 +120,7 @@ class Plan:
     references: dict[str, Schedule]
     unpolished: dict[str, Schedule] = field(default_factory=dict)
     limit_values: dict[str, dict[tuple[str, str], Tensor]] = field(default_factory=dict)
-    conflicts: dict[str, list["Conflict"]] = field(default_factory=dict)
+    conflicts: dict[str, list[Conflict]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self.schedules.values()))
