@@ -20,8 +20,8 @@ from torchabc.fused import rehearsal
 from torchabc.fused.gpu import engine, triton_source
 from torchabc.optimize import engines
 from torchabc.study import batching
-from torchabc.study.arguments import make_job
 from torchabc.study.compare import make_problems
+from torchabc.study.job import Job, label_algorithms
 
 pytestmark = pytest.mark.interpreter
 
@@ -172,7 +172,7 @@ def test_no_launch_is_planned_to_take_long(runs, seconds_a_step, like_a_gpu, mon
 def test_a_gpu_compiles_only_what_repays_its_own_wait(like_a_gpu):
     def left(runs, max_evals):
         problems = make_problems(["rastrigin"], {"max_evals": max_evals})
-        job = make_job(problems, "msabc,qabc", runs, 0, "cpu")
+        job = Job(problems, label_algorithms("msabc,qabc"), range(runs), torch.device("cpu"))
         return [
             ("msabc", "qabc")[n] for _, n in batching.not_worth_compiling(job, batching.survey(job))
         ]

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -274,3 +275,19 @@ def test_a_release_in_any_period_follows_the_rule_and_covers_the_rest_of_it(file
         torch.testing.assert_close(today.levels[:, 0], whole["level_end_m"][:, month - 1])
     later = hydro.release(case, file, "2040-12-22", levels, inflows)
     assert later.case.calendar.days == (10,)
+
+
+@pytest.mark.parametrize("price", [math.nan, math.inf, 1e308])
+def test_a_price_that_is_no_real_price_is_refused(price):
+    case = years_of()
+    rule = RuleFitting(case).rule(RuleFitting(case).x0)
+    levels = {plant.name: float(plant.data.level_start) for plant in case.river}
+    with pytest.raises(ValueError, match="price must"):
+        hydro.release(case, rule, case.calendar.start, levels, {}, price=price)
+
+
+def test_no_schedule_with_a_nan_is_feasible():
+    schedule = Simulation(
+        case_from(POND), [0], torch.tensor([[[100, math.nan]]]).double()
+    ).schedule(0)
+    assert not schedule.feasible

@@ -1,18 +1,22 @@
 import dataclasses
 import math
 import random
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import highspy
 import pytest
 import torch
 from cascades import case_text, random_plants
+from outputs import command
 from rivers import INFEASIBLE, POND, TWO_BRANCHES, case_from, with_line
 
 from torchabc import hydro
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.planning import rounds
-from torchabc.hydro.planning.polishing import SETTLING, Crew, Polisher, radii
+from torchabc.hydro.planning import program, rounds
+from torchabc.hydro.planning.polishing import SETTLING, Polisher, radii
 from torchabc.hydro.search.formulations import Scheduling
+from torchabc.study.runner import Runner
 
 QUICK = {"runs": 1, "max_evals": 200, "workers": 1}
 
@@ -26,18 +30,19 @@ def changed(case, name, key, change):
         return data._replace(**{key: getattr(data, key) + change})
 
     river = [
-        plant._replace(data=moved(plant.data))
-        if name in (plant.name, None)
-        else plant
+        plant._replace(data=moved(plant.data)) if name in (plant.name, None) else plant
         for plant in case.river
     ]
     return dataclasses.replace(case, river=tuple(river))
 
 
+def polish(case, levels, shares):
+    with Runner(workers=1).stage("", 0) as stage:
+        return Polisher(case, [0], stage).polish(levels, shares)
+
+
 def optimum_near(case, schedule):
-    polished = Polisher(case, [0], Crew()).polish(
-        schedule.river_levels[None], radii(1e-3, 1e-8, 30) + SETTLING
-    )
+    polished = polish(case, schedule.river_levels[None], radii(1e-3, 1e-8, 30) + SETTLING)
     objective, violation = polished.course[-1, :, 0].tolist()
     assert violation == 0
     return objective
@@ -166,5 +171,41 @@ def test_the_last_steps_mend_a_limit_that_is_missed_by_a_trifle():
     deep = with_line("storage_curve = [[90, 0], [910, 7084.8]]", POND)
     case = case_from(with_line("power_min = 32.64", with_line("level_max = 900", deep)))
     levels = torch.tensor([[[102 + 3e-7, 101]]], dtype=torch.float64)
-    violations = Polisher(case, [0], Crew()).polish(levels, SETTLING).course[:, 1, 0]
+    violations = polish(case, levels, SETTLING).course[:, 1, 0]
     assert violations[0] > 0 == violations[-1]
+
+
+@pytest.mark.parametrize("ours_first", [False, True])
+def test_a_plan_and_the_users_own_use_of_highs_leave_each_other_alone(ours_first):
+    def users_program():
+        highs = highspy.Highs()
+        for option, value in (("output_flag", False), ("threads", 2)):
+            highs.setOptionValue(option, value)
+        highs.maximize(highs.addVariable(0, 3))
+        return highs.getObjectiveValue()
+
+    def plan():
+        return hydro.plan(case_from(POND), **QUICK).schedules["base"].objective
+
+    expected, jobs = [3, plan()], [users_program, plan]
+    with ThreadPoolExecutor(1) as thread:  # on which HiGHS has not run yet
+        found = {job: thread.submit(job).result() for job in jobs[:: -1 if ours_first else 1]}
+    assert [found[job] for job in jobs] == expected
+
+
+def test_a_program_that_fails_is_not_passed_over_in_silence(monkeypatch, caplog):
+    monkeypatch.setitem(program._OPTIONS, "time_limit", 0.0)
+    monkeypatch.setitem(program._OPTIONS, "presolve", "off")
+    case_from(POND)
+    assert command("plan", "case.toml", "--max-evals", 200, "--out", "out").exit_code == 0
+    for said in (caplog.text, Path("out/report.html").read_text(encoding="utf-8")):
+        assert said.count("HiGHS could not solve a linear program (time limit reached)") == 1
+
+
+def test_one_period_that_is_as_long_as_the_travel_time_is_planned():
+    upper = with_line("days = [1]", POND)
+    below = with_line("name = 'Below'", upper[upper.index("[[plant]]") :])
+    upper += "\ntravel_hours = 24\noutflow_before = 50\ndownstream = 'Below'\n"
+    schedule = hydro.plan(case_from(upper + below), **QUICK).schedules["base"]
+    own, arriving = schedule.columns["inflow_m3s"][:, 0].tolist()
+    assert arriving == own + 50

@@ -11,7 +11,7 @@ from torchabc import hydro
 from torchabc.hydro.model.balance import proof_of_infeasibility
 from torchabc.hydro.model.schedule import Simulation
 from torchabc.hydro.search.formulations import Scheduling
-from torchabc.hydro.search.solving import reference_schedules
+from torchabc.hydro.search.reference import reference_schedules
 
 SEASONS = DATA / "saved" / "inflow-by-season.csv"
 

@@ -11,8 +11,8 @@ from support import BOX, Spy, sphere
 import torchabc
 from torchabc.processes import WorkerError
 from torchabc.study import batching
-from torchabc.study.arguments import make_job
 from torchabc.study.compare import make_problems
+from torchabc.study.job import Job, label_algorithms
 
 SMALL = {"runs": 3, "max_evals": 300}
 
@@ -48,7 +48,7 @@ def test_without_a_folder_nothing_is_left_and_a_function_sees_all_runs():
 
 def test_a_function_whose_code_changed_is_not_resumed():
     torchabc.compare({"f": (lambda x: x.sum(-1), BOX)}, "abc", out="out", **SMALL)
-    with pytest.raises(ValueError, match="the problem changed"):
+    with pytest.raises(ValueError, match="the problem changed; choose another folder for out$"):
         torchabc.compare({"f": (lambda x: x.prod(-1), BOX)}, "abc", out="out", **SMALL)
 
 
@@ -67,7 +67,7 @@ def test_a_job_too_large_for_the_memory_is_split_over_runs(monkeypatch):
 @pytest.mark.parametrize(("evals", "pays"), [(2000, False), (150_000, True)])
 def test_only_a_long_job_is_compiled(evals, pays):
     problems = make_problems(torchabc.benchmarks.NAMES, {"max_evals": evals})
-    job = make_job(problems, "abc,msabc", 25, 0, torch.device("cpu"))
+    job = Job(problems, label_algorithms("abc,msabc"), range(25), torch.device("cpu"))
     assert (not batching.not_worth_compiling(job, batching.survey(job))) == pays
 
 

@@ -1,5 +1,6 @@
 """The program, and the command that compares algorithms on functions."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -7,13 +8,7 @@ from typer import Option
 
 from torchabc import __version__
 from torchabc.cli import river_commands, rule_commands
-from torchabc.cli.console import (
-    bad_input,
-    present,
-    printing,
-    running,
-    set_up_streams,
-)
+from torchabc.cli.console import bad_input, carry_out, present, printing, set_up_streams
 from torchabc.cli.options import (
     ALGORITHMS,
     Compile,
@@ -96,25 +91,26 @@ def bench(
     """Compare algorithms on the paper's test functions, or on the BBOB suite."""
     form = {"bounds": bounds, "shift": shift, "rotate": rotate}
     with bad_input():
-        from torchabc.study.arguments import make_execution, make_job
-        from torchabc.study.batching import survey
         from torchabc.study.compare import make_problems, run_comparison
         from torchabc.study.suites import choose_suite
 
         chosen = choose_suite(suite, functions, dim, **form)
         max_evals = chosen.max_evals if max_evals is None else max_evals
         options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        job = make_job(
+        problems, runs = (
             make_problems(chosen.problems, options),
-            chosen.algorithms if algorithms is None else algorithms,
             chosen.runs if runs is None else runs,
-            seed,
-            device,
         )
-        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
-    with running():
-        settings = {"command": "bench", "dim": chosen.dim, **form}
-        comparison = run_comparison(job, cells, execution, settings, errors)
+    settings = {"command": "bench", "dim": chosen.dim, **form}
+    comparison = carry_out(
+        partial(run_comparison, problems, runs, settings, errors, True),
+        algorithms=chosen.algorithms if algorithms is None else algorithms,
+        seed=seed,
+        device=device,
+        compile=compile,
+        workers=workers,
+        out=out,
+    )
     if comparison and comparison.out:
         present(comparison.tables, [], comparison.out)
 

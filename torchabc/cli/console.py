@@ -7,19 +7,22 @@ import logging
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TextIO
+from typing import TYPE_CHECKING, Any, NoReturn, TextIO, TypeVar
 
 import typer
 
 if TYPE_CHECKING:
-    from torchabc.hydro.commands.schedules import Verdict
+    from torchabc.hydro.commands.outputs import Verdict
     from torchabc.hydro.reading.case_file import Checked
     from torchabc.reports.tables import Table
+    from torchabc.study.execution import FolderRunner
 
+Found = TypeVar("Found")
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 _RESUME = "What was finished is kept: the same command with the same --out goes on from there."
 _OUT_OF_MEMORY = (
@@ -94,23 +97,39 @@ def bad_input() -> Iterator[None]:
         _stop(INTERRUPTED, "Interrupted.")
 
 
-@contextlib.contextmanager
-def running() -> Iterator[None]:
-    import torch
+def carry_out(job: Callable[["FolderRunner"], Found], **how: Any) -> Found | None:
+    """In an output folder; `how` goes to `FolderRunner`. Ranks but the first get None."""
+    with bad_input():
+        import torch
 
-    from torchabc.processes import WorkerError
-    from torchabc.study.folder import Refusal
+        from torchabc.processes import WorkerError
+        from torchabc.study.execution import FolderRunner
+        from torchabc.study.folder import ANOTHER, Refusal
+
+        runner = FolderRunner(progress=True, **how)
+
+    def checked(runner: FolderRunner) -> Found:
+        try:
+            return job(runner)
+        except BaseException:
+            with contextlib.nullcontext() if runner.has_started else bad_input():
+                raise
 
     try:
-        yield
+        return runner.carry_out(checked)
     except Refusal as error:
-        _stop(BAD_INPUT, f"error: {error}")
+        _stop(BAD_INPUT, f"error: {error}".replace(ANOTHER, "choose another --out"))
     except torch.OutOfMemoryError:
         _stop(FAILED, f"error: {_OUT_OF_MEMORY}")
     except (OSError, WorkerError) as error:
         _stop(FAILED, f"error: {error}\n{_RESUME}")
     except KeyboardInterrupt:
         _stop(INTERRUPTED, f"Interrupted. {_RESUME}")
+
+
+def quoted(path: Path) -> str:
+    """For the user's shell."""
+    return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
 
 
 def present_check(checked: "Checked", tables: Sequence["Table"]) -> None:
@@ -150,7 +169,7 @@ def present(blocks: Sequence["str | Table"], warnings: Sequence[str], folder: Pa
     show(blocks, warnings)
     print(f"Report: {folder / 'report.html'}")
     if (folder / "tensorboard").is_dir():
-        print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}")
+        print(f"Curves: tensorboard --logdir {quoted(folder)}")
 
 
 def conclude(verdict: "Verdict | None") -> None:

@@ -1,17 +1,12 @@
 """The commands that read, plan or study a river."""
 
-import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from torchabc.cli.console import (
-    bad_input,
-    conclude,
-    present_check,
-    running,
-)
+from torchabc.cli.console import bad_input, carry_out, conclude, present_check
 from torchabc.cli.options import (
     CASE,
     Algorithms,
@@ -43,21 +38,10 @@ def plan(
 ) -> None:
     """Give the best schedule for a cascade of hydropower plants, with its water values."""
     with bad_input():
-        from torchabc.hydro import load_case
-        from torchabc.hydro.commands.compare import cascade_problem
         from torchabc.hydro.commands.plan import run_plan
-        from torchabc.hydro.planning.job import short_search
-        from torchabc.study.arguments import make_execution, make_job
-        from torchabc.study.batching import survey
 
-        loaded = load_case(case)
-        runs, max_evals = short_search(loaded, runs, max_evals)
-        problem = cascade_problem(loaded, "corridor", {"max_evals": max_evals})
-        job = make_job([problem], "msabc", runs, seed, device)
-        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
-    with running():
-        verdict = run_plan(job, cells, execution)
-    conclude(verdict)
+    job = partial(run_plan, case, runs, max_evals)
+    conclude(carry_out(job, seed=seed, device=device, compile=compile, workers=workers, out=out))
 
 
 def hydro(
@@ -84,24 +68,12 @@ def hydro(
 ) -> None:
     """Compare algorithms on a cascade of hydropower plants. For a plan, use plan."""
     with bad_input():
-        from torchabc.hydro import load_case
-        from torchabc.hydro.commands.compare import advice_for, cascade_problem, run_cascade
-        from torchabc.hydro.search.reference import check_applicable
-        from torchabc.study.arguments import make_execution, make_job
-        from torchabc.study.batching import survey
+        from torchabc.hydro.commands.compare import run_hydro
 
-        options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        loaded = load_case(case)
-        if reference:
-            check_applicable(loaded)
-        problem = cascade_problem(loaded, formulation, options)
-        job = make_job([problem], algorithms, runs, seed, device)
-        cells, execution = survey(job), make_execution(out, workers, compile, progress=True)
-    if advice := advice_for(loaded):
-        print(advice, file=sys.stderr)
-    with running():
-        verdict = run_cascade(job, cells, execution, reference)
-    conclude(verdict)
+    options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
+    how = {"seed": seed, "device": device, "compile": compile, "workers": workers, "out": out}
+    job = partial(run_hydro, case, formulation, reference, runs, options)
+    conclude(carry_out(job, algorithms=algorithms, **how))
 
 
 def check(case: Annotated[str, Argument(help=CASE)]) -> None:
@@ -135,24 +107,10 @@ def simulate(
 ) -> None:
     """Give the energy and the broken limits of a schedule, and compare it with a record."""
     with bad_input():
-        from torchabc.checks import check_path
-        from torchabc.hydro import load_case
-        from torchabc.hydro.commands.simulate import run_simulation
-        from torchabc.hydro.hindcast import read_recorded
-        from torchabc.hydro.simulation import read_operations
+        from torchabc.hydro.commands.simulate import run_simulate
 
-        given = levels or outflows
-        if given is None or (levels and outflows):
-            raise ValueError("give either LEVELS or --outflows")
-        loaded = load_case(case)
-        recorded = read_recorded(loaded, recorded_levels, recorded_energy)
-        operations = read_operations(loaded, given, outflows is not None)
-        if recorded and len(operations) > 1:
-            raise ValueError(f"{given} holds {len(operations)} schedules; a record needs one")
-        folder = None if out is None else check_path("out", out, folder=True)
-    with running():
-        verdict = run_simulation(loaded, operations, recorded, folder)
-    conclude(verdict)
+    records = recorded_levels, recorded_energy
+    conclude(carry_out(partial(run_simulate, case, levels, outflows, records), out=out))
 
 
 def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it.")]) -> None:

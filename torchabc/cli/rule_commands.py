@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from torchabc.cli.console import INFEASIBLE, bad_input, conclude, running, show
+from torchabc.cli.console import INFEASIBLE, bad_input, carry_out, conclude, show
 from torchabc.cli.options import CASE, Device, Out, Seed
 
 _PAIRS = "As NAME=NUMBER, separated by commas."
@@ -42,31 +43,10 @@ def operate(
 ) -> None:
     """Fit a rule for operating a river on past years, and judge it on others."""
     with bad_input():
-        from torchabc.checks import check_choice
-        from torchabc.hydro import load_case
-        from torchabc.hydro.commands.operate import Trial, fitting_problem, run_fit, run_stored
-        from torchabc.hydro.operating.holding_out import held_out_of
-        from torchabc.hydro.operating.job import default_evals, fitting_for
-        from torchabc.hydro.operating.rule import KINDS, as_rule
-        from torchabc.study.arguments import make_execution, make_job
-        from torchabc.study.batching import survey
+        from torchabc.hydro.commands.operate import run_operate
 
-        kind = check_choice("kind", kind, KINDS)
-        loaded, execution = load_case(case), make_execution(out, workers, False, progress=True)
-        stored = None if rule is None else as_rule(rule, loaded)
-        trial = Trial(loaded, held_out_of(loaded, hold_out, stored), baselines)
-        if stored is None:
-            budget = default_evals(loaded) if max_evals is None else max_evals
-            problem = fitting_problem(fitting_for(loaded, trial.held_out), budget)
-            job = make_job([problem], "waggle", runs, seed, device)
-            cells = survey(job)
-    with running():
-        verdict = (
-            run_stored(trial, stored, execution)
-            if stored
-            else run_fit(trial, kind, job, cells, execution)
-        )
-    conclude(verdict)
+    job = partial(run_operate, case, hold_out, rule, kind, baselines, runs, max_evals)
+    conclude(carry_out(job, seed=seed, device=device, compile=False, workers=workers, out=out))
 
 
 def release(

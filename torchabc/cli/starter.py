@@ -1,10 +1,10 @@
 """`torchabc init`."""
 
 import os
-import shlex
 from pathlib import Path
 
 from torchabc.checks import check_path
+from torchabc.cli.console import quoted
 from torchabc.files import write_atomically
 
 _FILES = Path(__file__).with_name("starter_case")
@@ -24,7 +24,7 @@ def write_starter(folder: Path) -> str:
         for file in files:
             (folder / file.name).unlink(missing_ok=True)
         raise
-    case = shlex.quote(str(folder / "case.toml"))
+    case = quoted(folder / "case.toml")
     return (
         f"Wrote {', '.join(file.name for file in files)} to {folder}.\n"
         f"See what is read from them: torchabc check {case}\n"

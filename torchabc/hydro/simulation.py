@@ -1,24 +1,28 @@
-"""The energy and broken limits of given levels or outflows."""
+"""The energy and broken limits of given levels or outflows, and how they compare with a record."""
 
 import contextlib
 import logging
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchabc.checks import check_choice
+from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule, Simulation, levels_after
 from torchabc.hydro.reading.case_file import CaseLike, as_case
-from torchabc.hydro.reading.levels import Operation, all_levels, read_levels
-from torchabc.hydro.reading.records import Record
+from torchabc.hydro.reading.levels import GivenLevels, all_levels, check_near_curve, read_levels
+from torchabc.hydro.reading.records import ENERGY, LEVEL, Record, read_records
 from torchabc.hydro.reading.sources import Reading
 from torchabc.optimize.bounds import as_numbers
 
 log = logging.getLogger("torchabc")
+
+# By a column of schedule.csv, and then by plant; each [periods].
+Recorded = Mapping[str, Mapping[str, Tensor]]
 
 
 def simulate(
@@ -39,7 +43,7 @@ def simulate(
         raise TypeError("give either levels or outflows")
     name, given = ("levels", levels) if outflows is None else ("outflows", outflows)
     if isinstance(given, str | os.PathLike):
-        operations = read_operations(case, Path(given), outflows is not None)
+        operations = read_given(case, Path(given), outflows is not None)
         found = [each.levels for each in operations if each.scenario == index]
         if len(found) != 1:
             raise ValueError(
@@ -58,13 +62,13 @@ def simulate(
     return Simulation(case, [index], ends[None]).schedule(0)
 
 
-def read_operations(case: Case, path: Path, outflows: bool = False) -> list[Operation]:
-    with warning_afterwards(path) as reading:
+def read_given(case: Case, path: Path, outflows: bool = False) -> list[GivenLevels]:
+    with _warning_afterwards(path) as reading:
         return read_levels(case, path, reading, outflows)
 
 
 @contextlib.contextmanager
-def warning_afterwards(path: Path) -> Iterator[Reading]:
+def _warning_afterwards(path: Path) -> Iterator[Reading]:
     reading = Reading(path.parent)
     yield reading
     for warning in reading.warnings:
@@ -87,3 +91,57 @@ def _by_plant(case: Case, name: str, given: Any) -> dict[str, Tensor]:
         if name == "outflows" and not row.isfinite().all():
             raise ValueError(f"outflows of plant {plant!r} must be finite")
     return rows
+
+
+class Hindcast(NamedTuple):
+    """A simulated column beside its record, which shows how far the model can be trusted."""
+
+    plant: str
+    column: str
+    simulated: Tensor
+    recorded: Tensor
+
+    def errors(self) -> dict[str, float | int | None]:
+        """Of the simulation, so they are positive where it is too high."""
+        error, total = self.simulated - self.recorded, float(self.recorded.sum())
+        worst, adds_up = int(error.abs().argmax()), self.column == "energy_gwh" and total
+        return {
+            "mean_error": float(error.mean()),
+            "rms_error": float(error.square().mean().sqrt()),
+            "largest_error": float(error[worst]),
+            "largest_in_period": worst + 1,
+            "total_error_percent": 100 * float(error.sum()) / total if adds_up else None,
+        }
+
+
+def read_recorded(case: Case, levels: Path | None, energy: Path | None) -> Recorded:
+    if (levels or energy) and len(case.scenarios) > 1:
+        raise ValueError(
+            f"a record belongs to one inflow, but the case has {len(case.scenarios)} scenarios;"
+            " give it the inflows of the recorded time alone"
+        )
+    recorded, plants = {}, {plant.name: plant for plant in case.river}
+    if levels:
+        with _warning_afterwards(levels) as reading:
+            records = read_records(case, levels, LEVEL, reading)
+            for name, record in records.items():
+                with reading.at(f"{levels}: plant {name!r}"):
+                    check_near_curve(plants[name], *record)
+        recorded["level_end_m"] = {name: record.values for name, record in records.items()}
+    if energy:
+        with _warning_afterwards(energy) as reading:
+            records = read_records(case, energy, ENERGY, reading)
+        recorded["energy_gwh"] = {
+            name: physics.energy_of(plants[name].data, power.view(-1, 1, 1)).flatten()
+            for name, (power, _) in records.items()
+        }
+    return recorded
+
+
+def hindcasts(schedule: Schedule, recorded: Recorded) -> list[Hindcast]:
+    return [
+        Hindcast(name, column, schedule.columns[column][place], by_plant[name])
+        for column, by_plant in recorded.items()
+        for place, name in enumerate(schedule.case.plant_names)
+        if name in by_plant
+    ]

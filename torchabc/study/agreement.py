@@ -13,8 +13,8 @@ from torchabc.optimize.engines import (
     missing_compiler,
 )
 from torchabc.study import batching
-from torchabc.study.batching import Cell, Execution
-from torchabc.study.folder import Refusal, claimed, with_same_arguments, write_record
+from torchabc.study.batching import Cell
+from torchabc.study.folder import ANOTHER, Refusal, claimed, with_same_arguments, write_record
 from torchabc.study.identity import argument_fingerprint
 from torchabc.study.job import Job, Shard
 from torchabc.study.ranks import Ranks
@@ -24,11 +24,18 @@ Record = dict[str, Any]  # the content of job.json
 
 @contextlib.contextmanager
 def agreed_plan(
-    job: Job, cells: list[Cell], settings: dict[str, Any], execution: Execution, ranks: Ranks
+    job: Job,
+    cells: list[Cell],
+    settings: dict[str, Any],
+    out: Path,
+    asked: bool | None,
+    workers: int | None,
+    ranks: Ranks,
 ) -> Iterator[tuple[Job, list[Shard], int]]:
-    """The job with `compile` decided, its shards and this rank's workers. It locks the folder."""
-    out, asked = execution.out, execution.compile
-    assert out is not None
+    """The job with `compile` decided, its shards and this rank's workers. It locks the folder.
+
+    `asked` is the user's choice of `compile`, if any.
+    """
     with _claimed_by_all(out, settings, asked, ranks) as record:
         records = [each for each in ranks.share(record) if each]
         left: Sequence[Sequence[int]] = []
@@ -51,9 +58,7 @@ def agreed_plan(
         if compiled and kernel_setting() == "interpret":
             _refuse_what_the_kernel_cannot_take(job, cells)
 
-        workers = execution.workers or (
-            1 if ranks.size > 1 else batching.paying_workers(job, cells)
-        )
+        workers = workers or (1 if ranks.size > 1 else batching.paying_workers(job, cells))
         processes = workers * ranks.size
         planned = records[0]["shards"] if records else batching.plan_shards(job, cells, processes)
         shards = [Shard(*shard) for shard in ranks.share(planned)[0]]
@@ -81,9 +86,7 @@ def _claimed_by_all(
         try:
             record = stack.enter_context(claimed(out, settings, ranks.rank))
             if record and compile not in (None, record["compile"], record["compile_asked"]):
-                raise Refusal(
-                    f"{out} holds a job with compile={record['compile']}; choose another --out"
-                )
+                raise Refusal(f"{out} holds a job with compile={record['compile']}; {ANOTHER}")
         except Refusal as error:
             refusal = error
         if first := next(filter(None, ranks.share(refusal)), None):
@@ -99,5 +102,5 @@ def _refuse_what_the_kernel_cannot_take(job: Job, cells: list[Cell]) -> None:
 
 def _recorded_compile(records: list[Record], out: Path) -> bool:
     if len({record["compile"] for record in records}) > 1:
-        raise Refusal(f"the ranks' folders {out} disagree on compile; choose another --out")
+        raise Refusal(f"the ranks' folders {out} disagree on compile; {ANOTHER}")
     return bool(records[0]["compile"])

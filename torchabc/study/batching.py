@@ -2,7 +2,6 @@
 
 import math
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 from torchabc.colony.options import SearchOptions
@@ -28,15 +27,6 @@ _WORKER_BYTES = 600_000_000  # torch and its compiler, before any run
 # Past this size a batch on a CPU falls out of the cache, and gets slower for each run.
 _CPU_BATCH_BYTES = 40_000_000
 _CPU_BATCH_RUNS = 16  # below this the steps' fixed cost matters more than the cache
-
-
-class Execution(NamedTuple):
-    """How a job is carried out. None leaves the choice to the planner."""
-
-    out: Path | None
-    workers: int | None
-    compile: bool | None
-    progress: bool
 
 
 class Cell(NamedTuple):

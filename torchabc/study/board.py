@@ -3,14 +3,14 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from torchabc.colony.history import Trace
 from torchabc.optimize.events import (
-    Curves,
     EventWriter,
     activity_curves,
     remove_events,
@@ -83,7 +83,7 @@ class Board:
             curves = activity_curves(problem.name, joined, self._options[shard[:2]])
             self.add(shard.algorithm, joined.evals, curves)
 
-    def add(self, algorithm: int, evals: Sequence[int], curves: Curves) -> None:
+    def add(self, algorithm: int, evals: Sequence[int], curves: Mapping[str, np.ndarray]) -> None:
         self._writers[algorithm].write(evals, curves)
 
     def close(self) -> None:

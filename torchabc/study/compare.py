@@ -1,5 +1,7 @@
 """Algorithms compared on functions: the study behind `torchabc bench`."""
 
+import contextlib
+import functools
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -21,12 +23,9 @@ from torchabc.reports.comparison_tables import detail_table, rank_tables, target
 from torchabc.reports.tables import Table, scientific
 from torchabc.spreadsheet import to_csv
 from torchabc.study import paper
-from torchabc.study.arguments import make_execution, make_job
-from torchabc.study.batching import Cell, Execution, survey
+from torchabc.study.batching import Cell
 from torchabc.study.costs import bbob_cost, benchmark_cost
-from torchabc.study.execution import Finished, executed
-from torchabc.study.folder import write_json
-from torchabc.study.identity import problem_fingerprint, search_settings
+from torchabc.study.execution import FolderRunner
 from torchabc.study.job import Job, StudyProblem, unique
 from torchabc.study.statistics import Sample, analyse
 from torchabc.study.suites import shares_by_group
@@ -87,14 +86,14 @@ def compare(
 
     Under `torchrun`, only the first rank gets the comparison; the others get None.
     """
-    job = make_job(make_problems(problems, options), algorithms, runs, seed, device)
-    cells, execution = survey(job), make_execution(out, workers, compile, progress)
-    settings, errors = {"command": "compare"}, check_flag("errors", errors)
-    if execution.out is not None:
-        return run_comparison(job, cells, execution, settings, errors)
-    with tempfile.TemporaryDirectory() as scratch:
-        execution = execution._replace(out=Path(scratch))
-        return run_comparison(job, cells, execution, settings, errors, keep_files=False)
+    studied, errors = make_problems(problems, options), check_flag("errors", errors)
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+        runner = FolderRunner(algorithms, seed, device, folder, workers, compile, progress)
+        settings = {"command": "compare"}
+        return runner.carry_out(
+            functools.partial(run_comparison, studied, runs, settings, errors, out is not None)
+        )
 
 
 def make_problems(problems: Any, options: Mapping[str, Any]) -> list[StudyProblem]:
@@ -141,65 +140,58 @@ def _study_problem(name: str, given: Any, shared: Mapping[str, Any]) -> StudyPro
 
 
 def run_comparison(
-    job: Job,
-    cells: list[Cell],
-    execution: Execution,
+    problems: list[StudyProblem],
+    runs: int,
     settings: dict[str, Any],
-    errors: bool = False,
-    keep_files: bool = True,
-) -> Comparison | None:
-    settings = settings | {"functions": [problem.name for problem in job.problems]}
-    settings |= search_settings(job, cells)
-    settings["problem_fingerprint"] = problem_fingerprint(job, cells)
-    with executed(job, cells, settings, execution) as finished:
-        if finished is None:
-            return None
-        samples, rows = _tabulate(job, finished)
-        as_errors = [
-            problem
-            for problem in job.problems
-            if problem.optimum is not None and (errors or isinstance(problem.make([0]), Bbob))
-        ]
-        for problem in as_errors:
-            samples[problem.name] = {
-                a: _as_errors(s, problem) for a, s in samples[problem.name].items()
-            }
-        statistics = analyse(samples) | {"errors": [problem.name for problem in as_errors]}
-        printed = {} if errors else _paper_means(job, cells)
-        extra = (
-            {"Paper's mean": lambda p, a: scientific(printed.get(p, {}).get(a))} if printed else {}
-        )
-        tables = [detail_table("All statistics", "Function", statistics, extra=extra)]
-        tables += rank_tables(statistics)
-        courses = _courses(job, finished)
-        targets = shares_by_group(
-            [(p.make([0]), c) for p, c in zip(job.problems, courses, strict=True)]
-        )
-        if targets:
-            tables.append(target_table(targets))
-            statistics["target_shares"] = {
-                group: {label: float(each.share[-1]) for label, each in row.items()}
-                for group, row in targets.items()
-            }
-        if keep_files:
-            constrained = any(problem.limits for problem in job.problems)
-            columns = _COLUMNS + ("feasible", "violation") * constrained
-            write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
-            summary = finished.summary | {"statistics": statistics, "paper_means": printed}
-            write_json(finished.folder / "summary.json", summary)
-            # Imported here, because matplotlib takes a second to load.
-            from torchabc.reports.comparison_page import Course, write_comparison_page
+    errors: bool,
+    keep_files: bool,
+    runner: FolderRunner,
+) -> Comparison:
+    runner.search_all(problems, runs, settings | {"functions": [each.name for each in problems]})
+    job, cells = runner.job, runner.cells
+    samples, rows = _tabulate(job, runner)
+    as_errors = [
+        problem
+        for problem in job.problems
+        if problem.optimum is not None and (errors or isinstance(problem.make([0]), Bbob))
+    ]
+    for problem in as_errors:
+        samples[problem.name] = {
+            a: _as_errors(s, problem) for a, s in samples[problem.name].items()
+        }
+    statistics = analyse(samples) | {"errors": [problem.name for problem in as_errors]}
+    printed = {} if errors else _paper_means(job, cells)
+    extra = {"Paper's mean": lambda p, a: scientific(printed.get(p, {}).get(a))} if printed else {}
+    tables = [detail_table("All statistics", "Function", statistics, extra=extra)]
+    tables += rank_tables(statistics)
+    courses = _courses(job, runner)
+    targets = shares_by_group(
+        [(p.make([0]), c) for p, c in zip(job.problems, courses, strict=True)]
+    )
+    if targets:
+        tables.append(target_table(targets))
+        statistics["target_shares"] = {
+            group: {label: float(each.share[-1]) for label, each in row.items()}
+            for group, row in targets.items()
+        }
+    if keep_files:
+        constrained = any(problem.limits for problem in job.problems)
+        columns = _COLUMNS + ("feasible", "violation") * constrained
+        write_atomically(runner.folder / "results.csv", to_csv(columns, rows))
+        summary = runner.write_summary(statistics=statistics, paper_means=printed)
+        # Imported here, because matplotlib takes a second to load.
+        from torchabc.reports.comparison_page import Course, write_comparison_page
 
-            pairs = zip(job.problems, courses, strict=True)
-            shown = [Course(problem.name, problem.optimum, traces) for problem, traces in pairs]
-            write_comparison_page(finished.folder, shown, summary, tables, targets)
-        return Comparison(rows, statistics, finished.folder if keep_files else None, tables)
+        pairs = zip(job.problems, courses, strict=True)
+        shown = [Course(problem.name, problem.optimum, traces) for problem, traces in pairs]
+        write_comparison_page(runner.folder, shown, summary, tables, targets)
+    return Comparison(rows, statistics, runner.folder if keep_files else None, tables)
 
 
-def _courses(job: Job, finished: Finished) -> list[dict[str, Trace]]:
+def _courses(job: Job, runner: FolderRunner) -> list[dict[str, Trace]]:
     """For each problem, the traces by algorithm."""
     return [
-        {label: finished.outcomes[problem, n].trace for n, label in enumerate(job.algorithms)}
+        {label: runner.results[problem, n].trace for n, label in enumerate(job.algorithms)}
         for problem in range(len(job.problems))
     ]
 
@@ -211,13 +203,13 @@ def _as_errors(sample: Sample, problem: StudyProblem) -> Sample:
 
 
 def _tabulate(
-    job: Job, finished: Finished
+    job: Job, runner: FolderRunner
 ) -> tuple[dict[str, dict[str, Sample]], list[dict[str, Any]]]:
     samples: dict[str, dict[str, Sample]] = {problem.name: {} for problem in job.problems}
     rows = []
     for algorithm, label in enumerate(job.algorithms):
         for number, problem in enumerate(job.problems):
-            _, trace, used = finished.outcomes[number, algorithm]
+            _, trace, used = runner.results[number, algorithm]
             value, violation = (part[:, -1].double().numpy() for part in trace[1:3])
             samples[problem.name][label] = Sample(value, violation, problem.maximize)
             rows += [

@@ -42,17 +42,6 @@ def vector_cost(dim: int) -> Cost:
     return Cost((3e-4, 1e-3), (6e-8 * dim, 5e-8 * dim), 0.0)
 
 
-def cascade_cost(plants: int, periods: int) -> Cost:
-    size = plants * periods
-    return Cost((9e-4 + 3e-4 * size, 3e-6 * size), (2e-7 * size, 1e-8 * size), 0.5 * plants)
-
-
-def rule_cost(plants: int, periods: int, scenarios: int) -> Cost:
-    """A rule has no compiled form."""
-    step, each = 2e-4 * plants * periods, 1e-7 * plants * periods * scenarios
-    return Cost((step, step), (each, each), 0.0)
-
-
 def compile_wait(variants: int, problems: list[Cost]) -> float:
     cold = _COMPILE_ENGINE + _COMPILE_VARIANT * variants + sum(c.compilation for c in problems)
     return _SHARE_OF_COLD * cold

@@ -1,123 +1,217 @@
-"""Takes a job from its plan to all of its outcomes, from wherever it was left."""
+"""Carries out a job in an output folder, from wherever it was left."""
 
 import contextlib
 import platform
 import sys
 import time
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 
 from torchabc import __version__
+from torchabc.checks import check_flag, check_path
 from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
+from torchabc.optimize.devices import resolve_device
+from torchabc.optimize.engines import kernel_setting
+from torchabc.optimize.options import check_seed
+from torchabc.optimize.result import Result, make_result
+from torchabc.optimize.tensor_file import TensorFile
+from torchabc.optimize.watchers import on_terminal
 from torchabc.study.agreement import agreed_plan
-from torchabc.study.batching import Cell, Execution
+from torchabc.study.batching import survey
 from torchabc.study.board import Board, join_traces
-from torchabc.study.folder import FORMAT_VERSION, new_folder, read_finished
-from torchabc.study.job import SHARD_KIND, Job, Shard, ShardResult
-from torchabc.study.progress import Progress
+from torchabc.study.folder import (
+    FORMAT_VERSION,
+    claimed,
+    new_folder,
+    read_finished,
+    write_json,
+    write_record,
+)
+from torchabc.study.identity import problem_fingerprint, search_settings
+from torchabc.study.job import (
+    SHARD_KIND,
+    Job,
+    Shard,
+    ShardResult,
+    StudyProblem,
+    label_algorithms,
+    seeds_for,
+)
+from torchabc.study.progress import Meter, Progress
 from torchabc.study.ranks import Ranks
+from torchabc.study.runner import Round, Runner, Stage
 from torchabc.study.workers import run_shards
 
-
-class Finished(NamedTuple):
-    folder: Path
-    outcomes: dict[tuple[int, int], ShardResult]  # by problem and algorithm
-    board: Board
-    summary: dict[str, Any]  # the head of summary.json
+Found = TypeVar("Found")
+_ROUND_KIND = "polish"
 
 
-def summary_head(settings: dict[str, Any], device: str) -> dict[str, Any]:
-    versions = {
-        "torchabc": __version__,
-        "torch": torch.__version__,
-        "numpy": np.__version__,
-        "python": platform.python_version(),
-    }
-    return {
-        "format_version": FORMAT_VERSION,
-        "settings": settings,
-        "versions": versions,
-        "device": device,
-    }
+class _OtherRank(Exception):
+    """Ranks but the first have no part in a job after its search."""
 
 
-@contextlib.contextmanager
-def executed(
-    job: Job, cells: list[Cell], settings: dict[str, Any], execution: Execution
-) -> Iterator[Finished | None]:
-    """The folder stays locked while the caller writes to it. Ranks but the first get None."""
-    started, ranks = time.monotonic(), Ranks.from_environment()
-    with contextlib.ExitStack() as stack:
-        ranks = stack.enter_context(ranks.connected())
-        out = execution.out
-        if out is None:
-            out = ranks.share(new_folder(settings["command"]) if ranks.rank == 0 else None)[0]
-        job, shards, workers = stack.enter_context(
-            agreed_plan(job, cells, settings, execution._replace(out=out), ranks)
+class FolderRunner(Runner):
+    """None leaves a choice to it. Its other attributes are there once the job has started.
+
+    Attributes:
+        results: What the search found, by the numbers of the problem and the algorithm.
+    """
+
+    def __init__(
+        self,
+        algorithms: Any = None,
+        seed: int = 0,
+        device: Any = "cpu",
+        out: Any = None,
+        workers: int | None = None,
+        compile: bool | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(check_seed(seed), workers)
+        self._algorithms, self._device = algorithms, resolve_device(device)
+        self._out = None if out is None else check_path("out", out, folder=True)
+        self._compile = None if compile is None else check_flag("compile", compile)
+        self._progress = on_terminal() if progress is None else check_flag("progress", progress)
+        self._held, self._since = contextlib.ExitStack(), time.monotonic()
+        self._summary: dict[str, Any] = {}
+        self.has_started = False  # until then, an error lies in what was asked for
+
+    def carry_out(self, job: Callable[[Self], Found]) -> Found | None:
+        """The folder stays locked until the job returns. Ranks but the first get None."""
+        with self._held, contextlib.suppress(_OtherRank):
+            return job(self)
+        return None
+
+    def begin(self, settings: dict[str, Any]) -> None:
+        self.has_started = True
+        self.folder = self._out or new_folder(settings["command"])
+        self._held.enter_context(claimed(self.folder, settings))
+        write_record(self.folder, settings)
+        self._summary = {"settings": settings, "device": "cpu"}
+
+    def search(
+        self, problem: StudyProblem, runs: int, settings: dict[str, Any]
+    ) -> dict[str, Result]:
+        self.search_all([problem], runs, settings)
+        seeds, sign = list(self.job.seeds) * len(problem.groups), -1 if problem.maximize else 1
+        return {
+            label: make_result(*self.results[0, number], seeds, sign, "The search has ended.")
+            for number, label in enumerate(self.job.algorithms)
+        }
+
+    def search_all(
+        self, problems: Sequence[StudyProblem], runs: int, settings: dict[str, Any]
+    ) -> None:
+        """Every algorithm on every problem."""
+        algorithms = self._algorithms
+        if algorithms is None:
+            algorithms = problems[0].arguments.get("algorithm", "msabc")
+        seeds = seeds_for(self._seed, runs, max(len(problem.groups) for problem in problems))
+        kernel_setting()  # a wrong one is refused before any work
+        ranks = Ranks.from_environment()
+        job = Job(problems, label_algorithms(algorithms), seeds, ranks.claim_device(self._device))
+        self.cells = survey(job)
+        settings = settings | search_settings(job, self.cells)
+        if "functions" in settings:
+            settings["problem_fingerprint"] = problem_fingerprint(job, self.cells)
+
+        self.has_started, hold = True, self._held.enter_context
+        ranks = hold(ranks.connected())
+        is_first = ranks.rank == 0
+        self.folder = self._out or ranks.share(is_first and new_folder(settings["command"]))[0]
+        plan = agreed_plan(
+            job, self.cells, settings, self.folder, self._compile, self._workers, ranks
         )
-        state = out / "state"
+        self.job, shards, workers = hold(plan)
+        paths = self._run(shards, workers, ranks)
+        self._summary = {"settings": settings | {"compile": self.job.compile}}
+        self._summary |= {"device": str(job.device), "workers": workers, "ranks": ranks.size}
+        self._summary["paths"] = _problems_by_path(job, paths)
+        if self._progress:
+            _tell_paths(self._summary["paths"])
+
+    @contextlib.contextmanager
+    def stage(self, label: str, steps: int) -> Iterator[Stage]:
+        def stored(name: str, make: Callable[[], Round]) -> Round:
+            path = self.folder / "state" / f"{name}.done"
+            if path.exists():
+                found = Round(**read_finished(path, _ROUND_KIND).tensors)
+                meter.advance(len(found.course) - 1)
+            else:
+                found = make()
+                path.parent.mkdir(exist_ok=True)
+                write_atomically(path, TensorFile({}, found._asdict()).to_bytes(_ROUND_KIND))
+            return found
+
+        with Meter(label, steps, self._progress) as meter, super().stage(label, steps) as stage:
+            yield stage._replace(on_step=meter.advance, stored=stored)
+
+    def show(self, curves: Mapping[str, np.ndarray]) -> None:
+        self.board.add(0, range(max(map(len, curves.values()))), curves)
+
+    def write_summary(self, **findings: Any) -> dict[str, Any]:
+        versions = {"torchabc": __version__, "torch": torch.__version__, "numpy": np.__version__}
+        summary = {"format_version": FORMAT_VERSION, **self._summary}
+        summary["versions"] = versions | {"python": platform.python_version()}
+        summary |= {"seconds": time.monotonic() - self._since, **findings}
+        write_json(self.folder / "summary.json", summary)
+        return summary
+
+    def _run(self, shards: list[Shard], workers: int, ranks: Ranks) -> dict[Shard, str]:
+        """Those that are not finished yet. It gives the path that each has taken."""
+        job, state = self.job, self.folder / "state"
         state.mkdir(exist_ok=True)
         found = ranks.share({shard for shard in shards if shard.finished(state).exists()})
         # By its place in the plan, so that a shard returns to the rank that has its checkpoint.
-        todo = [
-            shard
-            for shard in shards[ranks.rank :: ranks.size]
-            if not any(shard in finished for finished in found)
-        ]
+        done = set().union(*found)
+        todo = [shard for shard in shards[ranks.rank :: ranks.size] if shard not in done]
         if ranks.rank:
             run_shards(job, todo, state, workers, lambda *_: None, lambda *_: None)
             wanted = (s for s in shards if s not in found[0] and s.finished(state).exists())
             ranks.collect({shard: shard.finished(state).read_bytes() for shard in wanted})
-            yield None
-            return
+            raise _OtherRank
 
-        board = stack.enter_context(
-            contextlib.closing(Board(out / "tensorboard", job, cells, shards))
-        )
-        outcomes, paths = dict[Shard, ShardResult](), dict[Shard, str]()
-        if execution.progress:
-            _announce(job, min(workers, len(todo)), ranks, len(set().union(*found)), len(shards))
-        with Progress(cells, todo, execution.progress) as progress:
+        self.board = Board(self.folder / "tensorboard", job, self.cells, shards)
+        self._held.callback(self.board.close)
+        results, paths = dict[Shard, ShardResult](), dict[Shard, str]()
+        if self._progress:
+            _announce(job, min(workers, len(todo)), ranks, len(done), len(shards))
+        with Progress(self.cells, todo, self._progress) as progress:
 
             def on_progress(shard: Shard, trace: Trace) -> None:
-                board.show(shard, trace)
+                self.board.show(shard, trace)
                 progress.update(shard, trace)
 
             def on_finished(shard: Shard) -> None:
                 stored = read_finished(shard.finished(state), SHARD_KIND)
-                outcomes[shard] = ShardResult.of(stored)
+                results[shard] = ShardResult.of(stored)
                 paths[shard] = stored.header.get("path", "a path that was not recorded")
-                on_progress(shard, outcomes[shard].trace)
+                on_progress(shard, results[shard].trace)
 
             for shard in sorted(found[0]):
                 on_finished(shard)
             run_shards(job, todo, state, workers, on_progress, on_finished)
             for delivery in ranks.collect({}):
-                for shard in sorted(delivery.keys() - outcomes.keys()):
+                for shard in sorted(delivery.keys() - results.keys()):
                     write_atomically(shard.finished(state), delivery[shard])
                     on_finished(shard)
-        summary = summary_head(settings | {"compile": job.compile}, str(job.device))
-        summary |= {"workers": workers, "ranks": ranks.size, "seconds": time.monotonic() - started}
-        summary["paths"] = _problems_by_path(job, paths)
-        if execution.progress:
-            _tell_paths(summary["paths"])
-        yield Finished(out, _by_cell(job, outcomes), board, summary)
+        self.results = _by_cell(job, results)
+        return paths
 
 
 def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) -> None:
     manner = "compiled (the first time takes some seconds)" if job.compile else "not compiled"
-    crew = (
+    processes = (
         f"{ranks.size} ranks"
         if ranks.size > 1
         else f"{max(1, workers)} worker" + "s" * (workers > 1)
     )
     resumed = f" Resuming: {finished} of {shards} batches were finished." if finished else ""
-    print(f"Running on {job.device} with {crew}, {manner}.{resumed}", file=sys.stderr)
+    print(f"Running on {job.device} with {processes}, {manner}.{resumed}", file=sys.stderr)
 
 
 def _problems_by_path(job: Job, paths: dict[Shard, str]) -> dict[str, dict[str, list[str]]]:
@@ -138,10 +232,10 @@ def _tell_paths(paths: dict[str, dict[str, list[str]]]) -> None:
         print(f"Path of {', '.join(alike)}: {text}.", file=sys.stderr)
 
 
-def _by_cell(job: Job, outcomes: dict[Shard, ShardResult]) -> dict[tuple[int, int], ShardResult]:
+def _by_cell(job: Job, results: dict[Shard, ShardResult]) -> dict[tuple[int, int], ShardResult]:
     cells: dict[tuple[int, int], list[ShardResult]] = {}
-    for shard in sorted(outcomes):
-        cells.setdefault((shard.problem, shard.algorithm), []).append(outcomes[shard])
+    for shard in sorted(results):
+        cells.setdefault((shard.problem, shard.algorithm), []).append(results[shard])
     return {
         cell: ShardResult(
             torch.cat([part.x for part in parts]),

@@ -20,6 +20,7 @@ from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 log = logging.getLogger("torchabc")
 
 FORMAT_VERSION = 1
+ANOTHER = "choose another folder for out"  # the command line puts its own words for these
 _LOCKS_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _RECORD = "job.json"
 _ARGUMENTS = "argument_fingerprints"
@@ -47,7 +48,7 @@ def new_folder(command: str) -> Path:
     try:
         check_path("the folder", "runs", folder=True).mkdir(exist_ok=True)
     except ValueError as error:
-        raise Refusal(f"{error}; choose another with --out") from None
+        raise Refusal(f"{error}; {ANOTHER}") from None
     for attempt in itertools.count(1):
         path = Path("runs", f"{command}-{stamp}" + f"-{attempt}" * (attempt > 1))
         with contextlib.suppress(FileExistsError):
@@ -66,9 +67,7 @@ def claimed(path: Path, settings: dict[str, Any], rank: int = 0) -> Iterator[dic
     try:
         lock.acquire(blocking=False)
     except Timeout:
-        raise Refusal(
-            f"{path} is in use by another job; wait for it, or choose another --out"
-        ) from None
+        raise Refusal(f"{path} is in use by another job; wait for it, or {ANOTHER}") from None
     except (NotImplementedError, OSError) as error:
         if isinstance(error, OSError) and error.errno not in _LOCKS_UNSUPPORTED:
             raise
@@ -99,7 +98,7 @@ def with_same_arguments(path: Path, fingerprint: Callable[[], str]) -> Iterator[
     if found not in record.get(_ARGUMENTS, [found]):
         raise Refusal(
             f"{path} holds a job with other settings: the problem changed, in the code or the"
-            f" arguments of a function; choose another --out. If the change cannot affect a result,"
+            f" arguments of a function; {ANOTHER}. If the change cannot affect a result,"
             f" delete {_ARGUMENTS} from {_RECORD}"
         )
     accept(record, found)
@@ -126,13 +125,13 @@ def _stored_record(path: Path, settings: dict[str, Any], strict: bool) -> dict[s
     if not (path / _RECORD).exists():
         outputs = _OUTPUTS + _OWN_OUTPUTS.get(settings["command"], ())
         if strict and (taken := [name for name in outputs if (path / name).exists()]):
-            raise Refusal(f"{path} holds {taken[0]} but no {_RECORD}; choose another --out")
+            raise Refusal(f"{path} holds {taken[0]} but no {_RECORD}; {ANOTHER}")
         return None
     try:
         record = json.loads((path / _RECORD).read_bytes())
         version, stored = record["format_version"], dict(record["settings"])
     except (ValueError, KeyError, TypeError):
-        raise Refusal(f"{path / _RECORD} is damaged or not ours; choose another --out") from None
+        raise Refusal(f"{path / _RECORD} is damaged or not ours; {ANOTHER}") from None
     if version != FORMAT_VERSION:
         raise Refusal(f"{path} has format version {version}; upgrade torchabc to open it")
     for name, value in json.loads(json.dumps(settings)).items():
@@ -140,7 +139,5 @@ def _stored_record(path: Path, settings: dict[str, Any], strict: bool) -> dict[s
             difference = f"{name} was {stored.get(name)}, and is now {value}"
             if name.endswith("fingerprint"):
                 difference = f"the {name.removesuffix('_fingerprint')} changed"
-            raise Refusal(
-                f"{path} holds a job with other settings: {difference}; choose another --out"
-            )
+            raise Refusal(f"{path} holds a job with other settings: {difference}; {ANOTHER}")
     return record

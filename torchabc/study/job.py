@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.checks import check_whole
 from torchabc.colony.history import Trace
+from torchabc.colony.streams import derive_seeds
 from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import write_atomically
 from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.checkpoint import read_checkpoint, restore
 from torchabc.optimize.driver import drive
 from torchabc.optimize.functions import make_evaluator
-from torchabc.optimize.options import check_options
+from torchabc.optimize.options import check_options, check_seed
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.costs import Cost
@@ -24,14 +26,15 @@ from torchabc.study.folder import Refusal
 from torchabc.variants import resolve
 
 SHARD_KIND = "shard"
+_MOST_RUNS = 1_000_000  # of each algorithm on a problem, over all its groups
 
 
 @dataclass(frozen=True)
 class StudyProblem:
-    """A function or a case. Its rows are all runs of its first group, then of the second."""
+    """Its rows are all runs of its first group, then of the second."""
 
     name: str
-    groups: Sequence[str]  # the function alone, or the scenarios
+    groups: Sequence[str]  # the function alone, or the scenarios that it has
     make: Callable[[list[int]], Any]  # the `fun` for rows of these groups
     arguments: Mapping[str, Any]  # as for `minimize`
     cost: Cost | None  # unknown for a user's function, which must also see all runs at once
@@ -51,7 +54,12 @@ class StudyProblem:
         return [each for each in given if each is not None]
 
     def title(self, group: int) -> str:
-        return self.name if len(self.groups) == 1 else f"{self.name}, {self.groups[group]}"
+        return title_of(self.name, self.groups, group)
+
+
+def title_of(name: str, groups: Sequence[str], group: int) -> str:
+    """In TensorBoard."""
+    return name if len(groups) == 1 else f"{name}, {groups[group]}"
 
 
 class Shard(NamedTuple):
@@ -124,11 +132,10 @@ class Job:
         rows = range(shard.start, shard.stop)
         return Arguments(
             problem.make([row // runs for row in rows]),
-            algorithm=list(self.algorithms.values())[shard.algorithm],
             seeds=[self.seeds[row % runs] for row in rows],
             device=self.device,
             compile=self.compile and shard[:2] not in self.left_uncompiled,
-            **problem.arguments,
+            **{**problem.arguments, "algorithm": list(self.algorithms.values())[shard.algorithm]},
         )
 
     @_on_one_thread()
@@ -151,6 +158,11 @@ class Job:
         outcome = ShardResult(result.x, search.whole_trace(), result.nfev)
         write_atomically(shard.finished(folder), outcome.to_bytes(search.engine.path()))
         checkpoint.unlink(missing_ok=True)
+
+
+def seeds_for(seed: int | None, runs: int, groups: int) -> list[int]:
+    runs = check_whole("runs", runs, 1, _MOST_RUNS // groups)
+    return list(derive_seeds(None if seed is None else check_seed(seed), runs))
 
 
 def label_algorithms(algorithms: Any) -> dict[str, Variant]:

@@ -1,116 +1,76 @@
-"""Algorithms on a cascade's scenarios: the study behind `torchabc hydro`."""
+"""`torchabc hydro`, which compares algorithms on a cascade's scenarios."""
 
+import sys
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from torchabc.files import write_atomically
-from torchabc.hydro.commands.schedules import (
-    Verdict,
-    curve_warnings,
-    describe_schedules,
-    write_schedules,
-)
+from torchabc.hydro.commands.outputs import Verdict, curve_warnings, write_findings, write_schedules
 from torchabc.hydro.model.balance import proof_of_infeasibility
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.pages.comparison_page import Findings, terminal_blocks, write_cascade_page
 from torchabc.hydro.pages.schedule_tables import FORESIGHT, NOT_A_PROOF
+from torchabc.hydro.reading.case_file import load_case
 from torchabc.hydro.search.formulations import Scheduling
-from torchabc.hydro.search.solving import Runs, assess, reference_schedules, with_defaults
+from torchabc.hydro.search.solving import Runs, solve
 from torchabc.optimize.curves import usable
 from torchabc.optimize.events import GAP, spread_curves
 from torchabc.reports.comparison_figures import Panel
 from torchabc.spreadsheet import to_csv
-from torchabc.study.batching import Cell, Execution
 from torchabc.study.board import some_runs
-from torchabc.study.costs import cascade_cost
-from torchabc.study.execution import Finished, executed
-from torchabc.study.folder import write_json
-from torchabc.study.identity import search_settings
-from torchabc.study.job import Job, StudyProblem
+from torchabc.study.execution import FolderRunner
+from torchabc.study.job import Job
 from torchabc.study.statistics import Sample, analyse
 
 _COLUMNS = ("algorithm", "scenario", "run", "seed", "energy_gwh", "feasible", "violation", "evals")
 _QUANTILES = {"min": 0, "q10": 0.1, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9, "max": 1}
 _MOST_FREE_LEVELS = 80
+_ADVICE = (
+    "This case has {}, so the colony alone may end well short of the best schedule."
+    " torchabc hydro is for comparing algorithms; for a plan, use torchabc plan."
+)
 _LEAST_GAP_PERCENT = 1e-7  # the best run's own gap is 0, which has no logarithm
 
 Assessed = Mapping[str, Mapping[str, Runs]]  # by algorithm and scenario
 
 
-def cascade_problem(case: Case, formulation: str, options: Mapping[str, Any]) -> StudyProblem:
-    scheduling = Scheduling(case, formulation, [0])
-    return StudyProblem(
-        name=case.name,
-        groups=case.scenarios,
-        make=partial(Scheduling, case, formulation),
-        arguments=with_defaults(scheduling, {**options, "maximize": True}),
-        cost=cascade_cost(len(case.river), case.periods),
-        quantity=case.quantity,
-        readable=scheduling.readable,
-    )
-
-
-def advice_for(case: Case) -> str | None:
-    """For a case on which the colony alone ends well short of the best schedule."""
+def run_hydro(
+    name: str,
+    formulation: str,
+    reference: bool,
+    runs: int,
+    arguments: Mapping[str, Any],
+    runner: FolderRunner,
+) -> Verdict:
+    case = load_case(name)
     free = len(Scheduling(case, "corridor", [0]).bounds)
-    if free <= _MOST_FREE_LEVELS and not case.memory_of_flows:
-        return None
-    cause = f"{free} free levels" if free > _MOST_FREE_LEVELS else "travel times or ramps"
-    return (
-        f"This case has {cause}, so the colony alone may end well short of the best schedule."
-        " torchabc hydro is for comparing algorithms; for a plan, use torchabc plan."
-    )
-
-
-def run_cascade(
-    job: Job, cells: list[Cell], execution: Execution, reference: bool
-) -> Verdict | None:
-    scheduling = job.problems[0].make([0])
-    case, formulation = scheduling.case, scheduling.formulation
-    settings = {"command": "hydro", "case": case.name, "formulation": formulation}
-    settings |= search_settings(job, cells)
-    settings |= {"reference": reference, "case_fingerprint": case.fingerprint()}
-    with executed(job, cells, settings, execution) as finished:
-        if finished is None:
-            return None
-        assessed = {
-            label: {
-                case.scenarios[scenario]: assess(case, formulation, scenario, x)
-                for scenario, x in enumerate(finished.outcomes[0, number].x.split(len(job.seeds)))
-            }
-            for number, label in enumerate(job.algorithms)
-        }
-        columns = _COLUMNS + ("revenue",) * case.priced + ("objective",) * case.values_water
-        rows = _rows(job, assessed, cells[0].options.max_evals)
-        write_atomically(finished.folder / "results.csv", to_csv(columns, rows))
-        bests = [(label, runs.best) for label, row in assessed.items() for runs in row.values()]
-        write_schedules(finished.folder / "schedule.csv", bests)
-
-        references = reference_schedules(case, [best for _, best in bests]) if reference else {}
-        if references:
-            labelled = [("reference", schedule) for schedule in references.values()]
-            write_schedules(finished.folder / "reference.csv", labelled)
-        winners = [
-            min(
-                ((label, row[name].best) for label, row in assessed.items()),
-                key=lambda w: w[1].rank,
-            )
-            for name in case.scenarios
-        ]
-        warnings = curve_warnings(winners)
-        summary = finished.summary | _statistics(case, assessed, winners, references)
-        summary |= {"schedules": describe_schedules(bests), "warnings": [*case.warnings, *warnings]}
-        write_json(finished.folder / "summary.json", summary)
-        panels = [_log_gaps(job, finished, references.get(w.scenario, w)) for _, w in winners]
-        findings = Findings(case, winners, summary)
-        write_cascade_page(finished.folder, findings, panels)
-        return Verdict(
-            finished.folder, not summary["infeasible"], terminal_blocks(findings), warnings
+    if free > _MOST_FREE_LEVELS or case.memory_of_flows:
+        cause = f"{free} free levels" if free > _MOST_FREE_LEVELS else "travel times or ramps"
+        print(_ADVICE.format(cause), file=sys.stderr)
+    plans = solve(runner, case, formulation, reference, runs, arguments)
+    assessed = {label: plan.runs for label, plan in plans.items()}
+    columns = _COLUMNS + ("revenue",) * case.priced + ("objective",) * case.values_water
+    rows = _rows(runner.job, assessed, runner.cells[0].options.max_evals)
+    write_atomically(runner.folder / "results.csv", to_csv(columns, rows))
+    if references := next(iter(plans.values())).references:
+        labelled = [("reference", schedule) for schedule in references.values()]
+        write_schedules(runner.folder / "reference.csv", labelled)
+    bests = [(label, each) for label, plan in plans.items() for each in plan.schedules.values()]
+    winners = [
+        min(
+            ((label, plan.schedules[name]) for label, plan in plans.items()),
+            key=lambda w: w[1].rank,
         )
+        for name in case.scenarios
+    ]
+    warnings, statistics = curve_warnings(winners), _statistics(case, assessed, winners, references)
+    findings = Findings(case, winners, write_findings(runner, bests, warnings, **statistics))
+    panels = [_log_gaps(runner, references.get(each.scenario, each)) for _, each in winners]
+    write_cascade_page(runner.folder, findings, panels)
+    return Verdict(runner.folder, not statistics["infeasible"], terminal_blocks(findings), warnings)
 
 
 def _rows(job: Job, assessed: Assessed, evals: int) -> Iterator[dict[str, Any]]:
@@ -176,15 +136,16 @@ def _spread(row: Mapping[str, Runs]) -> dict[str, Any]:
     return spread | {"mean": float(np.mean(energies))} | quantiles
 
 
-def _log_gaps(job: Job, finished: Finished, best: Schedule) -> Panel:
+def _log_gaps(runner: FolderRunner, best: Schedule) -> Panel:
     """Each run's distance from the best known schedule, in TensorBoard and for a figure."""
-    scenario, runs = best.case.scenarios.index(best.scenario), len(job.seeds)
+    job, scenario = runner.job, best.case.scenarios.index(best.scenario)
+    runs = len(job.seeds)
     title, curves = job.problems[0].title(scenario), {}
     for number, label in enumerate(job.algorithms):
-        trace = finished.outcomes[0, number].trace
+        trace = runner.results[0, number].trace
         values = usable(some_runs(trace, slice(scenario * runs, (scenario + 1) * runs)))
         gaps = np.log10(np.maximum(_gap_percent(best.objective, values), _LEAST_GAP_PERCENT))
-        finished.board.add(number, trace.evals, spread_curves(f"{title}/{GAP}", gaps))
+        runner.board.add(number, trace.evals, spread_curves(f"{title}/{GAP}", gaps))
         curves[label] = trace.evals, gaps
     shown = best.scenario if len(best.case.scenarios) > 1 else best.case.name
     return Panel(shown, "log10 of % below the best known", curves)

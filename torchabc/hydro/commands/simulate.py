@@ -1,77 +1,54 @@
-"""The job behind `torchabc simulate`."""
+"""`torchabc simulate`."""
 
 from pathlib import Path
 
 from torchabc.files import write_atomically
-from torchabc.hydro.commands.schedules import (
-    Verdict,
-    curve_warnings,
-    describe_schedules,
-    write_schedules,
-)
-from torchabc.hydro.hindcast import Hindcast, Recorded, hindcasts
+from torchabc.hydro.commands.outputs import Verdict, curve_warnings, write_findings
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.pages.hindcast_page import error_table, record_figure
-from torchabc.hydro.pages.input_tables import TITLE, input_tables
-from torchabc.hydro.pages.schedule_page import schedule_sections
-from torchabc.hydro.pages.schedule_tables import breach_table, overview_table, plant_table
-from torchabc.hydro.reading.levels import Operation
+from torchabc.hydro.pages.simulation_page import terminal_blocks, write_simulation_page
+from torchabc.hydro.reading.case_file import load_case
+from torchabc.hydro.search.solving import settings_for
+from torchabc.hydro.simulation import Hindcast, hindcasts, read_given, read_recorded
 from torchabc.optimize.tensor_file import fingerprint
-from torchabc.reports.page import Alert, Section, write_page
-from torchabc.reports.tables import settings_table
 from torchabc.spreadsheet import to_csv
-from torchabc.study.execution import summary_head
-from torchabc.study.folder import claimed, new_folder, write_json, write_record
+from torchabc.study.execution import FolderRunner
 
 
-def run_simulation(
-    case: Case, operations: list[Operation], recorded: Recorded, out: Path | None
+def run_simulate(
+    name: str,
+    levels: Path | None,
+    outflows: Path | None,
+    records: tuple[Path | None, Path | None],
+    runner: FolderRunner,
 ) -> Verdict:
+    """`records` are those of the levels and of the energy."""
+    file = levels or outflows
+    if file is None or (levels and outflows):
+        raise ValueError("give either LEVELS or --outflows")
+    case = load_case(name)
+    recorded, given = read_recorded(case, *records), read_given(case, file, outflows is not None)
+    if recorded and len(given) > 1:
+        raise ValueError(f"{file} holds {len(given)} schedules; a record needs one")
     schedules = [
-        (label, Simulation(case, [scenario], levels[None]).schedule(0))
-        for label, scenario, levels in operations
+        (label, Simulation(case, [scenario], ends[None]).schedule(0))
+        for label, scenario, ends in given
     ]
-    settings = {
-        "command": "simulate",
-        "case": case.name,
-        "case_fingerprint": case.fingerprint(),
-        "levels_fingerprint": fingerprint({str(each[:2]): each.levels for each in operations}),
-    }
-    overview, compared = overview_table(schedules), hindcasts(schedules[0][1], recorded)
-    errors = [error_table(compared)] if compared else []
+    compared, warnings = hindcasts(schedules[0][1], recorded), curve_warnings(schedules)
+    settings, findings = settings_for("simulate", case), {}
+    settings["levels_fingerprint"] = fingerprint({str(each[:2]): each.levels for each in given})
     if compared:
         settings["record_fingerprint"] = fingerprint({str(c[:2]): c.recorded for c in compared})
-    breaches = [
-        breach_table(schedule, f"Limits broken ({label}, {schedule.scenario})")
-        for label, schedule in schedules
-        if not schedule.feasible
-    ]
-    folder, warnings = out or new_folder("simulate"), curve_warnings(schedules)
-    with claimed(folder, settings):
-        write_record(folder, settings)
-        write_schedules(folder / "schedule.csv", schedules)
-        summary = summary_head(settings, "cpu") | {"schedules": describe_schedules(schedules)}
-        if compared:
-            _write_comparison(folder / "comparison.csv", case, compared)
-            summary["comparison"] = [
-                {"plant": c.plant, "quantity": c.column, **c.errors()} for c in compared
-            ]
-        write_json(folder / "summary.json", summary | {"warnings": [*case.warnings, *warnings]})
-        sections = [
-            Section("Summary", [overview, *(breaches if len(schedules) > 1 else [])]),
-            Section(
-                "The model against the record",
-                [*errors, record_figure(case, compared)] if compared else [],
-            ),
-            Section("Warnings", list(map(Alert, case.warnings))),
-            *schedule_sections(schedules),
-            Section(TITLE, input_tables(case.inputs)),
-            Section("Settings", [settings_table(summary)]),
+    runner.begin(settings)
+    if compared:
+        _write_comparison(runner.folder / "comparison.csv", case, compared)
+        findings["comparison"] = [
+            {"plant": c.plant, "quantity": c.column, **c.errors()} for c in compared
         ]
-        write_page(folder, case.name, sections)
-    plants = [plant_table(schedules[0][1], "Plants")] if len(schedules) == 1 else []
-    return Verdict(folder, not breaches, [overview, *plants, *breaches, *errors], warnings)
+    summary = write_findings(runner, schedules, warnings, **findings)
+    write_simulation_page(runner.folder, schedules, compared, summary)
+    feasible = all(schedule.feasible for _, schedule in schedules)
+    return Verdict(runner.folder, feasible, terminal_blocks(schedules, compared), warnings)
 
 
 def _write_comparison(path: Path, case: Case, compared: list[Hindcast]) -> None:

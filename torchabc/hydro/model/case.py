@@ -202,6 +202,14 @@ class Case:
 
         return [plant._replace(data=plant.data.mapped(select)) for plant in self.river]
 
+    def batches(self, size: int) -> list[list[int]]:
+        """Of the scenarios, each with at most this many plants times periods, or with one."""
+        count, everyone = (
+            max(1, size // (len(self.river) * self.periods)),
+            range(len(self.scenarios)),
+        )
+        return [list(everyone[first : first + count]) for first in everyone[::count]]
+
     def only(self, scenarios: Sequence[int]) -> "Case":
         names = tuple(self.scenarios[scenario] for scenario in scenarios)
         return replace(self, scenarios=names, river=tuple(self.river_for(scenarios)))

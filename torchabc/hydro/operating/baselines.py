@@ -1,6 +1,6 @@
 """What a rule is measured against: replanning on the training means, and perfect foresight."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -9,8 +9,8 @@ from torch import Tensor
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.operating.rule import Rule
 from torchabc.hydro.planning import rounds
-from torchabc.hydro.planning.polishing import SETTLING, Crew, Polished, Polisher, radii
-from torchabc.hydro.planning.rounds import Store
+from torchabc.hydro.planning.polishing import SETTLING, Polisher, highest_levels, radii
+from torchabc.study.runner import Round, Stage
 
 # Where periods are many, each changes the plan little, and fewer steps will do.
 _THOROUGH = [*radii(1, 1e-4, 40), *radii(3e-5, 1e-8, 10), *SETTLING]
@@ -21,39 +21,35 @@ _BATCH = 5000  # plants times periods times scenarios
 
 def count_steps(case: Case) -> int:
     each = sum(len(_radii(case, period)) for period in range(case.periods)) + rounds.POLISHING_STEPS
-    return each * len(list(_batches(case)))
+    return each * len(case.batches(_BATCH))
 
 
-def baselines(
-    case: Case, rule: Rule, ruled: Tensor, crew: Crew, store: Store
-) -> tuple[Tensor, Tensor]:
+def baselines(case: Case, rule: Rule, ruled: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
     """The end levels of replanning and of foresight, shaped like the rule's own, `ruled`."""
     replanned, foreseen = [], []
-    for scenarios in _batches(case):
-        full = Polisher(case, scenarios, crew).high
-        replanned.append(
-            _replan(case.only(scenarios), rule, full, crew, store, f"replan-{scenarios[0]}")
-        )
+    for scenarios in case.batches(_BATCH):
+        full = highest_levels(case, scenarios)
+        replanned.append(_replan(case.only(scenarios), rule, full, stage, f"replan-{scenarios[0]}"))
         # With their schedules among its starts, foresight is never worse than the other two.
         starts = [full, ruled[scenarios], replanned[-1]]
-        foreseen.append(rounds.polish_from(case, scenarios, starts, crew, store)[0])
+        foreseen.append(rounds.polish_from(case, scenarios, starts, stage)[0])
     return torch.cat(replanned), torch.cat(foreseen)
 
 
-def _replan(case: Case, rule: Rule, levels: Tensor, crew: Crew, store: Store, name: str) -> Tensor:
+def _replan(case: Case, rule: Rule, levels: Tensor, stage: Stage, name: str) -> Tensor:
     """Each period plans the rest from the last plan, and only its own part of that is final."""
     rows = list(range(len(levels)))
     for first in range(0, case.periods, _PERIODS_A_ROUND):
 
-        def some_periods(levels: Tensor = levels, first: int = first) -> Polished:
+        def some_periods(levels: Tensor = levels, first: int = first) -> Round:
             courses: list[Tensor] = []
             for period in range(case.periods)[first : first + _PERIODS_A_ROUND]:
-                polisher = Polisher(as_expected(case, rule, period), rows, crew, past=period)
+                polisher = Polisher(as_expected(case, rule, period), rows, stage, past=period)
                 levels, _, course = polisher.polish(levels, _radii(case, period))
                 courses.append(course[bool(courses) :])
-            return Polished(levels, levels, torch.cat(courses))
+            return Round(levels, levels, torch.cat(courses))
 
-        levels = store(f"{name}-{first}", some_periods).best
+        levels = stage.stored(f"{name}-{first}", some_periods).best
     return levels
 
 
@@ -75,8 +71,3 @@ def as_expected(case: Case, rule: Rule, period: int) -> Case:
 
 def _radii(case: Case, period: int) -> list[float]:
     return _THOROUGH if not period or case.periods <= _MOST_THOROUGH_PERIODS else _BRISK
-
-
-def _batches(case: Case) -> Iterator[list[int]]:
-    size, everyone = max(1, _BATCH // (len(case.river) * case.periods)), range(len(case.scenarios))
-    return (list(everyone[first : first + size]) for first in everyone[::size])

@@ -1,42 +1,28 @@
-"""`hydro.operate`."""
+"""Fitting a rule on some scenarios, and judging it on the others."""
 
+import hashlib
 import logging
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchabc.checks import check_choice, check_flag
 from torchabc.hydro.model.case import Case
+from torchabc.hydro.operating.baselines import count_steps
 from torchabc.hydro.operating.fitting import RuleFitting
 from torchabc.hydro.operating.holding_out import HoldOut, held_out_of
 from torchabc.hydro.operating.judging import Operation, judge
-from torchabc.hydro.operating.refining import Finishing
-from torchabc.hydro.operating.rule import KINDS, as_rule
-from torchabc.hydro.planning.polishing import crew_of
-from torchabc.hydro.planning.rounds import unstored
+from torchabc.hydro.operating.refining import finished_rule
+from torchabc.hydro.operating.rule import KINDS, Rule, as_rule
 from torchabc.hydro.reading.case_file import CaseLike, as_case
-from torchabc.optimize.minimize import maximize
+from torchabc.hydro.search.solving import settings_for
+from torchabc.study.costs import Cost
+from torchabc.study.job import StudyProblem
+from torchabc.study.runner import Runner
 
 log = logging.getLogger("torchabc")
 
-RUNS = 2
 _MOST_EVALS, _FEWEST_EVALS = 20_000, 3000
 _AFFORDABLE = 4e6  # evaluations times plants times periods
-
-
-def fitting_for(case: Case, held_out: list[int]) -> RuleFitting:
-    training = case.only(sorted(set(range(len(case.scenarios))) - set(held_out)))
-    fitting = RuleFitting(training)
-    if names := case.unvalued_reservoirs:
-        log.warning(
-            "there is neither water_value nor level_end for %s, so the rule will learn to empty the"
-            " reservoirs by the end of the last period",
-            ", ".join(map(repr, names)),
-        )
-    return fitting
-
-
-def default_evals(case: Case) -> int:
-    affordable = int(_AFFORDABLE / (len(case.river) * case.periods)) // 1000 * 1000
-    return max(_FEWEST_EVALS, min(_MOST_EVALS, affordable))
 
 
 def operate(
@@ -46,7 +32,7 @@ def operate(
     rule: Any = None,
     kind: str = "simple",
     baselines: bool = True,
-    runs: int = RUNS,
+    runs: int = 2,
     seed: int | None = 0,
     max_evals: int | None = None,
     workers: int | None = None,
@@ -62,16 +48,65 @@ def operate(
         workers: The cores for the baselines; by default all.
         options: For the fit, as for `torchabc.maximize`: `device`, `log_dir` and so on.
     """
-    case, baselines = as_case(case), check_flag("baselines", baselines)
-    kind = check_choice("kind", kind, KINDS)
-    rule = None if rule is None else as_rule(rule, case)
+    runner, arguments = (
+        Runner(seed, workers, options.pop("seeds", None)),
+        options | {"max_evals": max_evals},
+    )
+    return operate_river(runner, as_case(case), hold_out, rule, kind, baselines, runs, arguments)
+
+
+def operate_river(
+    runner: Runner,
+    case: Case,
+    hold_out: HoldOut,
+    given: Any,
+    kind: str,
+    baselines: bool,
+    runs: int,
+    arguments: Mapping[str, Any],
+    on_rule: Callable[[Rule], None] = lambda rule: None,
+) -> Operation:
+    """The job of `operate` and of `torchabc operate`. `given` is a stored rule, if any."""
+    baselines, kind = check_flag("baselines", baselines), check_choice("kind", kind, KINDS)
+    rule = None if given is None else as_rule(given, case)
     held_out = held_out_of(case, hold_out, rule)
-    with crew_of(workers) as crew:
-        if rule is None:
-            fitting = fitting_for(case, held_out)
-            max_evals = default_evals(case) if max_evals is None else max_evals
-            options = {"algorithm": "waggle", "x0": fitting.x0} | options
-            found = maximize(fitting, runs=runs, seed=seed, max_evals=max_evals, **options)
-            finishing = Finishing(kind, int(max_evals), int(found.seeds[0]))
-            rule, _ = finishing.rule_from(fitting, found.best.x, crew.on_step, unstored)
-        return judge(case, rule, held_out, baselines, crew, unstored)
+    # Without `baselines` among the settings, they can be added later in the same folder.
+    settings = settings_for("operate", case, hold_out=[case.scenarios[n] for n in held_out])
+    if rule is None:
+        training = case.only(sorted(set(range(len(case.scenarios))) - set(held_out)))
+        rule = _fit(runner, training, kind, runs, arguments, settings | {"kind": kind})
+    else:
+        digest = hashlib.sha256(rule.model_dump_json().encode()).hexdigest()
+        runner.begin(settings | {"rule_fingerprint": digest})
+    on_rule(rule)
+    with runner.stage("Baselines", count_steps(case.only(held_out)) * baselines) as stage:
+        return judge(case, rule, held_out, baselines, stage)
+
+
+def _fit(
+    runner: Runner,
+    training: Case,
+    kind: str,
+    runs: int,
+    arguments: Mapping[str, Any],
+    settings: dict[str, Any],
+) -> Rule:
+    fitting, size = RuleFitting(training), len(training.river) * training.periods
+    if names := training.unvalued_reservoirs:
+        log.warning(
+            "there is neither water_value nor level_end for %s, so the rule will learn to empty the"
+            " reservoirs by the end of the last period",
+            ", ".join(map(repr, names)),
+        )
+    arguments = {"algorithm": "waggle", "x0": fitting.x0, **arguments, "maximize": True}
+    if arguments["max_evals"] is None:
+        affordable = int(_AFFORDABLE / size) // 1000 * 1000
+        arguments["max_evals"] = max(_FEWEST_EVALS, min(_MOST_EVALS, affordable))
+    step, each = 2e-4 * size, 1e-7 * size * len(training.scenarios)
+    cost = Cost((step, step), (each, each), 0.0)  # a rule has no compiled form
+    problem = StudyProblem(
+        "rule", ["rule"], lambda rows: fitting, arguments, cost, quantity="training_objective"
+    )
+    (found,) = runner.search(problem, runs, settings).values()
+    budget = int(arguments["max_evals"])
+    return finished_rule(runner, fitting, found.best.x, kind, budget, int(found.seeds[0]))

@@ -13,8 +13,7 @@ from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.operating.baselines import baselines
 from torchabc.hydro.operating.policy import levels_by
 from torchabc.hydro.operating.rule import Rule
-from torchabc.hydro.planning.polishing import Crew
-from torchabc.hydro.planning.rounds import Store
+from torchabc.study.runner import Stage
 
 RULE, REPLANNING, FORESIGHT = "rule", "replanning", "foresight"
 COLUMNS = (
@@ -75,12 +74,12 @@ class Operation:
 
 
 def judge(
-    case: Case, rule: Rule, held_out: list[int], with_baselines: bool, crew: Crew, store: Store
+    case: Case, rule: Rule, held_out: list[int], with_baselines: bool, stage: Stage
 ) -> Operation:
     ruled, unseen = levels_by(rule, case), case.only(held_out)
     found = {RULE: (list(range(len(case.scenarios))), ruled)}
     if with_baselines:
-        replanned, foreseen = baselines(unseen, rule, ruled[held_out], crew, store)
+        replanned, foreseen = baselines(unseen, rule, ruled[held_out], stage)
         found |= {REPLANNING: (held_out, replanned), FORESIGHT: (held_out, foreseen)}
     schedules = {}
     for method, (scenarios, levels) in found.items():

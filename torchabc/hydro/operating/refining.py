@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,8 +12,7 @@ from torchabc.hydro.operating.blending import blended
 from torchabc.hydro.operating.fitting import RuleFitting
 from torchabc.hydro.operating.policy import Policy, weights_of
 from torchabc.hydro.operating.rule import RICH, Rule
-from torchabc.hydro.planning.polishing import Polished
-from torchabc.hydro.planning.rounds import Store
+from torchabc.study.runner import Round, Runner
 
 # A stage makes one step for so many evaluations of the colony's budget.
 _EVALS_A_STEP = {"refine": 50, "network": 25}
@@ -22,35 +21,29 @@ _HIDDEN, _NETWORK_STEP, _BLENDS = (32, 32), 0.025, 128
 _STEPS_A_TRIAL = 10  # of the network on the training scenarios themselves
 
 
-class Finishing(NamedTuple):
-    """What follows the colony's search."""
+def finished_rule(
+    runner: Runner, fitting: RuleFitting, x: Tensor, kind: str, max_evals: int, seed: int
+) -> Rule:
+    """From the colony's best point."""
+    names = ["refine", "network"] if kind == RICH else ["refine"]
+    steps = {name: max_evals // _EVALS_A_STEP[name] for name in names}
 
-    kind: str
-    max_evals: int
-    seed: int
+    def best_of(name: str, climb: Callable[[int, Callable[[], None]], Round]) -> Tensor:
+        found = stage.stored(name, lambda: climb(steps[name], stage.on_step))
+        runner.show({f"rule/{name}/training_objective": found.course.numpy()})
+        return found.best
 
-    @property
-    def steps(self) -> dict[str, int]:
-        stages = ["refine", "network"] if self.kind == RICH else ["refine"]
-        return {stage: self.max_evals // _EVALS_A_STEP[stage] for stage in stages}
-
-    def rule_from(
-        self, fitting: RuleFitting, x: Tensor, on_step: Callable[[], None], store: Store
-    ) -> tuple[Rule, dict[str, Tensor]]:
-        """The rule, and for each stage the best training objective after every step."""
-        refined = store("refine", lambda: refine(fitting, x, self.steps["refine"], on_step))
-        rule, courses = fitting.rule(refined.best), {"refine": refined.course}
-        if self.kind == RICH:
-            steps = self.steps["network"]
-            trained = store("network", lambda: train(fitting, rule, steps, self.seed, on_step))
-            network = [matrix.tolist() for matrix in _matrices(rule, trained.best)]
-            rule, courses["network"] = rule.model_copy(update={"network": network}), trained.course
-        return rule, courses
+    with runner.stage("Refining", sum(steps.values())) as stage:
+        rule = fitting.rule(best_of("refine", partial(refine, fitting, x)))
+        if kind != RICH:
+            return rule
+        matrices = _matrices(rule, best_of("network", partial(train, fitting, rule, seed)))
+    return rule.model_copy(update={"network": [matrix.tolist() for matrix in matrices]})
 
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def refine(fitting: RuleFitting, x: Tensor, steps: int, on_step: Callable[[], None]) -> Polished:
+def refine(fitting: RuleFitting, x: Tensor, steps: int, on_step: Callable[[], None]) -> Round:
     """By Adam, from the colony's point. It keeps the best point seen, so it is never worse."""
     objective, (low, high) = fitting.make_objective(torch.device("cpu"), x.dtype), fitting.bounds.T
     x = x.detach().cpu().clone()
@@ -69,8 +62,8 @@ def refine(fitting: RuleFitting, x: Tensor, steps: int, on_step: Callable[[], No
 @torch.inference_mode(False)
 @torch.enable_grad()
 def train(
-    fitting: RuleFitting, rule: Rule, steps: int, seed: int, on_step: Callable[[], None]
-) -> Polished:
+    fitting: RuleFitting, rule: Rule, seed: int, steps: int, on_step: Callable[[], None]
+) -> Round:
     """A network for the rule. It starts by correcting nothing, so it is never worse either."""
     chance, weights = torch.Generator().manual_seed(seed), weights_of(rule)
     *hidden, last = (
@@ -120,5 +113,5 @@ class _Ascent:
         self._adam.param_groups[0]["lr"] = self._first_step * (1 - step / self._steps)
         self._adam.step()
 
-    def result(self) -> Polished:
-        return Polished(self._best, self._best, self._best.new_tensor(self._course))
+    def result(self) -> Round:
+        return Round(self._best, self._best, self._best.new_tensor(self._course))

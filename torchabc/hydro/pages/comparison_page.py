@@ -84,17 +84,7 @@ def _better_known(findings: Findings) -> list[str]:
 
 def _headline(findings: Findings) -> str:
     label, schedule = findings.winners[0]
-    text = (
-        f"The best run's schedule meets every limit and yields {fixed(schedule.energy_gwh, 1)} GWh"
-    )
-    text += "." if schedule.revenue is None else f", for a revenue of {fixed(schedule.revenue, 0)}."
-    if findings.case.values_water:
-        total = (
-            fixed(schedule.objective, 0)
-            if findings.case.priced
-            else f"{fixed(schedule.objective, 1)} GWh"
-        )
-        text += f" With the value of the change in stored water, that comes to {total}."
+    text = f"The best run's schedule meets every limit and {schedule_tables.yields(schedule)}"
     if _references(findings):
         gap = findings.summary["statistics"]["problems"][schedule.scenario][label][
             "gap_best_percent"

@@ -12,8 +12,7 @@ from torchabc.hydro.operating.judging import REPLANNING, RULE, Operation
 from torchabc.hydro.operating.rule import Steering
 from torchabc.hydro.pages.input_tables import TITLE, input_tables
 from torchabc.hydro.pages.operation_figures import rule_curves, scenario_results, target_levels
-from torchabc.hydro.pages.plan_words import amount
-from torchabc.hydro.pages.schedule_tables import breach_table, limit_name
+from torchabc.hydro.pages.schedule_tables import amount, breach_table, limit_name
 from torchabc.reports.page import Alert, Block, Fold, Section, write_page
 from torchabc.reports.tables import NOTHING, Table, fixed, settings_table
 
@@ -53,7 +52,7 @@ def write_operation_page(
     rule.append("To use it: torchabc release CASE rule.json --date DATE --levels ... --inflows ...")
     sections = [
         Section("The result", result),
-        Section("Warnings", list(map(Alert, case.warnings))),
+        Section("Warnings", list(map(Alert, summary["warnings"]))),
         Section("The rule", rule),
         Section("Limits that were broken", _broken_limits(operation)),
         Section(

@@ -8,17 +8,11 @@ import numpy as np
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.limits import LIMITS, Conflict, Easing
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages.schedule_tables import limit_name, period_ranges
-from torchabc.hydro.planning.rounds import Planned
+from torchabc.hydro.pages.schedule_tables import amount, limit_name, period_ranges, yields
+from torchabc.hydro.search.solving import Plan
 from torchabc.reports.tables import NOTHING, Table, fixed
 
 _NEGLIGIBLE = 1e-10  # of the objective
-
-
-class Findings(NamedTuple):
-    case: Case
-    plans: Sequence[Planned]
-    summary: Mapping[str, Any]
 
 
 class LimitCost(NamedTuple):
@@ -27,10 +21,6 @@ class LimitCost(NamedTuple):
     periods: list[int]
     easing: str
     gain: float
-
-
-def amount(case: Case, objective: float) -> str:
-    return fixed(objective, 0) if case.priced else f"{fixed(objective, 1)} GWh"
 
 
 def water_unit(case: Case) -> str:
@@ -44,16 +34,7 @@ def span(case: Case) -> str:
 
 def headline(schedule: Schedule) -> str:
     case, spills = schedule.case, schedule.spill_hm3
-    text = (
-        f"The plan runs {span(case)} and meets every limit. It yields"
-        f" {fixed(schedule.energy_gwh, 1)} GWh"
-    )
-    text += "." if schedule.revenue is None else f", for a revenue of {fixed(schedule.revenue, 0)}."
-    if case.values_water:
-        text += (
-            " With the value of the change in stored water, that comes to"
-            f" {amount(case, schedule.objective)}."
-        )
+    text = f"The plan runs {span(case)} and meets every limit. It {yields(schedule)}"
     if spills.sum() < 0.005:
         return f"{text} No water is spilled."
     text += f" The plants spill {fixed(float(spills.sum()), 2)} hm³ between them"
@@ -94,10 +75,10 @@ def assumptions(case: Case) -> list[str]:
     return [*found, "The plan is the best that was found, which is no proof that none is better."]
 
 
-def limit_costs(planned: Planned) -> list[LimitCost]:
+def limit_costs(plan: Plan, schedule: Schedule) -> list[LimitCost]:
     """The dearest first."""
-    costs, least = [], _NEGLIGIBLE * abs(planned.schedule.objective)
-    for (plant, limit), values in planned.limit_values.items():
+    costs, least = [], _NEGLIGIBLE * abs(schedule.objective)
+    for (plant, limit), values in plan.limit_values[schedule.scenario].items():
         easing, step = LIMITS[limit].easing
         gains = values * step
         if limit == "level_end" and gains.sum() < 0:
@@ -107,8 +88,8 @@ def limit_costs(planned: Planned) -> list[LimitCost]:
     return sorted(costs, key=lambda cost: -cost.gain)
 
 
-def cost_table(planned: Planned, most: int | None = None) -> Table | str:
-    costs, case = limit_costs(planned), planned.schedule.case
+def cost_table(plan: Plan, schedule: Schedule, most: int | None = None) -> Table | str:
+    costs, case = limit_costs(plan, schedule), schedule.case
     if not costs:
         return "No limit was found to cost anything."
     rows = [
@@ -127,9 +108,9 @@ def cost_table(planned: Planned, most: int | None = None) -> Table | str:
     )
 
 
-def stage_table(findings: Findings) -> Table:
+def stage_table(case: Case, summary: Mapping[str, Any]) -> Table:
     """Means over the scenarios."""
-    stages, digits = list(findings.summary["stages"].values()), 0 if findings.case.priced else 3
+    stages, digits = list(summary["stages"].values()), 0 if case.priced else 3
     names = {"random": "The best random schedule", "colony": "After the bee colony"}
     rows, before = [], None
     for key, name in (names | {"polished": "After linear programming"}).items():
@@ -142,15 +123,15 @@ def stage_table(findings: Findings) -> Table:
     note = "The objective is a mean over the scenarios. " * (len(stages) > 1)
     if any(each["violation"] for stage in stages for each in stage.values()):
         note += "A schedule that breaks limits cannot be compared with one that meets them."
-    unit = ", GWh" * (not findings.case.priced)
+    unit = ", GWh" * (not case.priced)
     headers = ["Stage", "Meets the limits", f"Objective{unit}", f"Gain{unit}"]
     return Table("What each method gained", headers, rows, 2, note.strip())
 
 
-def verdict(findings: Findings, planned: Planned) -> str:
-    name = planned.schedule.scenario
-    scenario = f"Scenario {name}: " * (len(findings.plans) > 1)
-    if proof := findings.summary["infeasible"][name]["proof"]:
+def verdict(schedule: Schedule, summary: Mapping[str, Any]) -> str:
+    name = schedule.scenario
+    scenario = f"Scenario {name}: " * (len(schedule.case.scenarios) > 1)
+    if proof := summary["infeasible"][name]["proof"]:
         return f"{scenario}There is no feasible plan. A balance proves it: {proof}."
     return f"{scenario}No feasible plan was found. That does not prove that there is none."
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
+from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.limits import LIMITS, Breach
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.reports.tables import Table, fixed
@@ -24,6 +25,20 @@ def period_ranges(periods: Iterable[int], most: int = 40) -> str:
     texts = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans]
     rest = sum(map(len, spans[most:]))
     return ", ".join(texts[:most]) + f" and {rest} more" * bool(rest)
+
+
+def amount(case: Case, objective: float) -> str:
+    return fixed(objective, 0) if case.priced else f"{fixed(objective, 1)} GWh"
+
+
+def yields(schedule: Schedule) -> str:
+    """The end of a sentence."""
+    text = f"yields {fixed(schedule.energy_gwh, 1)} GWh"
+    text += "." if schedule.revenue is None else f", for a revenue of {fixed(schedule.revenue, 0)}."
+    if schedule.case.values_water:
+        total = amount(schedule.case, schedule.objective)
+        text += f" With the value of the change in stored water, that comes to {total}."
+    return text
 
 
 def limit_name(limit: str) -> str:

@@ -5,16 +5,17 @@ from torch import Tensor
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.limits import CAPACITY, LIMITS, Conflict, Easing, Key
-from torchabc.hydro.planning.polishing import SETTLING, Crew, Polisher, radii
+from torchabc.hydro.planning.polishing import SETTLING, Polisher, radii
 from torchabc.hydro.planning.valuation import valuation
+from torchabc.study.runner import Stage
 
 _MOST_TRIED = 8
 _NEGLIGIBLE = 1e-6
 
 
-def find_conflicts(case: Case, scenario: int, levels: Tensor, crew: Crew) -> list[Conflict]:
+def find_conflicts(case: Case, scenario: int, levels: Tensor, stage: Stage) -> list[Conflict]:
     """From the least violating end levels [plants, periods]."""
-    levels, polisher = levels[None], Polisher(case, [scenario], crew)
+    levels, polisher = levels[None], Polisher(case, [scenario], stage)
     excesses, slopes = polisher.simulate(levels).excesses, valuation(polisher, levels, False).limits
     missed = {key: excess[:, 0, 0] > physics.TOLERANCE for key, excess in excesses.items()}
     involved = {key: missed[key] | (slope[0].abs() > _NEGLIGIBLE) for key, slope in slopes.items()}
@@ -23,7 +24,7 @@ def find_conflicts(case: Case, scenario: int, levels: Tensor, crew: Crew) -> lis
     limits = broken + sorted(others, key=lambda key: -float(slopes[key].abs().sum()))
 
     def eased(keys: list[Key]) -> dict[Key, Easing]:
-        own = Polisher(case, [scenario], crew, keys)
+        own = Polisher(case, [scenario], stage, keys)
         found = own.simulate(own.polish(levels, radii(1, 1e-8, 30) + SETTLING).best)
         if found.violation_without(keys).item() > 0:
             return {}

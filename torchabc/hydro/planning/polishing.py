@@ -4,10 +4,7 @@ Every step is taken, within a radius that shrinks on a fixed schedule, and the b
 kept. A trust region that rejects steps would stall on the kinks of the curves.
 """
 
-import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -18,36 +15,11 @@ from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case
 from torchabc.hydro.model.limits import Key
 from torchabc.hydro.model.schedule import Simulation
 from torchabc.hydro.planning.linear_model import LinearModel
-from torchabc.hydro.planning.program import Bounds, Programs, Solution, Solver
-from torchabc.processes import check_workers
+from torchabc.hydro.planning.program import Bounds, Programs, Solution, Solver, Unsolved
+from torchabc.study.runner import Round, Stage
 
-Mapper = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
 # A step this much smaller than the radius shows a corner that is the optimum.
 _STANDING_STILL = 1e-9
-
-
-class Crew(NamedTuple):
-    """How the programs of a step are solved, and who hears that they have been."""
-
-    map: Mapper = map
-    on_step: Callable[[], None] = lambda: None
-
-
-@contextlib.contextmanager
-def crew_of(workers: int | None, on_step: Callable[[], None] = lambda: None) -> Iterator[Crew]:
-    """Threads will do, because HiGHS lets go of Python while it solves."""
-    workers = check_workers(workers)
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield Crew(pool.map if workers > 1 else map, on_step)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-class Polished(NamedTuple):
-    best: Tensor  # the end levels [rows, plants, periods] of the best schedule seen
-    last: Tensor  # and of the last one, from which a finer round goes on
-    course: Tensor  # [steps + 1, 2, rows]: the best objective so far, and its violation
 
 
 def radii(first: float, last: float, steps: int) -> list[float]:
@@ -70,11 +42,11 @@ class Polisher:
         self,
         case: Case,
         scenarios: list[int],
-        crew: Crew,
+        stage: Stage,
         eased: Sequence[Key] = (),
         past: int = 0,
     ) -> None:
-        self._case, self._scenarios, self.crew, self._eased = case, scenarios, crew, eased
+        self._case, self._scenarios, self.stage, self._eased = case, scenarios, stage, eased
         self._past, self.river = past, case.river_for(scenarios)
         self._solvers = [Solver() for _ in scenarios]
         ranges = [self._level_range(place) for place in range(len(self.river))]
@@ -86,10 +58,11 @@ class Polisher:
     def simulate(self, levels: Tensor) -> Simulation:
         return Simulation(self._case, self._scenarios, levels, self.river)
 
-    def polish(
-        self, levels: Tensor, shares: Sequence[float], best: Tensor | None = None
-    ) -> Polished:
-        """A round of steps from `levels`. Its result is no worse than `best`, or than they are."""
+    def polish(self, levels: Tensor, shares: Sequence[float], best: Tensor | None = None) -> Round:
+        """A round of steps from end levels [rows, plants, periods], never worse than `best`.
+
+        Its course is [steps + 1, 2, rows]: the best objective so far, and its violation.
+        """
         best = levels if best is None else best
         record = self._scores(self.simulate(best))
         course, moving = [_noted(record)], set(range(len(levels)))
@@ -106,8 +79,8 @@ class Polisher:
                 best = torch.where(better.view(-1, 1, 1), levels, best)
                 record = scores.where(better, record)
             course.append(_noted(record))
-            self.crew.on_step()
-        return Polished(best, levels, torch.stack(course))
+            self.stage.on_step()
+        return Round(best, levels, torch.stack(course))
 
     def solve(
         self,
@@ -128,9 +101,16 @@ class Polisher:
         flow = extra_inflow * radius / (HM3_PER_M3S_DAY * sum(self._case.calendar.days))
 
         def solve(row: int) -> Solution | None:
-            return programs.solve(row, self._solvers[row], min(1.0, radius[row]), flow[row])
+            try:
+                return programs.solve(row, self._solvers[row], min(1.0, radius[row]), flow[row])
+            except Unsolved as status:
+                self.stage.warn(
+                    f"HiGHS could not solve a linear program ({status}), so a step was left out and"
+                    " the result may fall short of the best"
+                )
+                return None
 
-        found = zip(rows, self.crew.map(solve, rows), strict=True)
+        found = zip(rows, self.stage.map(solve, rows), strict=True)
         return {row: solution for row, solution in found if solution is not None}
 
     def moved(self, levels: Tensor, model: LinearModel, solutions: dict[int, Solution]) -> Tensor:
@@ -179,6 +159,11 @@ class Polisher:
                 edge = data.storage_curve.x[end].expand_as(data.days)
                 data = data._replace(limits=data.limits | {key: edge})
         return data.level_range()
+
+
+def highest_levels(case: Case, scenarios: list[int]) -> Tensor:
+    """[scenarios, plants, periods]."""
+    return _as_levels([plant.data.level_range()[1] for plant in case.river_for(scenarios)])
 
 
 def _noted(scores: Scores) -> Tensor:

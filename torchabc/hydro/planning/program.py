@@ -15,6 +15,10 @@ _BREACH_COST = 1e5
 # Where a limit is eased, its largest excess costs 1. Its mean costs this, so that none is needless.
 _MEAN_EXCESS_COST = 0.01
 _NO_SLACK = 1e-7
+_ERROR = highspy.HighsStatus.kError
+# By default it would first compute exact edge weights, which takes longer than the few steps.
+_OPTIONS: dict[str, Any] = {"output_flag": False, "threads": 1, "solver": "simplex"}
+_OPTIONS |= {"simplex_dual_edge_weight_strategy": 1}
 
 
 class Bounds(NamedTuple):
@@ -83,30 +87,34 @@ class Programs:
         upper = np.concatenate([self._bounds.high[:, row], free, free, np.full(slacks, np.inf)])
         right = (self._right[:, row] + extra_inflow * self.balances) / unit
         shape = len(right), len(lower)
-        found = solver.solve(
+        values, row_duals, column_duals = solver.solve(
             np.concatenate([gradient / worth, -self._slack_costs]),
             scipy.sparse.csc_array((self._entries[:, row], (self._rows, self._columns)), shape),
             (lower / unit, upper / unit),
             (np.where(self.balances, right, -np.inf), right),
         )
-        if found is None:
-            return None
-        values, row_duals, column_duals = found
         within = values[model.columns :].max() * unit < _NO_SLACK
         change = values[:storages] * unit
         return Solution(change, row_duals * worth, column_duals[:storages] * worth, bool(within))
 
 
+class Unsolved(Exception):
+    """HiGHS refused a program, or found no optimum."""
+
+
 class Solver:
-    """Each program starts from the last one's basis, which saves most of the work."""
+    """Each program starts from the last one's basis, which saves most of the work.
+
+    HiGHS fixes its count of threads for each thread that calls it, and then refuses another. So
+    `solve` must not be called on a thread of the user's, who may use HiGHS too.
+    """
 
     def __init__(self) -> None:
         self._highs = highspy.Highs()
         self._basis: Any = None
-        for option, value in (("output_flag", False), ("threads", 1), ("solver", "simplex")):
-            self._highs.setOptionValue(option, value)
-        # The default would first compute exact weights, which takes longer than the few steps.
-        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        for option, value in _OPTIONS.items():
+            if self._highs.setOptionValue(option, value) == _ERROR:
+                raise RuntimeError(f"this version of HiGHS refuses the option {option}={value}")
 
     def solve(
         self,
@@ -114,19 +122,19 @@ class Solver:
         matrix: scipy.sparse.csc_array,
         columns: tuple[np.ndarray, np.ndarray],
         rows: tuple[np.ndarray, np.ndarray],
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The best values, and the duals of the rows and the columns; None if HiGHS fails."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The best values, and the duals of the rows and the columns."""
         highs, form = self._highs, int(highspy.MatrixFormat.kColwise)
         sizes = len(gains), matrix.shape[0], matrix.nnz, form, int(highspy.ObjSense.kMaximize), 0.0
         entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+        program = *sizes, gains, *columns, *rows, *entries, np.zeros(len(gains), np.int32)
         for basis in dict.fromkeys([self._basis, None]):
-            highs.passModel(
-                *sizes, gains, *columns, *rows, *entries, np.zeros(len(gains), np.int32)
-            )
-            if basis is not None:
-                highs.setBasis(basis)
-            highs.run()
-            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            if highs.passModel(*program) == _ERROR:
+                raise Unsolved("it refused the figures")
+            if basis is not None and highs.setBasis(basis) == _ERROR:
+                continue
+            failed = highs.run() == _ERROR
+            if not failed and highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 self._basis, found = highs.getBasis(), highs.getSolution()
                 return np.array(found.col_value), np.array(found.row_dual), np.array(found.col_dual)
-        return None
+        raise Unsolved(highs.modelStatusToString(highs.getModelStatus()).lower())

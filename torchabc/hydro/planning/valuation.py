@@ -45,7 +45,7 @@ def valuation(polisher: Polisher, levels: Tensor, gainful: bool = True) -> Valua
                 found[each.limit] = duals
         sums = {limit: slopes + sums.get(limit, 0) for limit, slopes in found.items()}
         levels = polisher.moved(levels, model, solutions)
-        polisher.crew.on_step()
+        polisher.stage.on_step()
     means = {
         limit: (torch.from_numpy(total) / torch.from_numpy(counts)).T
         for limit, total in sums.items()

@@ -28,7 +28,7 @@ from torchabc.tables.units import mentions_in_header
 GIVEN = "given"
 
 
-class Operation(NamedTuple):
+class GivenLevels(NamedTuple):
     label: str
     scenario: int
     levels: Tensor  # [plants in river order, periods]
@@ -36,7 +36,7 @@ class Operation(NamedTuple):
 
 def read_levels(
     case: Case, path: Path, reading: Reading, outflows: bool = False
-) -> list[Operation]:
+) -> list[GivenLevels]:
     """A table holds outflows if that is said, or if each of its headers names a unit of flow."""
     with reading.in_file(str(path)) as evidence:
         table = open_table(path, evidence)
@@ -59,7 +59,7 @@ def read_levels(
                 levels = (
                     levels_after(case, n, flows) if outflows else all_levels(case, records, reading)
                 )
-                operations.append(Operation(label, n, levels))
+                operations.append(GivenLevels(label, n, levels))
         return operations
 
 

@@ -6,6 +6,7 @@ and plants, so that a path can slide along a binding outflow limit; a grid of le
 """
 
 import itertools
+import operator
 import random
 from collections.abc import Iterator, Sequence
 
@@ -15,6 +16,8 @@ from torch import Tensor
 
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.schedule import Schedule, Simulation
+from torchabc.hydro.search.formulations import Scheduling
 
 _SHRINK = 0.6
 _COARSEST, _FINEST = 0.25, 1e-7  # the steps of a round, as shares of the largest active storage
@@ -26,6 +29,9 @@ _MOST_ROUNDS = 20
 _MOST_PLANT_EVALUATIONS = 30_000  # past this no further round starts, to bound a large case
 # One unit of violation outweighs this many whole objectives.
 _PENALTY = 1e3
+_rank = operator.attrgetter("rank")
+_STARTS = 0.45, 0.7  # positions: the middle of the corridor's lane, and its top
+_ROWS = 16  # at a time, to bound the memory
 
 Moves = dict[int, Tensor]  # for each moving plant, its offset in each state, in steps
 
@@ -39,7 +45,40 @@ def check_applicable(case: Case) -> None:
         )
 
 
-def refine(case: Case, scenarios: Sequence[int], levels: Tensor) -> Tensor:
+def reference_schedules(case: Case, found: Sequence[Schedule] = ()) -> dict[str, Schedule]:
+    """Each scenario's best known schedule.
+
+    It starts from fixed paths through the corridor. Only where one of `found` beats that result
+    does it start again from there, so it is never worse than they are.
+    """
+    rows = [scenario for scenario in range(len(case.scenarios)) for _ in _STARTS]
+    problem = Scheduling(case, "corridor", rows)
+    positions = problem.bounds.new_tensor(_STARTS).repeat(len(case.scenarios))
+    paths = problem.levels(positions.unsqueeze(1).expand(-1, len(problem.bounds)))
+    references: dict[str, Schedule] = {}
+    for each in _refined(case, rows, paths):
+        references[each.scenario] = min(references.get(each.scenario, each), each, key=_rank)
+    better: dict[str, Schedule] = {}
+    for schedule in found:
+        if schedule.rank < better.get(schedule.scenario, references[schedule.scenario]).rank:
+            better[schedule.scenario] = schedule
+    if better:
+        starts = torch.stack([schedule.river_levels for schedule in better.values()])
+        for again in _refined(case, [case.scenarios.index(name) for name in better], starts):
+            references[again.scenario] = min(again, better[again.scenario], key=_rank)
+    return references
+
+
+def _refined(case: Case, scenarios: list[int], levels: Tensor) -> list[Schedule]:
+    schedules = []
+    for first in range(0, len(scenarios), _ROWS):
+        rows = slice(first, first + _ROWS)
+        simulation = Simulation(case, scenarios[rows], _refine(case, scenarios[rows], levels[rows]))
+        schedules += [simulation.schedule(row) for row in range(len(scenarios[rows]))]
+    return schedules
+
+
+def _refine(case: Case, scenarios: Sequence[int], levels: Tensor) -> Tensor:
     """Improve end levels [rows, plants, periods]. Each row gets what it would get alone."""
     check_applicable(case)
     paths = _Paths(case, scenarios, levels)

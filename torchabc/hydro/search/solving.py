@@ -1,44 +1,54 @@
-"""Solving a case: all scenarios and runs in one batch."""
+"""Solving a case with the colony alone."""
 
 import math
-import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchabc.checks import check_flag, check_whole
+from torchabc.checks import check_flag
 from torchabc.colony.ranking import Scores, best_index
-from torchabc.colony.streams import derive_seeds
 from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.limits import Conflict
 from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.reading.case_file import CaseLike, as_case
 from torchabc.hydro.search.formulations import Scheduling
-from torchabc.hydro.search.reference import check_applicable, refine
-from torchabc.optimize.minimize import maximize
-from torchabc.optimize.options import check_seed
+from torchabc.hydro.search.reference import check_applicable, reference_schedules
 from torchabc.optimize.result import Result
-
-from torchabc.hydro.model.limits import Conflict
+from torchabc.study.costs import Cost
+from torchabc.study.job import StudyProblem
+from torchabc.study.runner import Runner
 
 PAPER_EVALS = 200_000
 PAPER_VARIABLES = 42
 MOST_DEFAULT_EVALS = 2_000_000
-_rank = operator.attrgetter("rank")
-_REFERENCE_STARTS = 0.45, 0.7  # positions: the middle of the corridor's lane, and its top
-_REFERENCE_ROWS = 16  # at a time, to bound the memory
+_ASSESSED = 200_000  # plants times periods times runs, at a time
 
 
-def with_defaults(problem: Scheduling, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The search arguments, with a cascade's own defaults for those that were not given."""
-    # The paper's budget, and for a larger case as many evaluations for each variable.
-    grown = PAPER_EVALS * max(1.0, len(problem.bounds) / PAPER_VARIABLES)
-    completed = {"accept_ties": problem.formulation == "corridor", **arguments}
+def cascade_problem(case: Case, formulation: str, arguments: Mapping[str, Any]) -> StudyProblem:
+    """With a cascade's own defaults for the search arguments that were not given."""
+    scheduling, size = Scheduling(case, formulation, [0]), len(case.river) * case.periods
+    completed = {"accept_ties": formulation == "corridor", **arguments, "maximize": True}
     if completed.get("max_evals") is None:
+        # The paper's budget, and for a larger case as many evaluations for each variable.
+        grown = PAPER_EVALS * max(1.0, len(scheduling.bounds) / PAPER_VARIABLES)
         completed["max_evals"] = min(MOST_DEFAULT_EVALS, math.ceil(grown / 10_000) * 10_000)
-    return completed
+    steps, evaluations = (9e-4 + 3e-4 * size, 3e-6 * size), (2e-7 * size, 1e-8 * size)
+    return StudyProblem(
+        name=case.name,
+        groups=case.scenarios,
+        make=partial(Scheduling, case, formulation),
+        arguments=completed,
+        cost=Cost(steps, evaluations, 0.5 * len(case.river)),
+        quantity=case.quantity,
+        readable=scheduling.readable,
+    )
+
+
+def settings_for(command: str, case: Case, **more: Any) -> dict[str, Any]:
+    return {"command": command, "case": case.name, **more, "case_fingerprint": case.fingerprint()}
 
 
 class Runs(NamedTuple):
@@ -55,46 +65,19 @@ class Runs(NamedTuple):
         return self.violation == 0
 
 
-def assess(case: Case, formulation: str, scenario: int, x: Tensor) -> Runs:
-    rows = [scenario] * len(x)
-    simulation = Simulation(case, rows, Scheduling(case, formulation, rows).levels(x.cpu()))
-    best = simulation.schedule(int(best_index(Scores(-simulation.objective, simulation.violation))))
-    return Runs(
-        simulation.energy, simulation.revenue, simulation.violation, best, simulation.objective
-    )
-
-
-def reference_schedules(case: Case, found: Sequence[Schedule] = ()) -> dict[str, Schedule]:
-    """Each scenario's best known schedule.
-
-    It starts from fixed paths through the corridor. Only where one of `found` beats that result
-    does it start again from there, so it is never worse than they are.
-    """
-    rows = [scenario for scenario in range(len(case.scenarios)) for _ in _REFERENCE_STARTS]
-    problem = Scheduling(case, "corridor", rows)
-    positions = problem.bounds.new_tensor(_REFERENCE_STARTS).repeat(len(case.scenarios))
-    paths = problem.levels(positions.unsqueeze(1).expand(-1, len(problem.bounds)))
-    references: dict[str, Schedule] = {}
-    for each in _refined(case, rows, paths):
-        references[each.scenario] = min(references.get(each.scenario, each), each, key=_rank)
-    better: dict[str, Schedule] = {}
-    for schedule in found:
-        if schedule.rank < better.get(schedule.scenario, references[schedule.scenario]).rank:
-            better[schedule.scenario] = schedule
-    if better:
-        starts = torch.stack([schedule.river_levels for schedule in better.values()])
-        for again in _refined(case, [case.scenarios.index(name) for name in better], starts):
-            references[again.scenario] = min(again, better[again.scenario], key=_rank)
-    return references
-
-
-def _refined(case: Case, scenarios: list[int], levels: Tensor) -> list[Schedule]:
-    schedules = []
-    for first in range(0, len(scenarios), _REFERENCE_ROWS):
-        rows = slice(first, first + _REFERENCE_ROWS)
-        simulation = Simulation(case, scenarios[rows], refine(case, scenarios[rows], levels[rows]))
-        schedules += [simulation.schedule(row) for row in range(len(scenarios[rows]))]
-    return schedules
+def _assessed(case: Case, formulation: str, x: Tensor) -> Iterator[Runs]:
+    """From the points [scenarios, runs, D]."""
+    runs = x.shape[1]
+    for scenarios in case.batches(_ASSESSED // runs):
+        rows = [scenario for scenario in scenarios for _ in range(runs)]
+        levels = Scheduling(case, formulation, rows).levels(x[scenarios].flatten(0, 1).cpu())
+        found = Simulation(case, rows, levels)
+        for first in range(0, len(rows), runs):
+            own = slice(first, first + runs)
+            objective, violation = found.objective[own], found.violation[own]
+            best = found.schedule(first + int(best_index(Scores(-objective, violation))))
+            revenue = None if found.revenue is None else found.revenue[own]
+            yield Runs(found.energy[own], revenue, violation, best, objective)
 
 
 @dataclass(frozen=True)
@@ -140,22 +123,41 @@ def optimize(
 
     `options` go to `torchabc.maximize`: `algorithm`, `max_evals`, `device`, `compile` and so on.
     """
-    case = as_case(case)
-    if seeds is None:
-        runs = check_whole("runs", runs, 1, 10**6 // len(case.scenarios))
-        seeds = derive_seeds(None if seed is None else check_seed(seed), runs)
-    runs = len(seeds)
+    runner = Runner(seed, seeds=seeds)
+    (plan,) = solve(runner, as_case(case), formulation, reference, runs, options).values()
+    return plan
+
+
+def solve(
+    runner: Runner,
+    case: Case,
+    formulation: str,
+    reference: bool,
+    runs: int,
+    arguments: Mapping[str, Any],
+) -> dict[str, Plan]:
+    """The job of `optimize` and of `torchabc hydro`. It gives each algorithm's plan."""
     if check_flag("reference", reference):
         check_applicable(case)
-    scenarios = range(len(case.scenarios))
-    problem = Scheduling(case, formulation, [index for index in scenarios for _ in range(runs)])
-    result = maximize(
-        problem, seeds=list(seeds) * len(scenarios), **with_defaults(problem, options)
-    )
-    assessed = {
-        name: assess(case, formulation, index, x)
-        for index, (name, x) in enumerate(zip(case.scenarios, result.x.split(runs), strict=True))
-    }
-    schedules = {name: each.best for name, each in assessed.items()}
-    references = reference_schedules(case, list(schedules.values())) if reference else {}
-    return Plan(result, assessed, schedules, references)
+    settings = settings_for("hydro", case, formulation=formulation, reference=reference)
+    plans = search(runner, case, formulation, runs, arguments, settings)
+    found = [schedule for plan in plans.values() for schedule in plan.schedules.values()]
+    references = reference_schedules(case, found) if reference else {}
+    return {label: replace(plan, references=references) for label, plan in plans.items()}
+
+
+def search(
+    runner: Runner,
+    case: Case,
+    formulation: str,
+    runs: int,
+    arguments: Mapping[str, Any],
+    settings: dict[str, Any],
+) -> dict[str, Plan]:
+    """What each algorithm's colony finds, simulated afresh."""
+    plans, problem = {}, cascade_problem(case, formulation, arguments)
+    for label, result in runner.search(problem, runs, settings).items():
+        x = result.x.unflatten(0, (len(case.scenarios), -1))
+        assessed = dict(zip(case.scenarios, _assessed(case, formulation, x), strict=True))
+        plans[label] = Plan(result, assessed, {n: each.best for n, each in assessed.items()}, {})
+    return plans

@@ -1,4 +1,4 @@
-"""Schedules as the commands write them."""
+"""What all river commands write."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ from torchabc.files import write_atomically
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.reports.tables import Table
 from torchabc.spreadsheet import to_csv
+from torchabc.study.execution import FolderRunner
 
 Labelled = Sequence[tuple[str, Schedule]]
 
@@ -18,6 +19,15 @@ class Verdict(NamedTuple):
     feasible: bool
     blocks: list[str | Table]  # for the terminal
     warnings: list[str]
+
+
+def write_findings(
+    runner: FolderRunner, schedules: Labelled, warnings: Sequence[str], **findings: Any
+) -> dict[str, Any]:
+    """schedule.csv, and summary.json, whose content it gives."""
+    write_schedules(runner.folder / "schedule.csv", schedules)
+    warnings = [*schedules[0][1].case.warnings, *runner.warnings, *warnings]
+    return runner.write_summary(**findings, schedules=_described(schedules), warnings=warnings)
 
 
 def write_schedules(path: Path, schedules: Labelled) -> None:
@@ -39,7 +49,7 @@ def write_schedules(path: Path, schedules: Labelled) -> None:
     write_atomically(path, to_csv([*labels, *schedules[0][1].columns], rows()))
 
 
-def describe_schedules(schedules: Labelled) -> list[dict[str, Any]]:
+def _described(schedules: Labelled) -> list[dict[str, Any]]:
     return [
         {
             "algorithm": algorithm,
