@@ -1,8 +1,21 @@
-"""Writing files so that a crash leaves either the old one or the new one."""
+"""Reading users' files, and writing ours so that a crash leaves the old one or the new one."""
 
 import contextlib
 import os
 from pathlib import Path
+
+MOST_BYTES = 20_000_000  # of a file that a user hands in
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            raise ValueError("this is not a file" if path.exists() else "there is no such file")
+        if path.stat().st_size > MOST_BYTES:
+            raise ValueError(f"the file is larger than the limit of {MOST_BYTES // 10**6} MB")
+        return path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"the file cannot be read: {error.strerror}") from None
 
 
 def write_atomically(path: Path, content: bytes | str, shared: bool = False) -> None:

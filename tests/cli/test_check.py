@@ -9,7 +9,7 @@ from outputs import command, read_csv
 from rivers import GORGES, case_from, with_line
 
 from torchabc import hydro
-from torchabc.tables import shelf
+from torchabc.tables import file_cache
 
 
 def river(plants=3, periods=12, **changes):
@@ -56,8 +56,10 @@ def test_all_faults_are_told_at_once():
 
 
 def test_a_file_is_parsed_once(monkeypatch):
-    tables, find_table = [], shelf.find_table
-    monkeypatch.setattr(shelf, "find_table", lambda *given: tables.append(1) or find_table(*given))
+    tables, find_table = [], file_cache.find_table
+    monkeypatch.setattr(
+        file_cache, "find_table", lambda *given: tables.append(1) or find_table(*given)
+    )
     assert case_from(river()).scenarios == ("1990", "1991") and len(tables) == 1
 
 

@@ -133,3 +133,12 @@ def test_doubtful_figures_get_a_warning(text, doubt, caplog):
 def test_sound_cases_get_no_warning():
     for case in ("three-gorges-2020", "three-gorges-2022-dry", TWO_BRANCHES):
         assert hydro.load_case(case).warnings == ()
+
+
+def test_a_bad_step_does_not_hide_the_other_faults():
+    text = with_line("step = 'monthly'", with_line("outflow_min = -1"))
+    text = with_line("level_min = 999", with_line("inflow = { file = 'none.csv' }", text))
+    with pytest.raises(ValueError) as refusal:
+        case_from(text)
+    for fault in ("step: it must", "must not be negative", "no such file", "above level_max"):
+        assert fault in str(refusal.value)

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from datetime import date, timedelta
 from pathlib import Path
 
 import openpyxl
@@ -48,7 +49,8 @@ def load(form, value):
 
 def figures(case, key):
     """For each scenario; of a curve, within the range that the plant uses."""
-    found = getattr(case.river[0].data, key)
+    data = case.river[0].data
+    found = data.limits[key] if key in data.limits else getattr(data, key)
     if not key.endswith("curve"):
         return dict(zip(case.scenarios, found[..., 0].T.tolist(), strict=True))
     low, high = (410, 440) if key == "storage_curve" else (0, 900)
@@ -71,8 +73,10 @@ def test_a_form_gives_its_figures_or_says_what_is_wrong(form):
         assert form.get("may_refuse") or "right" not in form, error
         assert re.match(rf"case.toml: .*{key}: file: .*{form.get('cause', '')}", str(error))
         return
-    if "may_warn" in form and any(form["may_warn"] in warning for warning in case.warnings):
-        return
+    warnings = " ".join(case.warnings)
+    if "read_as" in form:  # the likelier reading, where the file alone cannot tell
+        assert form["may_warn"] in warnings
+        form = form | {"right": form["read_as"]}
     assert "right" in form, "it must be refused"
     right = form["right"] if isinstance(form["right"], dict) else {"base": form["right"]}
     expected = {
@@ -81,7 +85,7 @@ def test_a_form_gives_its_figures_or_says_what_is_wrong(form):
     }
     assert figures(case, key) == expected
     assert list(case.scenarios) == list(right)
-    assert form.get("must_warn", "") in " ".join(case.warnings)
+    assert form.get("must_warn", "") in warnings
 
 
 @pytest.mark.parametrize(
@@ -113,3 +117,13 @@ def test_the_examples_in_the_docs_give_what_they_say(heading, key, calendar, rig
     Path(file).write_text(re.search(r"```csv\n(.*?)```", section, re.DOTALL)[1], "utf-8")
     found = figures(load({"key": key, "calendar": calendar}, value), key)
     assert found == {name: pytest.approx(row) for name, row in right.items()}
+
+
+def test_hours_that_a_sheet_holds_as_durations_are_read_as_from_text():
+    book, form = openpyxl.Workbook(), {"key": "price", "calendar": {"step": "hour", "periods": 24}}
+    book.active.append(["Date", "Time", "Price"])
+    for hour in range(1, 25):
+        book.active.append([date(2025, 1, 1), timedelta(hours=hour), 40 + hour])
+        book.active.cell(hour + 1, 2).number_format = "[h]:mm"
+    book.save("file")
+    assert figures(load(form, "{ file = 'file' }"), "price") == {"base": list(range(41, 65))}

@@ -5,7 +5,6 @@ import unicodedata
 from datetime import date, datetime, time, timedelta
 from typing import Any, NamedTuple
 
-MOST_BYTES = 20_000_000
 MOST_CELLS = 2_000_000
 _LONGEST_CELL = 2000  # characters; nothing past them can be a figure, a date or a unit
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
@@ -24,7 +23,6 @@ class Grid(NamedTuple):
     delimiter: str | None  # None for a spreadsheet or a single column
     comments: dict[int, str]  # the lines that start with "# ", by their number
     sheet: str | None = None
-    legible: bool = True  # false if letters beyond ASCII are probably garbled
 
 
 def plain(cell: Cell) -> str:
@@ -53,6 +51,8 @@ def tidy(value: Any) -> Cell:
         return value.date() if value.time() == time() else value
     if isinstance(value, date):
         return value
+    if isinstance(value, timedelta):  # the format [h]:mm, in which hours go on to 24:00
+        return "{}:{:02}".format(*divmod(round(value / timedelta(minutes=1)), 60))
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     text = str(value).strip()[:_LONGEST_CELL]

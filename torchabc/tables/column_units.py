@@ -18,6 +18,7 @@ from torchabc.tables.units import (
     Unit,
     mentions_in_header,
     mentions_in_prose,
+    mentions_within,
     odd_brackets,
     parse_unit,
     unrecognised,
@@ -136,7 +137,8 @@ def _from_header(
     table: Table, column: Column, quantity: Quantity, evidence: Evidence
 ) -> Unit | None:
     header = _without_numbering(plain(column.header), table)
-    mentions = [mention for mention in mentions_in_header(header) if not mention.passing]
+    found = mentions_in_header(header) or ([] if unrecognised(header) else mentions_within(header))
+    mentions = [mention for mention in found if not mention.passing]
     fitting = [mention for mention in mentions if mention.unit.kind in quantity.kinds]
     if fitting:
         unit = _single([mention.unit for mention in fitting], column)
@@ -150,12 +152,9 @@ def _from_header(
         raise _wrong_kind(f"column {column.name!r}", mentions[0].unit, quantity)
     if not mentions and (odd := unrecognised(header)):
         raise ValueError(f"column {column.name!r}: unknown unit {odd!r}; state it with {_KEY}")
-    for text in [mention.unit.text for mention in mentions] or odd_brackets(header):
-        evidence.doubt(
-            f"{text!r} in {column.name!r} is no known unit of {quantity.kinds[0]}, and is passed"
-            " over",
-            _KEY,
-        )
+    for text in [mention.unit.text for mention in found] or odd_brackets(header):
+        message = f"{text!r} in {column.name!r} is not taken for a unit of {quantity.kinds[0]}"
+        evidence.doubt(message, _KEY)
     return None
 
 

@@ -1,9 +1,10 @@
 """Labels of periods as people spell them. A label may have several readings."""
 
 import re
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 from torchabc.periods import TEN_DAY_STARTS
 from torchabc.tables.cells import Cell, plain
@@ -34,10 +35,13 @@ _THIRDS = {
     for name in names.split()
 }
 _TIME = re.compile(
-    r"[t ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?\(?(z|utc|gmt|ces?t|[a-z]{2}t)?"
-    r"(?:([-+])(\d\d?)(?::?(\d\d))?)?\)?$"
+    r"[t ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)?"
+    r" ?\(?((?:z|[a-z]{2,3}[tc])?(?:[-+]\d\d?(?::?\d\d)?)?)\)?$"
 )
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2}
+_OFFSET = re.compile(r"(z|utc|gmt|cet|cest)?(?:([-+])(\d\d?)(?::?(\d\d))?)?")
+_ZONE_IN_NAME = re.compile(
+    r"(?:UTC|GMT|Utc|Gmt|(?<![a-z])(?:utc|gmt))(?![a-z]) ?(?:[-+][01]?\d(?::?[0-5]\d)?)?|CET ?/ ?CEST"
+)
 _NOISE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b")
 _TOKEN = re.compile(r"\d+|[一二三四五六七八九十]+月|[上中下]旬?|[年月日号]|[^\W\d_]+")
 
@@ -70,14 +74,31 @@ def stamps(cell: Cell) -> dict[str, Stamp]:
         return _days(text)
     hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
     hour = hour % 12 + 12 * (clock[4] == "pm") if clock[4] else hour
-    offset = timedelta(hours=_ZONE_HOURS[clock[5]]) if clock[5] in _ZONE_HOURS else None
-    if clock[6]:
-        offset = timedelta(hours=int(clock[7]), minutes=int(clock[8] or 0)) * int(f"{clock[6]}1")
     seconds = (hour * 60 + minute) * 60 + second
     if minute > 59 or seconds > 86400:
         return {}
     found = _days(text[: clock.start()])
-    return {order: day._replace(seconds=seconds, offset=offset) for order, day in found.items()}
+    return {
+        order: day._replace(seconds=seconds, offset=_offset(clock[5]))
+        for order, day in found.items()
+    }
+
+
+def _offset(text: str) -> timedelta | None:
+    """Of "utc", "+01:00" or "gmt-3". Most abbreviations stand for several zones, and give None."""
+    if not (found := _OFFSET.fullmatch(text)) or not text:
+        return None
+    if not found[2]:
+        return timedelta(hours={"cet": 1, "cest": 2}.get(found[1], 0))
+    return timedelta(hours=int(found[3]), minutes=int(found[4] or 0)) * int(f"{found[2]}1")
+
+
+def zone_in(name: Cell) -> tzinfo | None:
+    """That of a column such as HourUTC or "Time (UTC+1)"."""
+    if not (found := _ZONE_IN_NAME.search(plain(name))):
+        return None
+    offset = _offset(found[0].casefold().replace(" ", ""))
+    return ZoneInfo("CET") if offset is None else timezone(offset)
 
 
 @lru_cache(maxsize=64)  # a record by the hour repeats each day

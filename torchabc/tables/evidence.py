@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-LEFT_OUT = "left out"
+LEFT_OUT, ENCODING = "left out", "encoding"
+ENCODING_KEY = 'encoding = "cp1251", "cp1252" or the name of its own code page'
 
 
 class Conclusion(NamedTuple):
@@ -18,6 +19,10 @@ class Evidence:
     conclusions: dict[Conclusion, None] = field(default_factory=dict)  # an ordered set
     doubts: dict[str, None] = field(default_factory=dict)
     columns: dict[str, bool] = field(default_factory=dict)  # by name: whether it was used
+
+    @property
+    def has_guessed_encoding(self) -> bool:
+        return any(each.topic == ENCODING for each in self.conclusions)
 
     def conclude(self, topic: str, verdict: str, reason: str) -> None:
         self.conclusions[Conclusion(topic, verdict, reason)] = None

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 from torchabc.periods import TEN_DAY_STARTS, Calendar, next_start
 from torchabc.tables.dates import Stamp
-from torchabc.tables.timeline import Timeline
+from torchabc.tables.timeline import ZONE_KEY, Timeline
 
 DAY = timedelta(1)
 _HOUR = timedelta(hours=1)
 # A record may change its step, as from hours to quarters. Fewer equal steps in a row are gaps.
 _ROWS_OF_A_NEW_STEP = 12
-_DAYLIGHT_SAVING = (
-    "; if that is daylight saving, write the times with their UTC offsets, and give start one too"
-)
+_SEVERAL = "; if the file holds several records, choose one with where = ..."
+_DAYLIGHT_SAVING = f"; if that is daylight saving, state {ZONE_KEY}"
 
 
 class Share(NamedTuple):
@@ -90,17 +89,13 @@ class Record:
         for place in range(low + 1, high):
             if self.times[place] == self.times[place - 1]:
                 earlier, row = self._rows[place - 1 : place + 1]
-                few = len(set(self.times[low:high])) > 0.9 * (high - low) or self.times[
-                    place
-                ].hour in (1, 2, 3)
-                advice = _DAYLIGHT_SAVING if hourly and few and not self._has_offsets else ""
-                raise Mismatch(
+                few = len(set(self.times[low:high])) > 0.9 * (high - low)
+                by_clock = hourly and (few or self.times[place].hour in (1, 2, 3))
+                advice = _DAYLIGHT_SAVING if by_clock and not self._has_offsets else _SEVERAL
+                text = (
                     f"{timeline.shown(row)} repeats the date of {timeline.column.places[earlier]}"
-                    + (
-                        advice or "; if the file holds several records, choose one with where = ..."
-                    ),
-                    progress=high - low,
                 )
+                raise Mismatch(text + advice, progress=high - low)
 
     def _one_each(self, calendar: Calendar, low: int, high: int, end_levels: bool) -> Plan:
         """A row is dated by its period's first day or its last; an end level also by the next."""
@@ -116,26 +111,17 @@ class Record:
                 or row_of[day] != self._rows[place]
             )
             if (stray := next(strays, None)) is not None:
-                text = (
-                    f"{self._timeline.shown(stray)} is not the first day of a period of the case's"
-                    " calendar"
-                )
-                faults.append(Mismatch(text, len(rows)))
+                text = "is not the first day of a period of the case's calendar"
+                faults.append(Mismatch(f"{self._timeline.shown(stray)} {text}", len(rows)))
             elif len(rows) < len(wanted):
                 period = next(n for n, day in enumerate(wanted) if day not in row_of)
-                faults.append(
-                    Mismatch(
-                        f"there is no row for {calendar.name(period)}; {self._span()}",
-                        len(rows),
-                        gap=True,
-                    )
-                )
+                text = f"there is no row for {calendar.name(period)}; {self._span()}"
+                faults.append(Mismatch(text, len(rows), gap=True))
             elif len(needed) == len(wanted):
                 return one_row_each(rows, calendar)
             else:
-                faults.append(
-                    Mismatch("periods shorter than a day need a row each, in their order")
-                )
+                text = "periods shorter than a day need a row each, in their order"
+                faults.append(Mismatch(text))
         raise max(faults, key=lambda fault: fault.progress)
 
     def _gathered(self, calendar: Calendar, edges: list[datetime], low: int, high: int) -> Plan:

@@ -1,8 +1,10 @@
 """Decides how a table's labels are read, by trying each reading on the calendar."""
 
+import re
 from calendar import isleap
-from collections.abc import Sequence
-from datetime import timedelta
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import timedelta, tzinfo
 from typing import NamedTuple
 
 from torchabc.periods import Calendar
@@ -10,19 +12,23 @@ from torchabc.tables import words
 from torchabc.tables.cells import name_key, plain
 from torchabc.tables.dates import Stamp
 from torchabc.tables.evidence import Evidence, ambiguous, some
-from torchabc.tables.gathering import DAY, Mismatch, Plan, Record, anchor_days, moment, one_row_each
+from torchabc.tables.gathering import Mismatch, Plan, Record, anchor_days, moment, one_row_each
 from torchabc.tables.keys import SeriesFile
 from torchabc.tables.table import Column
 from torchabc.tables.timeline import (
     DATE_ORDER_KEY,
     YEAR_KEY,
+    ZONE_KEY,
     Timeline,
     date_column,
+    in_zone,
     timelines,
     water_years,
+    zone_of,
 )
 
 _PERIODS_A_YEAR = {"month": 12, "ten-day": 36}
+_ZONE_NAME = re.compile(r"\b([A-Z]{1,2}[SD]T|[CEW]ET)\b")
 _NUMBERING_KEY = 'numbering = "months" if 1 is January, or "periods" if it is the first period'
 
 
@@ -30,6 +36,13 @@ class Match(NamedTuple):
     plans: dict[str, Plan]  # by year for `scenarios = "years"`, and else one under ""
     yearless: bool = False
     gaps: tuple[str, ...] = ()  # the years within the record that lack some rows
+    timeline: Timeline | None = None
+
+    def dating(self, calendar: Calendar | None) -> Callable[[int, int], str]:
+        """What a message adds to the place of a row in a period: its own date, if it has one."""
+        if timeline := self.timeline:
+            return lambda row, period: f" ({timeline.text(row)})"
+        return lambda row, period: f" ({calendar.edges[period]})" if calendar else ""
 
 
 class _Reading(NamedTuple):
@@ -57,7 +70,10 @@ def match_rows(
     )
     evidence.note_columns(used, used=True)
     readings, faults = [], []
-    candidates = timelines(labels, dates, keys)
+    candidates, zone = timelines(labels, dates, keys), zone_of(labels, dates, keys.time_zone)
+    # The hour of a daily reading says nothing, in any zone.
+    if calendar.step == "hour" or len({stamp.seconds for stamp in candidates[0].stamps}) > 1:
+        calendar, candidates = _on_one_clock(calendar, candidates, zone, evidence)
     for timeline in candidates:
         try:
             readings.append(_in_true_years(timeline, labels, calendar, keys, evidence, end_levels))
@@ -67,7 +83,29 @@ def match_rows(
         raise ValueError(str(max(faults, key=lambda fault: fault.progress)))
     chosen = _choose(readings, candidates, calendar, evidence)
     _account_for_rows(chosen, count, calendar, keys, evidence, end_levels)
-    return chosen.match
+    return chosen.match._replace(timeline=chosen.timeline)
+
+
+def _on_one_clock(
+    calendar: Calendar, candidates: list[Timeline], zone: tzinfo | None, evidence: Evidence
+) -> tuple[Calendar, list[Timeline]]:
+    first, start = candidates[0], moment(calendar.start)
+    has_offsets = any(stamp.offset is not None for stamp in first.stamps)
+    if calendar.utc_offset is None and (zone or has_offsets):
+        evidence.doubt(
+            "its times have a zone or a UTC offset and start has none, so start is taken to be on"
+            " their clock",
+            f"an offset, as in start = {start:%Y-%m-%dT%H:%M:%S}+01:00",
+        )
+    if zone is None:
+        named = _ZONE_NAME.search(f"{first.column.name} {first.text(0)}")
+        if named and calendar.utc_offset is not None and not has_offsets:
+            evidence.doubt(f"its times in {named[0]} are taken to be on start's clock", ZONE_KEY)
+        return calendar, candidates
+    evidence.conclude("time zone", str(zone), "the case or the column's name states it")
+    if calendar.utc_offset is None:
+        calendar = replace(calendar, utc_offset=zone.utcoffset(start))
+    return calendar, [in_zone(each, zone, start.year) for each in candidates]
 
 
 def _month_numbers(labels: Sequence[Column], count: int) -> Column:
@@ -138,9 +176,6 @@ def _in_true_years(
 ) -> _Reading:
     """A water year, which runs from autumn to autumn, may be named after either calendar year."""
 
-    def read(each: Timeline) -> _Reading:
-        return _read(each, calendar, keys, end_levels)
-
     namings = {} if keys.repeat else water_years(timeline, labels)
     if not namings:
         parts = {column.time_part for column in labels}
@@ -148,13 +183,13 @@ def _in_true_years(
             evidence.doubt(
                 "its water years are taken for calendar years, as no row says when they begin"
             )
-        return read(timeline)
+        return _read(timeline, calendar, keys, end_levels)
     if keys.year_named or len(namings) == 1:
         naming = keys.year_named if len(namings) > 1 else "start"
         evidence.conclude(
             "years", f"named after their {naming}", "January follows December within one"
         )
-        return read(namings[naming or "start"])
+        return _read(namings[naming or "start"], calendar, keys, end_levels)
     # On one side of the new year, the labels as they stand agree with one of the namings.
     as_written = _read_or_none(timeline, calendar, keys)
     for side, moved in namings.items():
@@ -332,23 +367,8 @@ def _account_for_rows(
         evidence.doubt(f"{unused} of its {count} dates lie outside the calendar, unused")
     if match.gaps:
         evidence.doubt(f"these years lack rows, and are no scenarios: {some(match.gaps)}")
-    if (
-        record
-        and record.step
-        and record.regular
-        and record.step > 1.5 * timedelta(max(calendar.days))
-    ):
+    step = record.step if record and record.regular else None
+    if step and step > 1.5 * timedelta(max(calendar.days)):
         evidence.doubt(
             "its rows are further apart than the periods, so each may stand for more than one"
-        )
-    offsets = {stamp.offset for stamp in timeline.stamps} - {None}
-    if (
-        offsets
-        and calendar.utc_offset is None
-        and (calendar.step == "hour" or (gathered and record and record.step and record.step < DAY))
-    ):
-        example = f"{moment(calendar.start):%Y-%m-%dT%H:%M:%S}+01:00"
-        evidence.doubt(
-            "its times have a UTC offset and start has none, so they are taken as written",
-            f"an offset, as in start = {example}",
         )

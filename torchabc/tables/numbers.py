@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 from functools import lru_cache
+from itertools import pairwise
 
 from torchabc.tables.cells import Cell, plain
 
@@ -43,6 +44,12 @@ def whole_number(cell: Cell) -> int | None:
     if len(values) != 1 or (value := values.pop()) != value.to_integral() or abs(value) > 10**9:
         return None
     return int(value)
+
+
+def count_on(cells: Iterable[Cell]) -> bool:
+    """Whether each is one more than the last, or January after December."""
+    numbers = [whole_number(cell) or 0 for cell in cells]
+    return all(b == a + 1 or (a, b) == (12, 1) for a, b in pairwise(numbers))
 
 
 def proven_marks(cells: Iterable[Cell]) -> list[str]:

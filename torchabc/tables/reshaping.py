@@ -1,5 +1,6 @@
 """Tells labels from figures, and puts a table's periods in its rows."""
 
+import functools
 import re
 from calendar import monthrange
 from collections.abc import Callable, Sequence
@@ -119,39 +120,24 @@ _Labeller = Callable[[Cell, Cell], list[Cell] | None]
 def as_one_record(table: Table, by_years: bool, evidence: Evidence) -> Table | None:
     """A table of years by months, months by days or days by hours, as one long column."""
     labels, values = _with_years_as_labels(table)
-    numbered = [(column, _number_in(column.header)) for column in values]
+    melted = functools.partial(_melted, table, evidence)
     years = next(filter(_holds_years, labels), None)
     down = date_column(labels)
     sample = next(iter(stamps(down.cells[0]).values()), None) if down else None
     if years and not down and len(across := _months(values)) > 1:
         parts = [years.header if years.time_part else "year", "month"]
-        return _melted(table, years, across, parts, lambda year, month: [year, month], evidence)
+        return melted(years, across, parts, lambda year, month: [year, month])
     # Years above the columns are usually scenarios, among which the user is to choose.
     years_across = by_years and all(is_season(column.header) for column in values)
     if down and sample and sample.year is None and years_across:
-        return _melted(
-            table,
-            down,
-            values,
-            ["year", "month"],
-            lambda day, year: [year, day],
-            evidence,
-            by_column=True,
-        )
+        return melted(down, values, ["year", "month"], lambda day, year: [year, day], True)
     if not (down and sample and sample.year):
         return None
-    hours = _counting(numbered, (0, 1), (24,))
+    hours = _counting(values, (0, 1), 24)
     if sample.day is not None and hours and len(hours) == len(values):
-        return _melted(
-            table,
-            down,
-            hours,
-            ["date", "hour"],
-            lambda day, hour: [day, float(_number_in(hour) or 0)],
-            evidence,
-        )
-    if days := _counting(numbered, (1,), (31,)):
-        return _melted(table, down, days, ["date"], _day_of_month, evidence)
+        return melted(down, hours, ["date", "hour"], lambda day, h: [day, str(_number_in(h))])
+    if days := _counting(values, (1,), 31):
+        return melted(down, days, ["date"], _day_of_month)
     return None
 
 
@@ -160,13 +146,10 @@ def _number_in(header: Cell) -> int | None:
     return int(found[1]) if found else None
 
 
-def _counting(
-    numbered: list[tuple[Column, int | None]], firsts: Sequence[int], lengths: Sequence[int]
-) -> list[Column]:
-    columns = [column for column, number in numbered if number is not None]
-    numbers = [number for _, number in numbered if number is not None]
-    counts = bool(numbers) and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-    return columns if counts and numbers[0] in firsts and len(numbers) in lengths else []
+def _counting(values: list[Column], firsts: Sequence[int], length: int) -> list[Column]:
+    columns = [column for column in values if _number_in(column.header) is not None]
+    numbers = [_number_in(column.header) for column in columns]
+    return columns if any(numbers == list(range(n, n + length)) for n in firsts) else []
 
 
 def _months(columns: list[Column]) -> list[Column]:
@@ -190,11 +173,11 @@ def _day_of_month(month: Cell, header: Cell) -> list[Cell] | None:
 
 def _melted(
     table: Table,
+    evidence: Evidence,
     down: Column,
     across: Sequence[Column],
     headers: Sequence[Cell],
     label: _Labeller,
-    evidence: Evidence,
     by_column: bool = False,
 ) -> Table:
     rows = range(len(down.cells))

@@ -1,7 +1,7 @@
 """A figure for each period of a calendar, from one or more columns of a table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from typing import NamedTuple
@@ -12,13 +12,14 @@ from torchabc.tables.column_units import Quantity, unit_of, without_broken
 from torchabc.tables.dates import is_season
 from torchabc.tables.evidence import Evidence, some
 from torchabc.tables.figures import is_missing, read_figures, with_brackets_as_minus
+from torchabc.tables.file_cache import FileCache
 from torchabc.tables.gathering import Plan, Share
 from torchabc.tables.keys import SeriesFile
 from torchabc.tables.matching import Match, match_rows
 from torchabc.tables.numbers import whole_number
 from torchabc.tables.reshaping import as_one_record, periods_as_rows, split_columns
-from torchabc.tables.shelf import Shelf
 from torchabc.tables.table import Column, Table
+from torchabc.tables.text import seems_garbled
 from torchabc.tables.units import Unit, mentions_in_header, without_unit
 
 MOST_SCENARIOS = 1000
@@ -26,33 +27,25 @@ MOST_SCENARIOS = 1000
 _AS_A_RATE = {"volume": 10**6, "energy": 3_600_000, "length": 86400}
 
 
-class Source(NamedTuple):
-    """Where figures came from, in words."""
-
-    sheet: str | None
-    columns: str
-    rows: str
-    units: tuple[Unit | None, ...]
-
-
 class TableSeries(NamedTuple):
     values: list[list[Decimal]]  # for each scenario, or a single list; in the base unit
     places: list[list[str]]
     scenarios: list[str] | None
-    source: Source
+    origin: tuple[str, str, str]  # its sheet, columns and rows, in words
+    units: list[Unit | None]
 
 
 def read_table_series(
-    keys: SeriesFile, quantity: Quantity, calendar: Calendar, shelf: Shelf, evidence: Evidence
+    keys: SeriesFile, quantity: Quantity, calendar: Calendar, files: FileCache, evidence: Evidence
 ) -> TableSeries:
     _check_together(keys)
-    found = shelf.table(keys, evidence)
+    found = files.table(keys, evidence)
     by_years = keys.scenarios == "years"
     picks = (
         keys.column is not None or keys.sum is not None or keys.scenarios not in (False, "years")
     )
-    table, labels, values = shelf.once(
-        (found, picks, by_years, keys.year_named),
+    table, labels, values = files.once(
+        (found, picks, by_years, keys.year_named, str(keys.date_columns)),
         evidence,
         lambda own: _arranged(found, calendar, picks, keys, own),
     )
@@ -61,8 +54,8 @@ def read_table_series(
     chosen = _choose(table, labels, values, keys, evidence)
     timing = keys.repeat, keys.date_order, keys.numbering, keys.year_named, keys.stamped
     count = len(values[0].cells)
-    match = shelf.once(
-        (table, by_years, timing),
+    match = files.once(
+        (table, by_years, timing, keys.time_zone),
         evidence,
         lambda own: match_rows(labels, count, calendar, keys, own),
     )
@@ -75,10 +68,10 @@ def read_table_series(
 
     units = [unit_of(table, column, quantity, keys.unit, evidence) for column in chosen]
     _doubt_missing_units(table, chosen, units, quantity, keys, evidence)
-    dated = None if by_years else calendar
+    when = match.dating(None if by_years else calendar)
     read = [
         in_periods(
-            table, column, list(plans.values()), unit, quantity, keys.decimal, evidence, dated
+            table, column, list(plans.values()), unit, quantity, keys.decimal, evidence, when
         )
         for column, unit in zip(chosen, units, strict=True)
     ]
@@ -90,24 +83,19 @@ def read_table_series(
         ]
     owners = [(c, plan) for c in (chosen[:1] if keys.sum else chosen) for plan in plans.values()]
     places = [
-        [
-            _with_period(column.places[shares[0].row], dated, period)
-            for period, shares in enumerate(plan)
-        ]
+        [column.places[shares[0].row] + when(shares[0].row, n) for n, shares in enumerate(plan)]
         for column, plan in owners
     ]
-    names = list(plans) if by_years else _scenario_names(table, chosen) if keys.scenarios else None
+    names = (
+        list(plans) if by_years else _scenario_names(chosen, evidence) if keys.scenarios else None
+    )
     rows = sorted({share.row for plan in plans.values() for shares in plan for share in shares})
     columns = (" + " if keys.sum else ", ").join(column.name for column in chosen[:4]) + ", ..." * (
         len(chosen) > 4
     )
     return TableSeries(
-        series, places, names, Source(table.sheet, columns, span(chosen[0], rows), tuple(units))
+        series, places, names, (table.sheet or "", columns, span(chosen[0], rows)), units
     )
-
-
-def _with_period(place: str, calendar: Calendar | None, period: int) -> str:
-    return place if calendar is None else f"{place} ({calendar.edges[period]})"
 
 
 def span(column: Column, rows: Sequence[int]) -> str:
@@ -123,9 +111,9 @@ def in_periods(
     quantity: Quantity,
     mark: str | None,
     evidence: Evidence,
-    calendar: Calendar | None,
+    when: Callable[[int, int], str],
 ) -> list[list[Decimal]]:
-    """A column's figure for each period of each plan. A fault names its period of `calendar`."""
+    """A column's figure for each period of each plan. `when` is `Match.dating`."""
     is_level = quantity.kinds[0] == "length"
     period_of = {
         share.row: period
@@ -134,8 +122,7 @@ def in_periods(
         for share in (shares[-1:] if is_level else shares)
     }
     used = column.part(list(period_of))
-    pairs = zip(used.places, period_of.values(), strict=True)
-    used = replace(used, places=[_with_period(place, calendar, period) for place, period in pairs])
+    used = replace(used, places=[column.places[row] + when(row, n) for row, n in period_of.items()])
     if quantity.kinds[0] == "price":
         used = with_brackets_as_minus(used, evidence)
     factor = unit.factor * quantity.scale if unit else 1
@@ -178,7 +165,8 @@ def _arranged(
 ) -> tuple[Table, list[Column], list[Column]]:
     """The table with its periods in rows. Without a column to pick, it may be one long record."""
     turning, by_years = Evidence(), keys.scenarios == "years"
-    table = periods_as_rows(found, calendar, turning)
+    found = found.dated_by(keys.date_columns) if keys.date_columns else found
+    table = found if keys.date_columns else periods_as_rows(found, calendar, turning)
     # If each of its rows fits the calendar, any of them may be meant, and the user must choose.
     several = len(split_columns(table)[1]) > 1 and (keys.year_named or not table.turned)
     if not picks and (by_years or several) and (record := as_one_record(found, by_years, evidence)):
@@ -305,7 +293,7 @@ def _doubt_missing_units(
                 )
 
 
-def _scenario_names(table: Table, columns: Sequence[Column]) -> list[str]:
+def _scenario_names(columns: Sequence[Column], evidence: Evidence) -> list[str]:
     names = [without_unit(plain(column.header)) or column.name for column in columns]
     if len(set(map(name_key, names))) < len(names):  # what looked like a unit tells them apart
         names = [column.name for column in columns]
@@ -313,10 +301,7 @@ def _scenario_names(table: Table, columns: Sequence[Column]) -> list[str]:
     for name in names:
         if name_key(name) in seen:
             raise ValueError(f"the scenario {name!r} appears twice")
-        if not table.legible and not name.isascii():
-            raise ValueError(
-                f"the name {name!r} seems garbled; state the file's code page, as in encoding ="
-                ' "cp1251"'
-            )
+        if seems_garbled(name, evidence):
+            raise ValueError(f"the name {name!r} seems garbled")
         seen.add(name_key(name))
     return names

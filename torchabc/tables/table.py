@@ -17,6 +17,7 @@ from torchabc.tables.numbers import proven_marks, readings, whole_number
 from torchabc.tables.units import without_unit
 from torchabc.tables.workbook import column_letters, column_number
 
+_DATE_PARTS = ["year", "month", "day", "hour"]
 _SAMPLE = 500  # cells, from which the kind of a long column is told
 
 
@@ -114,7 +115,6 @@ class Table:
     remarks: list[Remark]
     delimiter: str | None
     sheet: str | None
-    legible: bool  # false if letters beyond ASCII are probably garbled
     empty_columns: list[Cell]  # their headers
     closing_rows: list[str]  # the labels of the totals and means that were left out
     filters: tuple[int, ...] = ()  # the positions of the columns that `where` names
@@ -146,6 +146,16 @@ class Table:
             raise ValueError(f"column {wanted!r} holds no figures")
         hint = unknown("column", str(wanted), [column.name for column in named]).partition(";")[0]
         raise ValueError(f"{hint}; there are: {self.listed(named)}")
+
+    def dated_by(self, wanted: Sequence[str | int]) -> "Table":
+        """With these columns as the year, month, day and hour, or as a date and its hour."""
+        chosen = list(map(self.find, wanted))
+        parts = ["date", "hour"] if len(chosen) < 3 and chosen[0].dated else _DATE_PARTS
+        if len(set(chosen)) < len(chosen) or (parts is _DATE_PARTS and len(chosen) < 2):
+            raise ValueError("date_columns must name the columns of year, month and day, once each")
+        names = dict(zip(chosen, parts, strict=False))
+        kept = (c for c in self.columns if c in names or not c.time_part)
+        return replace(self, columns=[replace(c, header=names.get(c, c.header)) for c in kept])
 
     def listed(self, columns: Sequence[Column]) -> str:
         """With the positions that `column =` takes."""

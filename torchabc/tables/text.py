@@ -1,62 +1,53 @@
 """From the bytes of a CSV or similar file to rows of cells."""
 
-import codecs
 import csv
 import io
 import re
+from collections import Counter
 from itertools import dropwhile, pairwise
+
+import chardet
 
 from torchabc.tables import words
 from torchabc.tables.cells import Cell, Grid, Row, check_size, tidy
 from torchabc.tables.dates import stamps
-from torchabc.tables.evidence import Evidence
-from torchabc.tables.numbers import readings
-from torchabc.tables.spaced import split_at_spaces
+from torchabc.tables.evidence import ENCODING, ENCODING_KEY, Evidence
+from torchabc.tables.numbers import count_on, readings
 
-_ENCODING_KEY = 'encoding = "cp1251", or the name of its own code page'
+_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 gb18030 cp1252".split()  # noqa: SIM905
+# Other scripts come out of Windows-1252 as accents only, and accents out of GB18030 as Chinese.
+_GARBLED = re.compile(r"[¡-¿]*[À-ÿ]{3,}|[A-Za-z]+[\u3400-\u9fff]{1,2}[a-z]+(?![\d/])")
 _SEPARATOR_NAMES = {"\t": "tab", " ": "spaces", "": "none"}
 _SAMPLE_LINES = 5000
+# Text in quotes, or a word with any unit in brackets after it.
+_TOKEN = re.compile(r'"[^"]*"|[^ \t\n]+(?: +[(\[][^ \t\n]*)*')
+_FIGURE = re.compile(r"[-+]?[.,]?\d[\d.,'’eE+-]*")
+_DATE_AND_TIME = re.compile(r"\s*\d+[-./]\d+[-./]\d+ \d\d?:\d\d")
+Tokens = list[re.Match[str]]
 
 
-def decode(content: bytes, stated: str | None, evidence: Evidence) -> tuple[str, bool]:
-    """The text, and whether its letters beyond ASCII can be trusted."""
-    if stated is not None:
-        try:
-            return content.decode(stated).removeprefix("\ufeff"), True
-        except (LookupError, ValueError) as error:
-            raise ValueError(f"encoding: the file cannot be read as {stated!r}: {error}") from None
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-32" if content.startswith(codecs.BOM_UTF32_LE) else "utf-16"]
-    elif content.count(0) > len(content) // 8:
-        encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
-    else:
-        encodings = ["utf-8-sig", "gb18030", "cp1252"]
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" in text or (encoding == "gb18030" and not _reads_as_chinese(text)):
-            continue
-        if not content.isascii():
-            name = encoding.removesuffix("-sig")
-            evidence.conclude("encoding", name, "it is the first in which the bytes make sense")
-        # Western words have an accent here and there. Other scripts come out as accents only.
-        garbled = re.search(r"[¡-¿]*[À-ÿ]{3,}", text) if encoding == "cp1252" else None
-        if garbled:
-            evidence.doubt(f"{garbled[0][:20]!r} suggests another encoding", _ENCODING_KEY)
-        return text, not garbled
-    raise ValueError(
-        "expected text in UTF-8, UTF-16, GBK or Windows-1252, or an xlsx file; for other text,"
-        f" state {_ENCODING_KEY}"
+def decode(content: bytes, stated: str | None, evidence: Evidence) -> str:
+    encoding = (
+        stated
+        or chardet.detect(
+            content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+        )["encoding"]
     )
+    try:
+        text = content.decode(encoding or "utf-8").removeprefix("\ufeff")
+    except (LookupError, ValueError) as error:
+        raise ValueError(
+            f"expected text or a spreadsheet ({error}); state {ENCODING_KEY}"
+        ) from None
+    if not stated and encoding in ("gb18030", "cp1252"):
+        evidence.conclude(ENCODING, encoding, "its bytes fit that best")
+        if garbled := _GARBLED.search(text):
+            evidence.doubt(f"{garbled[0][:20]!r} suggests another encoding", ENCODING_KEY)
+    return text
 
 
-def _reads_as_chinese(text: str) -> bool:
-    # Western accents often decode as GBK too, but to rare characters. General detectors
-    # are unreliable on the few letters that a table of numbers has.
-    wide = [character.encode("gb2312", "ignore") for character in text if ord(character) > 255]
-    return 2 * sum(bool(code) and code[0] <= 0xD7 for code in wide) > len(wide)
+def seems_garbled(name: str, evidence: Evidence) -> bool:
+    return evidence.has_guessed_encoding and bool(_GARBLED.search(name))
 
 
 def split_text(text: str, separator: str | None, least_columns: int, evidence: Evidence) -> Grid:
@@ -79,7 +70,7 @@ def split_text(text: str, separator: str | None, least_columns: int, evidence: E
         separator, reason = _find_separator(lines, least_columns, evidence)
     evidence.conclude("separator", _SEPARATOR_NAMES.get(separator, repr(separator)), reason)
     if separator == " ":
-        rows = split_at_spaces(lines, evidence)
+        rows = _split_at_spaces(lines, evidence)
     else:
         check_size(len(lines) + (text.count(separator) if separator else 0))
         rows = _split_at(separator, lines)
@@ -89,7 +80,7 @@ def split_text(text: str, separator: str | None, least_columns: int, evidence: E
 def split_comment(comment: str, separator: str | None) -> list[Cell]:
     """Some programs write the header as a comment."""
     if separator == " ":
-        return split_at_spaces([comment], Evidence())[0].cells
+        return _split_at_spaces([comment], Evidence())[0].cells
     return [tidy(cell) for cell in (comment.split(separator) if separator else [comment])]
 
 
@@ -121,8 +112,11 @@ def _find_separator(lines: list[str], least_columns: int, evidence: Evidence) ->
         and any(re.search(r"\d {2,}\d", row) for row in data)
     ):
         return " ", "tabs and spaces both stand between figures"
-    for separator in "\t;|":
-        if usual(re.escape(separator)):
+    sample = filled[len(filled) // 3 :][:100]
+    splits = {each: _split_at(each, sample) for each in "\t;|," if usual(re.escape(each))}
+    for separator in (each for each in "\t;|" if each in splits):
+        # It may stand within a cell, as in an area's code.
+        if not any(_reads_better(rows, splits[separator]) for rows in splits.values()):
             return separator, most
     if any("," in line for line in data):
         # "12,5" is one number if the header has a single cell, or if other lines have no comma.
@@ -132,8 +126,11 @@ def _find_separator(lines: list[str], least_columns: int, evidence: Evidence) ->
             "," not in above[-1] if above else any("," not in line for line in numbers)
         )
         if one_column and least_columns == 1 and not usual(r"\d {2,}\d"):
+            if len(numbers) > 2 and count_on([re.split("[,. ]", line)[0] for line in numbers]):
+                message = f"{numbers[0]!r} is read as one number, but may be two columns"
+                evidence.doubt(message, 'separator = ",", or separator = "" for none')
             return "", "the commas are within numbers, since some lines or the header have none"
-        if usual(",") and not _reads_better_with_spaces(filled[len(filled) // 3 :][:100]):
+        if usual(",") and not _reads_better_with_spaces(sample):
             return ",", most
     if not usual(r"\S[ \t]+[-+\d]"):
         return "", "most rows hold one figure"
@@ -147,27 +144,34 @@ def _is_title(line: str) -> bool:
     return line[:1].isalpha() and not re.search(r"[\t;|,]|  ", line) and not stamps(first_word)
 
 
+def _read_and_unread(rows: list[Row]) -> tuple[int, int]:
+    """Of the cells with digits, how many are figures or dates, and how many are not."""
+    texts = [str(cell) for row in rows for cell in row.cells if re.search(r"\d", str(cell))]
+    read = sum(bool(stamps(text) or (readings(text) and "  " not in text)) for text in texts)
+    return read, len(texts) - read
+
+
+def _reads_better(rows: list[Row], others: list[Row]) -> bool:
+    (read, unread), (their_read, their_unread) = map(_read_and_unread, (rows, others))
+    return read > their_read and unread < their_unread
+
+
 def _reads_better_with_spaces(lines: list[str]) -> bool:
     """Whether the commas are within numbers, as in `2025-01-01  40,8`."""
-
-    def unread(rows: list[Row]) -> int:
-        texts = [str(cell) for row in rows for cell in row.cells if re.search(r"\d", str(cell))]
-        return sum(not (stamps(text) or (readings(text) and "  " not in text)) for text in texts)
-
-    spaced = split_at_spaces(lines, Evidence())
+    spaced = _split_at_spaces(lines, Evidence())
     set_apart = sum(
         "  " in line.strip() or bool(row.cells and stamps(row.cells[0]))
         for line, row in zip(lines, spaced, strict=True)
     )
-    return 2 * set_apart > len(lines) and unread(spaced) < unread(_split_at(",", lines))
+    unread, with_commas = (_read_and_unread(rows)[1] for rows in (spaced, _split_at(",", lines)))
+    return 2 * set_apart > len(lines) and unread < with_commas
 
 
 def _groups_or_columns(lines: list[str], least_columns: int, evidence: Evidence) -> tuple[str, str]:
     """Whether `1 142` is one number, or two."""
     rows = [line.split() for line in lines if re.match(r"\d{1,3} \d", line)]
     names = next((line.split() for line in reversed(lines) if re.match(r"[^\d+-]", line)), [""])
-    firsts = [int(row[0]) for row in rows]
-    counting = all(b == a + 1 or (a, b) == (12, 1) for a, b in pairwise(firsts))
+    counting = count_on([row[0] for row in rows])
     named = len(names) > 1 and (words.time_part(names[0]) or words.names_a_counter(names[0]))
     if least_columns > 1 or named or (counting and len(rows) > 3):
         return " ", "the figures before the first space label the rows"
@@ -175,3 +179,60 @@ def _groups_or_columns(lines: list[str], least_columns: int, evidence: Evidence)
         message = f"{' '.join(rows[0])!r} is read as one number, but may be several columns"
         evidence.doubt(message, 'separator = " ", or separator = "" for none')
     return "", "the spaces stand between groups of three digits"
+
+
+def _split_at_spaces(lines: list[str], evidence: Evidence) -> list[Row]:
+    tokens, count = list[Tokens](), 0
+    for line in lines:
+        tokens.append(list(_TOKEN.finditer(line)))
+        check_size(count := count + len(tokens[-1]) + 1)
+    rows = [
+        Row(number, [tidy(t[0].strip('"')) for t in row]) for number, row in enumerate(tokens, 1)
+    ]
+    # Only a row that ends in a figure can have lost one without showing it.
+    data = [n for n, row in enumerate(tokens) if len(row) > 1 and _FIGURE.fullmatch(row[-1][0])]
+    with_figures = [row for row in tokens if any(_FIGURE.fullmatch(t[0]) for t in row)]
+    # A title may hold a figure too, but its words are set with single spaces.
+    aligned_rows = [row for row in with_figures if _is_aligned(row[0].string)]
+    widths = Counter(
+        map(len, aligned_rows if 2 * len(aligned_rows) >= len(with_figures) else with_figures)
+    )
+    width = max(widths, key=lambda each: (widths[each], each), default=0)
+    full = [n for n in data if len(tokens[n]) == width]
+    if full:
+        starts = {token.start(): place for n in full for place, token in enumerate(tokens[n])}
+        ends = {token.end(): place for n in full for place, token in enumerate(tokens[n])}
+        for n in data:
+            if len(tokens[n]) < width and (n > full[0] or tokens[n][0][0][0].isdigit()):
+                places = [starts.get(t.start(), ends.get(t.end(), -1)) for t in tokens[n]]
+                aligned = _is_aligned(lines[n])
+                rows[n] = _with_gaps(rows[n], places if aligned else [-1], width, evidence)
+    return _with_times_joined(rows, lines, width)
+
+
+def _is_aligned(line: str) -> bool:
+    return "  " in line.strip() or "\t" in line
+
+
+def _with_gaps(row: Row, places: list[int], width: int, evidence: Evidence) -> Row:
+    """Put each cell of a short row below the column that it lines up with."""
+    if places[0] < 0 or any(a >= b for a, b in pairwise(places)):
+        evidence.doubt(
+            f"row {row.number} lacks a figure, and its spaces do not show which. The last is taken"
+            " to be missing; write NA in its place"
+        )
+        return row
+    by_place: dict[int, Cell] = dict(zip(places, row.cells, strict=True))
+    return Row(row.number, [by_place.get(place, "") for place in range(width)])
+
+
+def _with_times_joined(rows: list[Row], lines: list[str], width: int) -> list[Row]:
+    """A date and its time are one cell, if the header has only one name for them."""
+    timed = [bool(_DATE_AND_TIME.match(line)) for line in lines]
+    above = [row for row in rows[: timed.index(True)] if row.cells] if any(timed) else []
+    if not above or len(above[-1].cells) != width - 1:
+        return rows
+    return [
+        Row(number, [f"{cells[0]} {cells[1]}", *cells[2:]]) if has_time else Row(number, cells)
+        for (number, cells), has_time in zip(rows, timed, strict=True)
+    ]

@@ -4,12 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from typing import NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
 
+from torchabc.checks import unknown
 from torchabc.tables.cells import Cell, name_key, plain
-from torchabc.tables.dates import Stamp, is_season, stamps
+from torchabc.tables.dates import Stamp, is_season, stamps, zone_in
 from torchabc.tables.keys import SeriesFile
 from torchabc.tables.numbers import readings, whole_number
 from torchabc.tables.table import Column
@@ -20,6 +22,7 @@ _ORDER_NAMES |= {"dm": "day first", "md": "month first"}
 _CLOCK = re.compile(r"\d\d?:\d\d")
 _MONTH_MARK = " 月"  # tells `stamps` that a lone number is a month
 DATE_ORDER_KEY = 'date_order = "dmy", "mdy" or "ymd"'
+ZONE_KEY = 'time_zone = "Europe/Berlin", or the name of its own zone'
 YEAR_KEY = 'year_named = "start" or "end", for the calendar year after which a year is named'
 
 
@@ -108,10 +111,8 @@ def timelines(labels: Sequence[Column], dates: Column, keys: SeriesFile) -> list
         raise ValueError(
             "the dates mix day-first and month-first spellings; write them as 2020-11-01"
         )
-    if open_ones and keys.date_order:
-        orders = [
-            o for o in orders if o in (keys.date_order, keys.date_order.replace("y", ""))
-        ] or orders
+    if open_ones and (stated := keys.date_order or (len(keys.date_columns or ()) > 2 and "ymd")):
+        orders = [o for o in orders if o in (stated, stated.replace("y", ""))] or orders
     elif proven:
         orders = list(proven)
     at_ends = at_ends or any(s.seconds == 86400 for each in found for s in each.values())
@@ -127,9 +128,40 @@ def timelines(labels: Sequence[Column], dates: Column, keys: SeriesFile) -> list
     ]
 
 
+def zone_of(labels: Sequence[Column], dates: Column, stated: str | None) -> tzinfo | None:
+    if stated is None:
+        return zone_in(dates.header) or zone_in((_clock(labels) or dates).header)
+    try:
+        return UTC if stated.upper() == "UTC" else ZoneInfo(stated)
+    except (LookupError, ValueError, OSError):
+        hint = unknown("zone", stated, available_timezones()).partition(";")[0]
+        raise ValueError(
+            f'time_zone: {hint}; expected "UTC", or one like "Europe/Berlin"'
+        ) from None
+
+
+def in_zone(timeline: Timeline, zone: tzinfo, year: int) -> Timeline:
+    """Each row gets the earliest instant that its time can mean, and that no earlier row has."""
+    stamps, taken = list(timeline.stamps), set[datetime]()
+    times = [stamp._replace(year=stamp.year or year).moment(None) for stamp in stamps]
+    for row in range(len(stamps))[:: 1 if times[0] <= times[-1] else -1]:
+        # The end of an hour may be told on the clock that was right until then.
+        around = [times[row], times[row] - timedelta(seconds=timeline.at_ends)]
+        offsets = {zone.utcoffset(time.replace(fold=fold)) for time in around for fold in (0, 1)}
+        instants = sorted(times[row] - offset for offset in offsets if offset is not None)
+        taken.add(instant := next((each for each in instants if each not in taken), instants[0]))
+        if stamps[row].offset is None:
+            stamps[row] = stamps[row]._replace(offset=times[row] - instant)
+    return timeline._replace(stamps=stamps)
+
+
+def _clock(labels: Sequence[Column]) -> Column | None:
+    return next((c for c in labels if c.time_part == "hour" or _is_clock(c)), None)
+
+
 def _with_clock(labels: Sequence[Column], dates: Column) -> tuple[Column, bool]:
     """Joins a column of times or hours to the dates. Hours from 1 to 24 mark their ends."""
-    clock = next((c for c in labels if c.time_part == "hour" or _is_clock(c)), None)
+    clock = _clock(labels)
     if clock is None or any(s.seconds for cell in dates.sample for s in stamps(cell).values()):
         return dates, False
     hours = [whole_number(cell) for cell in clock.cells]
@@ -139,7 +171,7 @@ def _with_clock(labels: Sequence[Column], dates: Column) -> tuple[Column, bool]:
     ]
     days = [text.removesuffix(" 00:00:00") for text in _filled_down(dates)]
     cells: list[Cell] = [f"{day} {time}" for day, time in zip(days, times, strict=True)]
-    return replace(dates, cells=cells), bool(re.fullmatch("he|.*ending", name_key(clock.header)))
+    return replace(dates, cells=cells), bool(re.fullmatch("he|.*ending.*", name_key(clock.header)))
 
 
 def _in_one_century(labels: list[Stamp]) -> list[Stamp]:

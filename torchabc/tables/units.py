@@ -146,6 +146,17 @@ def mentions_in_header(header: str) -> list[Mention]:
     return [Mention(unit, doubtful=bool(_LIKE_A_NAME.fullmatch(unit.text)) and not follows_in)]
 
 
+def mentions_within(header: str) -> list[Mention]:
+    """A unit before the end of a name, as in q_kcfs_avg or FlowCfsMean."""
+    for text in (plain(header), re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain(header))):
+        for gap in reversed(list(re.finditer(r"[\s_,.:-]+(?!per|[/\s_])|$", text[:200]))):
+            unit, _ = _unit_at_end(text[: gap.start()]) or (None, "")
+            if unit and len(unit.text) > 1:
+                like_a_name = _LIKE_A_NAME.fullmatch(unit.text) or unit.text == "ml"
+                return [Mention(unit, doubtful=True, passing=bool(like_a_name))]
+    return []
+
+
 def _in_brackets(inside: str) -> list[Mention]:
     """A unit may stand beside a remark, as in (cfs, monthly mean) or (ft NAVD88)."""
     if ending := _unit_at_end(inside):
@@ -154,13 +165,7 @@ def _in_brackets(inside: str) -> list[Mention]:
     if found := [Mention(unit) for unit in map(parse_unit, parts) if unit]:
         return found
     unit = _unit_at_start(inside)
-    return (
-        [Mention(unit, passing=True)]
-        if unit and _LIKE_A_NAME.fullmatch(unit.text)
-        else [Mention(unit)]
-        if unit
-        else []
-    )
+    return [Mention(unit, passing=bool(_LIKE_A_NAME.fullmatch(unit.text)))] if unit else []
 
 
 def _unit_at_end(text: str) -> tuple[Unit, str] | None:

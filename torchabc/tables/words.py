@@ -31,7 +31,7 @@ UNIT_WORD = r"units?|uom|einheit|unités?|unidad(?:e|es)?|unità|eenheid|еди�
 
 
 def time_part(header: Cell) -> str | None:
-    key = name_key(header)
+    key = re.sub(r"[(\[]?(utc|gmt)[-+\d:]*[)\]]?", "", name_key(header))
     return next((part for part, names in _TIME_PARTS.items() if re.fullmatch(names, key)), None)
 
 
@@ -43,9 +43,11 @@ def is_summary(cell: Cell) -> bool:
 def is_bare_summary(cell: Cell) -> bool:
     """Such as "Total", but not "Mean flow" or "Maximum", which may name a point of a curve."""
     found = _SUMMARY.fullmatch(plain(cell).casefold())
-    if found is None or (found["rest"] or "").strip(" :"):
-        return False
-    return not found[0].startswith(("max", "min"))
+    return bool(found and not (found["rest"] or "").strip(" :") and not is_extreme(cell))
+
+
+def is_extreme(cell: Cell) -> bool:
+    return name_key(cell).startswith(("max", "min"))
 
 
 def names_a_counter(header: Cell) -> bool:

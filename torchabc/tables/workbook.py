@@ -10,7 +10,8 @@ from xml.etree import ElementTree
 from python_calamine import CalamineError, CalamineWorkbook
 
 from torchabc.checks import unknown
-from torchabc.tables.cells import MOST_BYTES, Grid, Row, check_size, name_key, plain, tidy
+from torchabc.files import MOST_BYTES
+from torchabc.tables.cells import Grid, Row, check_size, name_key, plain, tidy
 from torchabc.tables.evidence import Evidence, some
 
 SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"

@@ -12,9 +12,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from torchabc.checks import check_path
-from torchabc.files import write_atomically
+from torchabc.files import read_bytes, write_atomically
 from torchabc.hydro.model.case import Case
-from torchabc.tables.shelf import read_bytes
 
 FORMAT_VERSION = 1
 _FORMAT = "torchabc rule"

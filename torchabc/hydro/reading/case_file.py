@@ -18,11 +18,16 @@ from torchabc.hydro.reading.consistency import check_plant, upstream_first
 from torchabc.hydro.reading.curves import CURVES, read_curve
 from torchabc.hydro.reading.document import read_toml, sound_keys
 from torchabc.hydro.reading.plausibility import doubts
-from torchabc.hydro.reading.schema import MOST_PLANT_PERIODS, Backwater, CaseKeys, PlantKeys
-from torchabc.hydro.reading.series import Series, by_scenario, read_series
+from torchabc.hydro.reading.schema import (
+    MOST_PLANT_PERIODS,
+    Backwater,
+    CaseKeys,
+    PlantKeys,
+    check_keys,
+)
+from torchabc.hydro.reading.series import Series, by_scenario, check_series, read_series
 from torchabc.hydro.reading.sources import Reading
 from torchabc.periods import Calendar, make_calendar
-from torchabc.tables.keys import check_keys
 from torchabc.tables.units import Unit, parse_unit
 
 log = logging.getLogger("torchabc")
@@ -105,11 +110,9 @@ def _build(document: dict[str, Any], stem: str, reading: Reading) -> Case | None
             unit = _storage_unit(keys.storage_unit)
     with reading.going_on():
         course = upstream_first(plants)
-    reading.shelf.encoding = keys.encoding
+    reading.files.encoding = keys.encoding
 
     series, curves = _read_figures(keys, plants, calendar, unit, reading)
-    if calendar is None:
-        return None
     scenarios, tensors = by_scenario(series, reading)
     data = {}
     for plant in plants:
@@ -117,7 +120,7 @@ def _build(document: dict[str, Any], stem: str, reading: Reading) -> Case | None
             if found := _plant_data(plant, tensors, curves, calendar):
                 check_plant(found, plant, calendar, scenarios)
                 data[plant.name] = found
-    if course is None or reading.faults:
+    if calendar is None or course is None or reading.faults:
         return None
     ordered, downstream = course
     river = []
@@ -163,13 +166,18 @@ def _read_figures(
     for owner, name, kinds in owners + [(plant, plant.name, _SERIES) for plant in plants]:
         place = [f"plant {name!r}"] * bool(name)
         for key, (kind, signed) in kinds.items():
-            if calendar is not None and (given := getattr(owner, key, None)) is not None:
-                with reading.going_on(*place, key):
+            if (given := getattr(owner, key, None)) is None:
+                continue
+            with reading.going_on(*place, key):
+                if calendar is None:
+                    found = check_series(given, kind, signed, reading)
+                else:
                     found = read_series(given, kind, signed, calendar, reading)
                     _check_size(len(plants), calendar, len(found.rows))
+                if found:
                     series[name, key] = found
-                    if key in owner.model_fields_set:
-                        reading.record(found.described(name, key))
+                if found and key in owner.model_fields_set:
+                    reading.record(found.described(name, key))
         for key in CURVES:
             if unit is not None and (given := getattr(owner, key, None)) is not None:
                 with reading.going_on(*place, key):
@@ -195,7 +203,7 @@ def _plant_data(
     plant: PlantKeys,
     series: dict[tuple[str, str], Tensor],
     curves: dict[tuple[str, str], Curve],
-    calendar: Calendar,
+    calendar: Calendar | None,
 ) -> PlantData | None:
     """None if a fault, which has been noted, has left it without something that it needs."""
     data: dict[str, Any] = {key: series.get((plant.name, key)) for key in _SERIES}
@@ -212,7 +220,7 @@ def _plant_data(
         data["backwater"] = _tensor([keys.reference_level, keys.factor])
     if any(data[key] is None for key in _ESSENTIAL):
         return None
-    days = _tensor(calendar.days).view(-1, 1, 1).expand_as(data["level_min"])
+    days = _tensor(calendar.days if calendar else 1).view(-1, 1, 1).expand_as(data["level_min"])
     data |= {"price": series.get(("", "price")), "firm_power": series.get(("", "power_min"))}
     limits = {key: found for key in _LIMITED if (found := data.pop(key)) is not None}
     return PlantData(days=days, limits=limits, **data)

@@ -4,21 +4,20 @@ from collections.abc import Iterator, Sequence
 
 from torchabc.checks import unknown
 from torchabc.hydro.model.case import PlantData
-from torchabc.hydro.reading.schema import PlantKeys
+from torchabc.hydro.reading.schema import Faults, PlantKeys
 from torchabc.periods import Calendar
 from torchabc.tables.cells import name_key
-from torchabc.tables.keys import Faults
 
 
 def check_plant(
-    data: PlantData, keys: PlantKeys, calendar: Calendar, scenarios: Sequence[str]
+    data: PlantData, keys: PlantKeys, calendar: Calendar | None, scenarios: Sequence[str]
 ) -> None:
     if faults := list(_faults(data, keys, calendar, scenarios)):
         raise Faults(faults)
 
 
 def _faults(
-    data: PlantData, keys: PlantKeys, calendar: Calendar, scenarios: Sequence[str]
+    data: PlantData, keys: PlantKeys, calendar: Calendar | None, scenarios: Sequence[str]
 ) -> Iterator[str]:
     for lower, upper in (
         ("level_min", "level_max"),
@@ -28,8 +27,9 @@ def _faults(
         low, high = data.limits.get(lower), data.limits.get(upper)
         if low is not None and high is not None and (low > high).any():
             period, scenario, _ = place = tuple((low > high).nonzero()[0].tolist())
-            where = calendar.name(period) + f" of {scenarios[scenario]}" * (len(scenarios) > 1)
-            yield (f"{lower} ({low[place]:g}) is above {upper} ({high[place]:g}) in {where}")
+            where = f" in {calendar.name(period)}" if calendar else ""
+            where += f" of {scenarios[scenario]}" * (len(scenarios) > 1)
+            yield f"{lower} ({low[place]:g}) is above {upper} ({high[place]:g}){where}"
     first, last = data.storage_curve.x[[0, -1]].tolist()
     for key in ("level_min", "level_max", "level_start"):
         for level in sorted(set(map(float, getattr(data, key).aminmax()))):

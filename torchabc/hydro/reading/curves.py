@@ -9,7 +9,7 @@ import torch
 
 from torchabc.hydro.model.case import Input
 from torchabc.hydro.model.curve import Curve
-from torchabc.hydro.reading.schema import MOST_CURVE_POINTS, CurveFile
+from torchabc.hydro.reading.schema import MOST_CURVE_POINTS, CurveFile, check_keys
 from torchabc.hydro.reading.sources import (
     BASE_UNITS,
     Reading,
@@ -22,7 +22,6 @@ from torchabc.tables.cells import Grid, Row, plain
 from torchabc.tables.column_units import fitness, unit_of, without_broken
 from torchabc.tables.evidence import Evidence
 from torchabc.tables.figures import read_figures
-from torchabc.tables.keys import check_keys
 from torchabc.tables.layout import find_table
 from torchabc.tables.numbers import readings
 from torchabc.tables.series import span
@@ -37,6 +36,7 @@ _AXES = {
     "area_curve": (("level", "length"), ("area", "area")),
 }
 CURVES = tuple(_AXES)
+_UNNAMED = [("", "0"), ("", "1")]  # no header, and then the one that pandas makes up
 
 
 class Point(NamedTuple):
@@ -89,7 +89,7 @@ def _from_file(
     keys: CurveFile, key: str, storage_unit: Unit, reading: Reading, evidence: Evidence
 ) -> ReadCurve:
     """The points may run down or across. The likelier way is tried first."""
-    grid = reading.shelf.grid(keys, evidence, least_columns=2)
+    grid = reading.files.grid(keys, evidence, least_columns=2)
     across = _points_as_rows(grid)
     ways = [grid] if across is None else [grid, across]
     if across is not None and len(across.rows[-1].cells) == 2:
@@ -122,12 +122,9 @@ def _from_grid(
 ) -> ReadCurve:
     if turned:
         table = replace(find_table(grid, keys, evidence, named_rows=True), turned=True)
+        table = table.only(keys.where, evidence)
     else:
-        identity = "curves", id(grid), keys.header_row, keys.last_row
-        table = reading.shelf.once(
-            identity, evidence, lambda own: find_table(grid, keys, own, named_rows=True)
-        )
-    table = table.only(keys.where, evidence)
+        table = reading.files.table(keys, evidence, least_columns=2)
     kinds = [kind for _, kind in _AXES[key]]
     columns = _choose(table, keys, key, evidence)
     evidence.note_columns((column.name for column in table.columns), used=False)
@@ -148,6 +145,10 @@ def _from_grid(
     curve = _checked(list(map(Point, axes[0], axes[1], places)), key)
     if not keys.columns and not any(map(_looks_like, columns, kinds)):
         _doubt_the_order(columns, axes, kinds, key, evidence)
+    if keys.header_row is None and [(c.header, plain(c.cells[0])) for c in columns] == _UNNAMED:
+        evidence.doubt(
+            "0 and 1 are taken for a point, but may name the columns", "header_row = ..."
+        )
     rows = span(replace(columns[0], places=places), range(len(places)))
     names = ", ".join(column.name for column in columns)
     return ReadCurve(curve, (keys.file, table.sheet or "", names, rows, "; ".join(units)))

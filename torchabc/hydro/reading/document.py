@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from torchabc.files import read_bytes
+from torchabc.hydro.reading.schema import Model, check_keys
 from torchabc.hydro.reading.sources import Reading
 from torchabc.tables.evidence import Evidence
-from torchabc.tables.keys import Model, check_keys
-from torchabc.tables.shelf import read_bytes
 from torchabc.tables.text import decode
 
 _DEEPEST = 10
@@ -19,8 +19,8 @@ _DEEPEST = 10
 
 def read_toml(path: Path, reading: Reading) -> dict[str, Any]:
     evidence = Evidence()
-    text, legible = decode(read_bytes(path), None, evidence)
-    if not legible:
+    text = decode(read_bytes(path), None, evidence)
+    if evidence.doubts:
         reading.warn("its letters seem garbled; save it as UTF-8")
     too_deep = ValueError(f"its keys or lists are nested more than {_DEEPEST} deep")
     # The parser's time grows with the square of a dotted key's parts.

@@ -14,12 +14,12 @@ from torchabc.spreadsheet import as_text
 from torchabc.tables.cells import Cell, name_key, plain
 from torchabc.tables.column_units import Quantity, unit_of
 from torchabc.tables.evidence import Evidence
+from torchabc.tables.file_cache import FileCache
 from torchabc.tables.keys import SeriesFile
 from torchabc.tables.matching import match_rows
 from torchabc.tables.numbers import readings
 from torchabc.tables.reshaping import split_columns
 from torchabc.tables.series import in_periods
-from torchabc.tables.shelf import Shelf
 from torchabc.tables.table import Column, Table
 from torchabc.tables.units import parse_unit, without_unit
 
@@ -42,7 +42,7 @@ def read_records(case: Case, path: Path, quantity: Quantity, reading: Reading) -
 
 
 def open_table(path: Path, evidence: Evidence) -> Table:
-    return Shelf(Path()).table(SeriesFile(file=str(path)), evidence)
+    return FileCache(Path()).table(SeriesFile(file=str(path)), evidence)
 
 
 def plant_columns(case: Case, table: Table) -> Columns:
@@ -84,7 +84,7 @@ def records_in(
                 evidence.doubt("it names no unit, so GWh are assumed; put one in its header")
             mark = _mark_of_levels(column, plant) if is_level else None
             (numbers,) = in_periods(
-                table, column, [plan], unit, quantity, mark, evidence, case.calendar
+                table, column, [plan], unit, quantity, mark, evidence, match.dating(case.calendar)
             )
             places = [column.places[shares[-1].row] for shares in plan]
             values = torch.tensor(

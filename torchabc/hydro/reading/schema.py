@@ -1,11 +1,12 @@
-"""The keys of a case file."""
+"""The keys of a case file, and what is said of those at fault."""
 
 import contextlib
 from datetime import date, datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationError
 
+from torchabc.checks import unknown
 from torchabc.tables.keys import FileKeys, Keys
 
 MOST_PLANTS = 100
@@ -83,3 +84,46 @@ class CaseKeys(Keys):
     price: Any = None
     power_min: Any = None
     plant: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=MOST_PLANTS)]
+
+
+class Faults(ValueError):
+    """Several faults that were found together."""
+
+    def __init__(self, messages: list[str]) -> None:
+        super().__init__("\n".join(messages))
+        self.messages = messages
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.messages,)
+
+
+Model = TypeVar("Model", bound=Keys)
+
+
+def check_keys(model: type[Model], given: Any) -> Model:
+    if not isinstance(given, dict):
+        raise ValueError(f"expected a table with the keys {', '.join(model.model_fields)}")
+    try:
+        return model.model_validate(given)
+    except ValidationError as failure:
+        errors = failure.errors()
+    by_key: dict[str, str] = {}
+    for error in sorted(errors, key=lambda error: error["type"] != "extra_forbidden"):
+        key = str(error["loc"][0])
+        # A misspelt key also shows as a missing one; the misspelling is the cause.
+        if not any(f"did you mean {key!r}" in message for message in by_key.values()):
+            by_key.setdefault(key, _explain(model, key, error))
+    raise Faults(list(by_key.values()))
+
+
+def _explain(model: type[Keys], key: str, error: Any) -> str:
+    if error["type"] == "extra_forbidden":
+        return unknown("key", key[:80], model.model_fields)
+    if error["type"] == "missing":
+        return f"the key {key} is required"
+    if key == "scenarios":
+        return f'scenarios must be true, "years" or a list of names, not {error["input"]!r:.60}'
+    expectation = error["msg"].replace("Input should", "it must").replace(" after validation", "")
+    if error["type"] in ("too_long", "too_short"):
+        return f"{key}: {expectation.lower()}"
+    return f"{key}: {expectation}, not {error['input']!r:.60}"

@@ -1,6 +1,7 @@
 """A case's series: a number, a list, or figures from a table; and the scenarios that they share."""
 
 from collections.abc import Sequence
+from datetime import date
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchabc.hydro.model.case import BASE_SCENARIO, Input
+from torchabc.hydro.reading.schema import check_keys
 from torchabc.hydro.reading.sources import (
     BASE_UNITS,
     Reading,
@@ -19,7 +21,7 @@ from torchabc.hydro.reading.sources import (
 from torchabc.periods import Calendar
 from torchabc.tables.cells import name_key
 from torchabc.tables.evidence import some
-from torchabc.tables.keys import SeriesFile, check_keys
+from torchabc.tables.keys import SeriesFile
 from torchabc.tables.series import read_table_series
 
 
@@ -45,17 +47,11 @@ def read_series(
     if isinstance(given, dict):
         keys = check_keys(SeriesFile, given)
         with reading.in_file(keys.file, keys.sheet) as evidence:
-            values, places, names, source = read_table_series(
-                keys, quantity_of(kind), calendar, reading.shelf, evidence
+            values, places, names, source, units = read_table_series(
+                keys, quantity_of(kind), calendar, reading.files, evidence
             )
             rows = [_checked(*pair, signed) for pair in zip(values, places, strict=True)]
-        origin = (
-            keys.file,
-            source.sheet or "",
-            source.columns,
-            source.rows,
-            conversion(source.units, kind),
-        )
+        origin = keys.file, *source, conversion(units, kind)
         return Series(rows, names, keys.scenarios == "years", origin)
     if isinstance(given, str):
         raise ValueError(f'expected a number, a list or {{ file = "..." }}, not {given!r:.60}')
@@ -69,6 +65,18 @@ def read_series(
             [inline_number(v, f"{at}: ") for v, at in zip(given, spots, strict=True)], spots, signed
         )
     return Series([row], None, False, ("", "", "", "", BASE_UNITS[kind]))
+
+
+def check_series(given: Any, kind: str, signed: bool, reading: Reading) -> Series | None:
+    """As far as that is possible without a calendar. It gives a constant, for one period."""
+    if isinstance(given, dict):
+        keys = check_keys(SeriesFile, given)
+        with reading.in_file(keys.file, keys.sheet) as evidence:
+            reading.files.table(keys, evidence)
+        return None
+    periods = len(given) or 1 if isinstance(given, list) else 1
+    found = read_series(given, kind, signed, Calendar(date.min, (1.0,) * periods), reading)
+    return None if isinstance(given, list) else found
 
 
 def _checked(values: Sequence[Decimal], places: Sequence[str], signed: bool) -> list[float]:

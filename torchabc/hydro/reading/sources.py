@@ -8,11 +8,10 @@ from typing import Any
 
 from torchabc.hydro.model.case import Input, Inputs
 from torchabc.hydro.model.limits import MM_PER_M
-from torchabc.hydro.reading.schema import LARGEST
+from torchabc.hydro.reading.schema import LARGEST, Faults
 from torchabc.tables.column_units import Quantity
-from torchabc.tables.evidence import Evidence, some
-from torchabc.tables.keys import Faults
-from torchabc.tables.shelf import Shelf
+from torchabc.tables.evidence import ENCODING_KEY, Evidence, some
+from torchabc.tables.file_cache import FileCache
 from torchabc.tables.units import Unit
 
 BASE_UNITS = {
@@ -56,7 +55,7 @@ class Reading:
     """Knows the place being read, and puts it before every fault and warning."""
 
     def __init__(self, folder: Path) -> None:
-        self.shelf = Shelf(folder)
+        self.files = FileCache(folder)
         self._place: Place = ()
         self._warnings: dict[tuple[str, str], list[Place]] = {}
         self._faults: dict[tuple[str, str], list[Place]] = {}
@@ -111,7 +110,15 @@ class Reading:
         evidence = Evidence()
         try:
             with self.at(file):
-                yield evidence
+                try:
+                    yield evidence
+                except ValueError as error:
+                    said = str(error)
+                    if not evidence.has_guessed_encoding or said.isascii() or ENCODING_KEY in said:
+                        raise
+                    raise ValueError(
+                        f"{said}; if its letters are garbled, state {ENCODING_KEY}"
+                    ) from None
         finally:
             label = file if sheet is None else f"{file}, sheet {sheet}"
             self._evidence.setdefault(label, Evidence()).include(evidence)

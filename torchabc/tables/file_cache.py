@@ -4,7 +4,8 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchabc.tables.cells import MOST_BYTES, Grid, Row, check_size
+from torchabc.files import read_bytes
+from torchabc.tables.cells import Grid, Row, check_size
 from torchabc.tables.evidence import Evidence
 from torchabc.tables.keys import FileKeys
 from torchabc.tables.layout import find_table
@@ -15,18 +16,7 @@ from torchabc.tables.workbook import SIGNATURES, read_workbook
 Found = TypeVar("Found")
 
 
-def read_bytes(path: Path) -> bytes:
-    try:
-        if not path.is_file():
-            raise ValueError("this is not a file" if path.exists() else "there is no such file")
-        if path.stat().st_size > MOST_BYTES:
-            raise ValueError(f"the file is larger than the limit of {MOST_BYTES // 10**6} MB")
-        return path.read_bytes()
-    except OSError as error:
-        raise ValueError(f"the file cannot be read: {error.strerror}") from None
-
-
-class Shelf:
+class FileCache:
     def __init__(self, folder: Path, encoding: str | None = None) -> None:
         self.folder, self.encoding = folder, encoding
         self._kept: dict[Hashable, tuple[Any, Evidence]] = {}
@@ -50,12 +40,13 @@ class Shelf:
         key = path, keys.sheet, keys.encoding, keys.separator, least_columns
         return self.once(key, evidence, lambda own: self._read(path, keys, least_columns, own))
 
-    def table(self, keys: FileKeys, evidence: Evidence) -> Table:
-        grid = self.grid(keys, evidence)
-        key = id(grid), keys.header_row, keys.last_row
-        whole = self.once(key, evidence, lambda own: find_table(grid, keys, own))
+    def table(self, keys: FileKeys, evidence: Evidence, least_columns: int = 1) -> Table:
+        """A curve has at least two columns, and may name its rows."""
+        grid = self.grid(keys, evidence, least_columns)
+        key, named = (id(grid), keys.header_row, keys.first_row, keys.last_row), least_columns > 1
+        found = self.once(key, evidence, lambda own: find_table(grid, keys, own, named))
         return self.once(
-            (whole, str(keys.where)), evidence, lambda own: whole.only(keys.where, own)
+            (found, str(keys.where)), evidence, lambda own: found.only(keys.where, own)
         )
 
     def _read(self, path: Path, keys: FileKeys, least_columns: int, evidence: Evidence) -> Grid:
@@ -65,10 +56,8 @@ class Shelf:
         elif keys.sheet is not None:
             raise ValueError("sheet is given, but this is not a spreadsheet")
         else:
-            text, legible = decode(content, keys.encoding or self.encoding, evidence)
-            grid = split_text(text, keys.separator, least_columns, evidence)._replace(
-                legible=legible
-            )
+            text = decode(content, keys.encoding or self.encoding, evidence)
+            grid = split_text(text, keys.separator, least_columns, evidence)
         rows = [row for row in grid.rows if any(cell != "" for cell in row.cells)]
         if not rows:
             raise ValueError("the file is empty")
