@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from torchabc.colony.vector_variant import Proposal, VectorVariant
     from torchabc.optimize.ask_tell import Colony
     from torchabc.optimize.minimize import maximize, minimize
+    from torchabc.optimize.problem import Separable
     from torchabc.optimize.result import Result
-    from torchabc.optimize.separable import Separable
     from torchabc.study.compare import compare
     from torchabc.variants import ABC, ABCVSS, GABC, MABC, MPGABC, QABC, MsABC, Waggle
 
@@ -56,7 +56,7 @@ _HOMES = {
     "maximize": "optimize.minimize",
     "minimize": "optimize.minimize",
     "Result": "optimize.result",
-    "Separable": "optimize.separable",
+    "Separable": "optimize.problem",
     "compare": "study.compare",
     **dict.fromkeys(["ABC", "ABCVSS", "GABC", "MABC", "MPGABC", "QABC", "MsABC"], "variants"),
 }

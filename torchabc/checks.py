@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 
-def check_whole(name: str, value: Any, least: int, most: int = 2**62, why: str = "") -> int:
+def check_integer(name: str, value: Any, least: int, most: int = 2**62, why: str = "") -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)  # people write 1e5
     if isinstance(value, bool) or not isinstance(value, Integral):

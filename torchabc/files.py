@@ -1,8 +1,12 @@
-"""Reading users' files, and writing ours so that a crash leaves the old one or the new one."""
+"""Reading users' files, and writing ours so that a crash loses nothing and text stays text."""
 
 import contextlib
+import csv
+import io
 import os
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 MOST_BYTES = 20_000_000  # of a file that a user hands in
 
@@ -44,3 +48,25 @@ def _sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def as_text(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
+    return (
+        f"'{text}"
+        if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r")
+        else text
+    )
+
+
+def to_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    def spelt(value: Any) -> Any:
+        if isinstance(value, bool):
+            return "true" if value else "false"
+        return as_text(value) if isinstance(value, str) else value
+
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(columns)
+    writer.writerows([spelt(row[column]) for column in columns] for row in rows)
+    return text.getvalue()

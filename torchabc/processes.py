@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any
 
-from torchabc.checks import check_whole
+from torchabc.checks import check_integer
 
 log = logging.getLogger("torchabc")
 
@@ -28,7 +28,7 @@ _function: Callable[[Any], Any]
 def check_workers(workers: Any) -> int:
     """None stands for all the cores that this process may use."""
     if workers is not None:
-        return check_whole("workers", workers, 1, _MOST_WORKERS)
+        return check_integer("workers", workers, 1, _MOST_WORKERS)
     import loky  # only here: the self-check runs with torch and NumPy alone
 
     return int(loky.cpu_count())

@@ -14,9 +14,8 @@ from outputs import read_scalars
 from support import BOX, Spy, assert_same, drive_colony, sphere
 
 import torchabc
-from torchabc import machine
 from torchabc.files import write_atomically
-from torchabc.optimize import vectorized
+from torchabc.optimize import devices, vectorized
 from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
 
 SMALL = {"seed": 0, "max_evals": 3000}
@@ -206,9 +205,9 @@ def test_the_limits_of_any_control_group_above_count(membership, files, monkeypa
     for name, content in (files | {"membership": membership}).items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(content + "\n")
-    monkeypatch.setattr(machine, "_MEMBERSHIP", Path("membership"))
-    monkeypatch.setattr(machine, "_GROUPS", Path())
-    assert machine.free_memory() == 5000
+    monkeypatch.setattr(devices, "_MEMBERSHIP", Path("membership"))
+    monkeypatch.setattr(devices, "_GROUPS", Path())
+    assert devices.free_bytes(torch.device("cpu")) == 5000
 
 
 @pytest.mark.skipif(os.name != "posix", reason="only there can a folder be synced")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torchabc.benchmarks.bbob_suite import NUMBERS, Bbob
 from torchabc.benchmarks.functions import FUNCTIONS
 from torchabc.benchmarks.problem import Benchmark
-from torchabc.checks import check_choice, check_flag, check_whole
+from torchabc.checks import check_choice, check_flag, check_integer
 from torchabc.optimize.bounds import as_numbers
 
 __all__ = ["NAMES", "bbob", "get"]
@@ -32,7 +32,7 @@ def get(
         bounds: One (low, high) pair for all coordinates, instead of the paper's.
     """
     name = check_choice("function", name.lower() if isinstance(name, str) else name, NAMES)
-    dim = check_whole("dim", dim, 2, _MOST_DIMENSIONS)
+    dim = check_integer("dim", dim, 2, _MOST_DIMENSIONS)
     if bounds is not None:
         pair = as_numbers("bounds", bounds)
         if pair.shape != (2,):
@@ -43,5 +43,5 @@ def get(
 
 def bbob(number: int, dim: int = 10) -> Bbob:
     """BBOB's function 1 to 24. Run k gets instance k + 1, and values are errors from its best."""
-    number = check_whole("a BBOB function's number", number, NUMBERS[0], NUMBERS[-1])
-    return Bbob(number, check_whole("dim", dim, 2, _MOST_BBOB_DIMENSIONS))
+    number = check_integer("a BBOB function's number", number, NUMBERS[0], NUMBERS[-1])
+    return Bbob(number, check_integer("dim", dim, 2, _MOST_BBOB_DIMENSIONS))

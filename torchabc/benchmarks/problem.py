@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchabc.benchmarks.functions import FUNCTIONS
-from torchabc.benchmarks.rotated import Rotated
-from torchabc.benchmarks.transforms import random_rotation, shifted_optimum
-from torchabc.colony.formula import Terms
-from torchabc.colony.incremental import Incremental
+from torchabc.benchmarks.rotated import Rotated, random_rotation, shifted_optimum
+from torchabc.colony.formula import Incremental, Terms
 from torchabc.colony.objective import Objective
 from torchabc.colony.streams import Draws
 from torchabc.optimize.bounds import read_bounds

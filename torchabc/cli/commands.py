@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from torchabc import __version__
-from torchabc.cli import river_commands, rule_commands
+from torchabc.cli import river_commands
 from torchabc.cli.console import bad_input, carry_out, present, printing, set_up_streams
 from torchabc.cli.options import (
     ALGORITHMS,
@@ -120,8 +120,8 @@ for _command in (
     river_commands.check,
     river_commands.simulate,
     river_commands.plan,
-    rule_commands.operate,
-    rule_commands.release,
+    river_commands.operate,
+    river_commands.release,
     river_commands.hydro,
 ):
     app.command()(_command)

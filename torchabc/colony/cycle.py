@@ -1,19 +1,25 @@
-"""What the engine needs from a kind of variant: one that moves a coordinate, or whole vectors."""
+"""What the engine needs from a kind of variant, and the cycle of the paper's colonies."""
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchabc.colony import steps
+from torchabc.colony.candidates import Candidates, candidate_points
 from torchabc.colony.compiling import Compiler, uncompiled
 from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.objective import Stopped
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, State
-from torchabc.colony.streams import Draws
+from torchabc.colony.steps import place_by_roulette, place_evenly
+from torchabc.colony.streams import Draws, Stream, uniform_pairs
+from torchabc.colony.variant import redirects
 
 # Added to the number of the present cycle. A recorded cycle keeps its number on the device.
 Later = int | Tensor
@@ -69,3 +75,119 @@ class Cycle(ABC):
         self, state: State, trial: Trial, scores: Scores, evaluator: Evaluator, later: Later
     ) -> Population:
         """The population after this step, ready for the next. Lower scores are better."""
+
+
+class CoordinateCycle(Cycle):
+    """A bee changes one coordinate of its source."""
+
+    def __init__(self, options: SearchOptions, compiler: Compiler) -> None:
+        super().__init__(options, compiler)
+        stream = functools.partial(
+            Stream, options.seeds, device=options.device, generate=compiler(uniform_pairs)
+        )
+        self._move_draws = stream("moves", options.needs.draws, options.bees)
+        self._onlooker_draws = stream("onlookers", 1, options.sources if options.sequential else 1)
+        self._scout_draws = stream("scouts", 1, options.dim)
+        self._steps = _Steps(options, compiler, is_full=True)
+        self._everyone = torch.arange(options.sources, device=options.device).repeat(
+            options.runs, 1
+        )
+        self._limit = torch.tensor(options.limit, device=options.device)
+
+    def begin(self, population: Population, evaluator: Evaluator) -> Population:
+        function = evaluator.incremental
+        terms = () if function is None else function.terms_of(population.hive.x)
+        return population._replace(terms=terms)
+
+    def propose(self, state: State, later: Later) -> Candidates:
+        assert state.population is not None
+        options, position = self._options, self._options.position(state.evals)
+        source = self._everyone if position.employed else state.population.onlookers
+        if options.sequential:
+            source = source[:, position.bee : position.bee + 1].contiguous()
+        draws = self._move_draws.at(position.step + later * options.cycle_steps)
+        with self._unrecorded():
+            propose = self._steps.propose[position.employed]
+            candidates: Candidates = propose(state.hive, source, draws, options.space)
+        count = options.bees_after(state.evals)
+        return candidates if count == options.bees else candidates.first(count)
+
+    def points(self, state: State, candidates: Candidates) -> Tensor:
+        return candidate_points(state.hive.x, candidates)
+
+    def score(
+        self,
+        evaluator: Evaluator,
+        state: State,
+        candidates: Candidates,
+        noise: Draws,
+        stopped: Stopped | None,
+    ) -> tuple[Scores, Any]:
+        if evaluator.incremental is None:
+            return super().score(evaluator, state, candidates, noise, stopped)
+        assert state.population is not None
+        x, terms = state.hive.x, state.population.terms
+        scores, changes = evaluator.incremental.score_candidates(x, terms, candidates, noise)
+        if evaluator.constraints:
+            scores = evaluator.constrained(scores, self.points(state, candidates), stopped)
+        return scores, changes
+
+    def settle(
+        self, state: State, trial: Trial, scores: Scores, evaluator: Evaluator, later: Later
+    ) -> Population:
+        assert state.population is not None
+        options, count = self._options, scores.value.shape[1]
+        # The budget's last, shorter step is not worth compiling.
+        work = self._steps if count == options.bees else _Steps(options, uncompiled, is_full=False)
+        with self._unrecorded():
+            accept = work.accept[options.position(state.evals).employed]
+            hive, replacements = accept(state.hive, trial.candidates, scores)
+            if evaluator.incremental is not None:
+                evaluator.incremental.keep(state.population.terms, replacements, trial.changes)
+            population = state.population._replace(hive=hive)
+            if state.evals + count >= options.max_evals:
+                return population
+            return self._start_phase(population, state.evals + count, evaluator, later)
+
+    def _start_phase(
+        self, population: Population, evals: int, evaluator: Evaluator, later: Later
+    ) -> Population:
+        """Place the onlookers before their phase, and send the scouts before a cycle."""
+        options, position, work = self._options, self._options.position(evals), self._steps
+        if position.bee:
+            return population
+        if not position.employed:
+            spins = self._onlooker_draws.at(position.cycle + later)
+            return population._replace(onlookers=work.place(population.hive.scores, *spins))
+        if not options.variant.scouts:
+            return population
+        (uniform,) = self._scout_draws.at(position.cycle + later)
+        hive, source = work.scout(population.hive, uniform, options.space, self._limit)
+        if evaluator.incremental is not None:
+            evaluator.incremental.redraw(population.terms, hive.x, source)
+        return population._replace(hive=hive)
+
+
+class _Steps:
+    """The functions that make up a step, compiled or not. Two are keyed by `employed`."""
+
+    def __init__(self, options: SearchOptions, compiler: Compiler, is_full: bool) -> None:
+        def bound(step: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+            return compiler(functools.partial(step, **settings))
+
+        variant = options.variant
+        self.propose = {
+            True: bound(steps.propose, variant=variant, redirect=False),
+            False: bound(steps.propose, variant=variant, redirect=redirects(variant)),
+        }
+        self.accept = {
+            employed: bound(
+                steps.accept,
+                aligned=employed and is_full and not options.sequential,
+                employed=employed,
+                ties=options.accept_ties,
+            )
+            for employed in (True, False)
+        }
+        self.place = compiler(place_by_roulette if options.sequential else place_evenly)
+        self.scout = compiler(steps.scout)

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.compiling import Compiler, uncompiled
-from torchabc.colony.coordinate_cycle import CoordinateCycle
-from torchabc.colony.cycle import Cycle, Later, Trial
+from torchabc.colony.cycle import CoordinateCycle, Cycle, Later, Trial
 from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.hive import Hive, new_hive, take_rows
 from torchabc.colony.objective import Stopped

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchabc.colony.compiling import Compiler, uncompiled
-from torchabc.colony.incremental import Incremental
-from torchabc.colony.log_scale import LogScale
+from torchabc.colony.formula import Incremental
 from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.ranking import Scores
+from torchabc.colony.space import LogScale
 from torchabc.colony.streams import Draws
 
 

@@ -1,15 +1,22 @@
-"""A function as terms of neighbouring coordinates, and the way to combine them."""
+"""A function as terms of neighbouring coordinates, of which a move changes only a few."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torchabc.colony.candidates import Candidates, Replacements, read_coordinate, with_column
+from torchabc.colony.compiling import Compiler, compiled_copy
+from torchabc.colony.hive import put_row, take_rows
+from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.ranking import Scores
 from torchabc.colony.reductions import ordered_sum
 from torchabc.colony.streams import Draws
 
 Terms = tuple[Tensor, ...]
+Changes = tuple[tuple[Tensor, Terms], ...]  # the index of each recomputed term, and its values
 
 
 def add_up(*terms: Tensor) -> Tensor:
@@ -57,3 +64,93 @@ def _check_shape(name: str, found: Any, shape: Sequence[int], meaning: str) -> N
 
 def with_noise(value: Tensor, noise: Draws) -> Tensor:
     return value + noise[0].to(value.dtype) if noise else value
+
+
+class Incremental(Objective):
+    """The state carries the terms for it.
+
+    `pure` says that the formula is one of ours, which reads nothing that could change.
+    """
+
+    def __init__(
+        self, formula: Formula, pure: bool, origin: Tensor | None = None, noisy: bool = False
+    ) -> None:
+        self.replayable, self.noisy, self.torch_code = pure, noisy, () if pure else tuple(formula)
+        self.formula, self.pure, self.origin = formula, pure, origin
+        self._score: Callable[..., Any] = functools.partial(_score_changes, formula=formula)
+        self._redraw: Callable[..., Any] = functools.partial(_redraw_terms, formula=formula)
+        self._keep: Callable[..., Any] = _keep_changes
+
+    def compiled(self, compiler: Compiler) -> Self:
+        twin = compiled_copy(self, compiler, "_score", "_redraw", "_keep")
+        twin.replayable = True  # compiling is the user's word that the formula is pure
+        return twin
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        terms = self.formula.all_terms(_less_origin(points, self.origin))
+        return Scores(with_noise(self.formula.total(terms), noise))
+
+    def score_candidates(
+        self, x: Tensor, terms: Terms, candidates: Candidates, noise: Draws
+    ) -> tuple[Scores, Changes]:
+        """The scores, and the changes that `keep` is to make for the candidates that win."""
+        value, changes = self._score(x, terms, candidates, self.origin)
+        return Scores(with_noise(value, noise)), changes
+
+    def terms_of(self, x: Tensor) -> Terms:
+        terms = self.formula.all_terms(_less_origin(x, self.origin))
+        return tuple(term.clone(memory_format=torch.contiguous_format) for term in terms)
+
+    def keep(self, terms: Terms, replacements: Replacements, changes: Changes) -> None:
+        self._keep(terms, replacements, changes)
+
+    def redraw(self, terms: Terms, x: Tensor, source: Tensor) -> None:
+        """A scout may have changed `source` [runs, 1]."""
+        self._redraw(x, terms, source, self.origin)
+
+
+def _less_origin(x: Tensor, origin: Tensor | None) -> Tensor:
+    return x if origin is None else x - origin
+
+
+def _score_changes(
+    x: Tensor, tables: Terms, candidates: Candidates, origin: Tensor | None, *, formula: Formula
+) -> tuple[Tensor, Changes]:
+    source, changed, width = candidates.source, candidates.coordinate, formula.width
+    first, touched = formula.touched_terms(changed, tables[0].shape[2])
+
+    def value_at(j: Tensor) -> Tensor:
+        value = candidates.value
+        if width > 1:
+            value = torch.where(
+                j == changed, value, read_coordinate(x.flatten(1), x.shape[2], source, j)
+            )
+        return value if origin is None else value - origin.take(j)
+
+    places = [first, *(first + step for step in range(1, touched + width - 1))]
+    values = [value_at(j) for j in places]
+    changes = tuple(
+        (places[step], formula.terms_at(values[step : step + width], places[step]))
+        for step in range(touched)
+    )
+    # The terms are added up anew: a running total would drift, and never reach 1e-53.
+    rows = [take_rows(table, source) for table in tables]
+    for j, terms in changes:
+        rows = [with_column(row, j, term) for row, term in zip(rows, terms, strict=True)]
+    return formula.total(rows), changes
+
+
+def _keep_changes(tables: Terms, replacements: Replacements, changes: Changes) -> None:
+    for j, terms in changes:
+        for table, term in zip(tables, terms, strict=True):
+            replacements.write(table, j, term)
+
+
+def _redraw_terms(
+    x: Tensor, tables: Terms, source: Tensor, origin: Tensor | None, *, formula: Formula
+) -> None:
+    terms = formula.all_terms(_less_origin(take_rows(x, source), origin))
+    for table, row in zip(tables, terms, strict=True):
+        put_row(table, source, row)

@@ -53,7 +53,7 @@ def diversities(x: Tensor, space: Space) -> Tensor:
     return offsets.double().square().mean((-2, -1)).sqrt()
 
 
-class History(NamedTuple):
+class Logbook(NamedTuple):
     """A row for each mark. Those that the search has not reached yet mean nothing."""
 
     marks: list[int]
@@ -100,9 +100,9 @@ class History(NamedTuple):
                 self.activity[row, column] = reading.double().mean()
 
 
-def new_history(options: SearchOptions, with_activity: bool) -> History:
+def new_history(options: SearchOptions, with_activity: bool) -> Logbook:
     marks = all_marks(options, options.max_evals, options.earlier_marks)
     columns = TALLY_SIZE + 1 + len(options.needs.gauges)
     value = options.space.low.new_zeros(len(marks), options.runs, 1)
     activity = value.new_full((len(marks), columns), math.nan, dtype=torch.float64)
-    return History(marks, with_activity, value, torch.zeros_like(value), activity)
+    return Logbook(marks, with_activity, value, torch.zeros_like(value), activity)

@@ -39,7 +39,9 @@ def rebuild(shape: Any, tensors: Iterator[Tensor]) -> Any:
 def named_leaves(nested: Any, prefix: str) -> dict[str, Tensor]:
     if not isinstance(nested, tuple):
         return {} if nested is None else {prefix: nested}
-    names = getattr(nested, "_fields", range(len(nested)))
+    # A named tuple's `stored_names` are those that its fields have in files, where they differ.
+    stored: dict[Any, str] = getattr(nested, "stored_names", dict)()
+    names = [stored.get(name, name) for name in getattr(nested, "_fields", range(len(nested)))]
     return {
         name: tensor
         for field, item in zip(names, nested, strict=True)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.log_scale import LogScale
-from torchabc.colony.space import Space
+from torchabc.colony.space import LogScale, Space
 from torchabc.colony.variant import Needs, Variant
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.colony.history import History, Trace, new_history
+from torchabc.colony.history import Logbook, Trace, new_history
 from torchabc.colony.hive import Hive
 from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
 from torchabc.colony.options import SearchOptions
@@ -40,7 +40,7 @@ class Population(NamedTuple):
 class State:
     """The random streams are addressed by step, so `evals` also says where they stand."""
 
-    history: History
+    history: Logbook
     evals: int = 0
     population: Population | None = None  # None until the first points have been scored
     # A fused engine's partial sums. They follow from the sources, so they are never saved.

@@ -26,14 +26,14 @@ from torchabc.fused.values import Value
 def scouted(code: Code, layout: Layout, integers: bool, j: Value, uniform: Value) -> Value:
     """Coordinate j of a scout's new point."""
     tracer = Tracer(code)
-    low, high, whole = _box(code, layout)
-    limits = (low, high, whole) if integers else (low, high)
+    low, high, integer = _box(code, layout)
+    limits = (low, high, integer) if integers else (low, high)
     return tracer.compute(Space(*(tracer.example(row.at(j)) for row in limits)).spread, uniform)
 
 
 def _box(code: Code, layout: Layout) -> tuple[Row, Row, Row]:
     low, high = (row_of(code.state(name, layout.dtype), layout.dim) for name in ("low", "high"))
-    return low, high, Row(lambda j: code.state("whole", torch.int64)[j].differs(0), layout.dim)
+    return low, high, Row(lambda j: code.state("integer", torch.int64)[j].differs(0), layout.dim)
 
 
 class _Move(NamedTuple):
@@ -50,7 +50,7 @@ class _Move(NamedTuple):
 def proposing(options: SearchOptions, layout: Layout, redirect: bool) -> Piece:
     """(run, bees): makes each bee's candidate, from its `source` and its draws."""
     space, variant = options.space, options.variant
-    integers, free = space.whole is not None, 0 if space.free is None else len(space.free)
+    integers, free = space.integer is not None, 0 if space.free is None else len(space.free)
     move = _Move(variant, redirect, options.needs.draws, layout, integers, free)
     # A user's move may read something that has changed since the last search.
     pure = is_built_in(variant)
@@ -61,12 +61,12 @@ def proposing(options: SearchOptions, layout: Layout, redirect: bool) -> Piece:
 def _write_move(move: _Move, lead: Lead) -> Piece:
     layout, step, runs = move.layout, move.layout.step(), lead[0]
     code, tracer = step.code, Tracer(step.code, (runs, layout.bees))
-    low, high, whole = _box(code, layout)
+    low, high, integer = _box(code, layout)
     free = Row(lambda place: code.state("free", torch.int64)[place].within(layout.dim), move.free)
     space = Space(
         tracer.example_row(low, layout.dtype, ()),
         tracer.example_row(high, layout.dtype, ()),
-        tracer.example_row(whole, torch.bool, ()) if move.integers else None,
+        tracer.example_row(integer, torch.bool, ()) if move.integers else None,
         tracer.example_row(free, torch.int64, ()) if move.free else None,
     )
     hive = _example_hive(step, tracer, runs)

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from torchabc.colony.compiling import uncompiled
 from torchabc.colony.evaluator import Evaluator
-from torchabc.colony.history import History
-from torchabc.colony.incremental import Incremental
+from torchabc.colony.formula import Incremental
+from torchabc.colony.history import Logbook
 from torchabc.colony.objective import Objective, Pure
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.streams import stream_keys
 from torchabc.colony.variant import redirects
 from torchabc.fused.code import Piece
-from torchabc.fused.effects import without_effects
 from torchabc.fused.moves import proposing
+from torchabc.fused.purity import without_effects
 from torchabc.fused.step import Fusable, Layout, Scorer
 from torchabc.fused.terms import fuse_terms, fuse_whole
 from torchabc.fused.values import Untraceable
@@ -107,7 +107,7 @@ def with_whole_functions(program: Program, evaluator: Evaluator) -> Program:
 def fixed_tensors(options: SearchOptions, noisy: bool) -> dict[str, Tensor]:
     """The bounds and the keys of the random streams, under the names that both back ends use."""
     space = options.space
-    box = space._asdict() | {"whole": None if space.whole is None else space.whole.long()}
+    box = space._asdict() | {"integer": None if space.integer is None else space.integer.long()}
     streams = {"move": "moves", "onlooker": "onlookers", "scout": "scouts"}
     streams |= {"noise": "noise"} if noisy else {}
     return {name: tensor.contiguous() for name, tensor in box.items() if tensor is not None} | {
@@ -116,7 +116,7 @@ def fixed_tensors(options: SearchOptions, noisy: bool) -> dict[str, Tensor]:
     }
 
 
-def history_tensors(history: History) -> dict[str, Tensor]:
+def history_tensors(history: Logbook) -> dict[str, Tensor]:
     return {
         "marks": torch.tensor([*history.marks, NEVER], device=history.value.device),
         "history_value": history.value,

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchabc.colony.formula import Formula, with_noise
-from torchabc.colony.incremental import Incremental
+from torchabc.colony.formula import Formula, Incremental, with_noise
 from torchabc.colony.objective import Objective
 from torchabc.colony.streams import Draws
 from torchabc.fused.code import Piece

@@ -14,8 +14,16 @@ from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule, Simulation, levels_after
 from torchabc.hydro.reading.case_file import CaseLike, as_case
-from torchabc.hydro.reading.levels import GivenLevels, all_levels, check_near_curve, read_levels
-from torchabc.hydro.reading.records import ENERGY, LEVEL, Record, read_records
+from torchabc.hydro.reading.levels import (
+    ENERGY,
+    LEVEL,
+    GivenLevels,
+    PlantRecord,
+    all_levels,
+    check_near_curve,
+    read_levels,
+    read_records,
+)
 from torchabc.hydro.reading.sources import Reading
 from torchabc.optimize.bounds import as_numbers
 
@@ -55,7 +63,7 @@ def simulate(
     else:
         places = [f"period {period}" for period in range(1, case.periods + 1)]
         records = {
-            plant: Record(row, places) for plant, row in _by_plant(case, name, given).items()
+            plant: PlantRecord(row, places) for plant, row in _by_plant(case, name, given).items()
         }
         with (reading := Reading(Path())).at(name):
             ends = all_levels(case, records, reading)

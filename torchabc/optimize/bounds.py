@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.colony.log_scale import LogScale
-from torchabc.colony.space import Space
+from torchabc.colony.space import LogScale, Space
 
 
 def as_numbers(name: str, given: Any) -> Tensor:
@@ -72,9 +71,9 @@ def build_space(
     bounds: Tensor, integrality: Any, device: torch.device, dtype: torch.dtype
 ) -> Space:
     low, high = bounds.unbind(1)
-    whole = read_mask("integrality", integrality, len(bounds))
-    if whole is not None:
-        low, high = torch.where(whole, low.ceil(), low), torch.where(whole, high.floor(), high)
+    integer = read_mask("integrality", integrality, len(bounds))
+    if integer is not None:
+        low, high = torch.where(integer, low.ceil(), low), torch.where(integer, high.floor(), high)
         _refuse(low > high, bounds, "hold no whole number, which integrality asks for")
     inner_low, inner_high = _round_inward(low, high, dtype)
     _refuse(~(inner_high - inner_low).isfinite(), bounds, f"are too far apart for {dtype}")
@@ -84,7 +83,7 @@ def build_space(
     return Space(
         inner_low.to(device),
         inner_high.to(device),
-        None if whole is None else whole.to(device),
+        None if integer is None else integer.to(device),
         free.to(device) if 0 < len(free) < len(bounds) else None,
     )
 

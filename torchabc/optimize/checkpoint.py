@@ -168,7 +168,7 @@ def _given_tensors(options: SearchOptions) -> dict[str, Tensor]:
     scale = options.scale
     space = options.space if scale is None else scale.users
     given = {
-        "integrality": space.whole,
+        "integrality": space.integer,
         "bounds": torch.stack([space.low, space.high], dim=1),
         "log_scale": None if scale is None else scale.mask,
         "x0": options.x0 if scale is None else scale.x0,

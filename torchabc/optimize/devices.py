@@ -1,13 +1,18 @@
 """Choosing a device, and what fits on it."""
 
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import torch
 
 from torchabc.colony.history import MOST_MARKS
 from torchabc.colony.variant import Needs, Variant, redirects
-from torchabc.machine import free_memory
 from torchabc.optimize.problem import Problem
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def resolve_device(device: Any) -> torch.device:
@@ -34,7 +39,7 @@ def free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    return free_memory()
+    return _free_memory()
 
 
 def bytes_per_run(
@@ -53,3 +58,27 @@ def bytes_per_run(
 
 def gigabytes(size: int) -> str:
     return f"{size / 1e9:,.1f} GB"
+
+
+def _free_memory() -> int:
+    try:
+        import psutil
+
+        free = int(psutil.virtual_memory().available)
+    except ImportError:  # the self-check runs where only torch and NumPy are installed
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for group in _groups():
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):  # no such limit, or "max"
+                free = min(free, int((group / name).read_text()))
+    return free
+
+
+def _groups() -> Iterator[Path]:
+    """A container or a batch system may limit this process's control group, or any above it."""
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, own = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):  # version 2 names none
+                place = PurePosixPath(own.lstrip("/"))
+                yield from (_GROUPS / controllers / each for each in (place, *place.parents))

@@ -1,13 +1,14 @@
-"""Runs a search to its end, with checkpoints, reports and the callback on the way."""
+"""Runs a search to its end, with checkpoints, progress, curves and the callback on the way."""
 
 import contextlib
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -22,6 +23,8 @@ OUT_OF_MEMORY = "The GPU ran out of memory. Lower runs or sources, or use the de
 
 # Called now and then, and with `last` true at the end.
 Watcher = Callable[[Search, bool], None]
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 
 @torch.no_grad()
@@ -118,3 +121,42 @@ class _SignalGuard:
         )
         if not self._state.changing:
             self.raise_deferred()
+
+
+def on_terminal() -> bool:
+    return sys.stderr is not None and not sys.stderr.closed and sys.stderr.isatty()
+
+
+def make_progress_bar(disable: bool = False) -> "Progress":
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns = *Progress.get_default_columns(), TimeElapsedColumn()
+    return Progress(
+        *columns,
+        console=Console(stderr=True),
+        refresh_per_second=2,
+        redirect_stdout=False,
+        disable=disable,
+    )
+
+
+@contextlib.contextmanager
+def showing_progress(search: Search) -> Iterator[Watcher]:
+    with make_progress_bar() as bar:
+        task = bar.add_task("Searching", total=search.options.max_evals)
+        yield lambda search, last: bar.update(task, completed=search.state.evals)
+
+
+@contextlib.contextmanager
+def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watcher]:
+    from torchabc.optimize.events import EventWriter, activity_curves, spread_names, value_curves
+
+    def watch(search: Search, last: bool) -> None:
+        trace, options = search.trace(up_to_now=last).cpu(), search.options
+        curves = value_curves(label, trace, options.maximize, optimum)
+        writer.write(trace.evals, curves | activity_curves(label, trace, options))
+
+    with contextlib.closing(EventWriter(folder)) as writer:
+        writer.write_bands(spread_names(label, "value", optimum))
+        yield watch

@@ -9,12 +9,11 @@ from typing import ParamSpec
 from torchabc.checks import check_callable, check_flag, check_path
 from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.checkpoint import continued, read_checkpoint, restore
-from torchabc.optimize.driver import drive
+from torchabc.optimize.driver import drive, logging_to, on_terminal, showing_progress
 from torchabc.optimize.functions import make_evaluator
 from torchabc.optimize.options import check_options
 from torchabc.optimize.result import Result
 from torchabc.optimize.search import Search
-from torchabc.optimize.watchers import logging_to, on_terminal, showing_progress
 
 Parameters = ParamSpec("Parameters")
 

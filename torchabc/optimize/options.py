@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchabc.checks import check_choice, check_flag, check_number, check_whole
+from torchabc.checks import check_choice, check_flag, check_integer, check_number
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.space import Space
 from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
@@ -36,21 +36,21 @@ def check_options(given: Arguments) -> SearchOptions:
 
     # A user's move may read something that has changed since the last search.
     needs = (_remembered_needs if is_built_in(variant) else measure_needs)(variant)
-    sources = check_whole("sources", given.sources, needs.sources, why=f" for {variant}")
+    sources = check_integer("sources", given.sources, needs.sources, why=f" for {variant}")
     sequential = check_choice("update", given.update, UPDATES) == "sequential"
     if sequential and variant.cycle_type:
         raise ValueError(
             f'update="sequential" has no meaning for {variant}, whose bees all fly at once'
         )
-    limit = sources * dim if given.limit is None else check_whole("limit", given.limit, 0)
-    max_evals = check_whole(
+    limit = sources * dim if given.limit is None else check_integer("limit", given.limit, 0)
+    max_evals = check_integer(
         "max_evals",
         EVALS_PER_DIMENSION * dim if given.max_evals is None else given.max_evals,
         needs.first_sets * sources,
         why=f", the first population of {variant}",
     )
     seeds = _read_seeds(given.seeds, given.seed, given.runs)
-    runs = len(seeds) or check_whole(
+    runs = len(seeds) or check_integer(
         "runs", 1 if given.runs is None else given.runs, 1, RUNS_PER_SEED
     )
     _check_memory(runs, bytes_per_run(given.fun, variant, needs, sources, dim, dtype), device)
@@ -75,14 +75,14 @@ def check_options(given: Arguments) -> SearchOptions:
         sequential=sequential,
         maximize=check_flag("maximize", given.maximize),
         compile=check_flag("compile", given.compile) and can_compile(device),
-        patience=None if given.patience is None else check_whole("patience", given.patience, 1),
+        patience=None if given.patience is None else check_integer("patience", given.patience, 1),
         equality_tolerance=check_number("equality_tolerance", given.equality_tolerance, 0),
         scale=scale,
     )
 
 
 def check_seed(seed: Any) -> int:
-    return check_whole("seed", seed, 0, _LARGEST_SEED // RUNS_PER_SEED - 1)
+    return check_integer("seed", seed, 0, _LARGEST_SEED // RUNS_PER_SEED - 1)
 
 
 def _bounds_of(fun: Any, bounds: Any) -> Tensor:
@@ -103,7 +103,7 @@ def _read_seeds(seeds: Any, seed: Any, runs: Any) -> list[int]:
     seeds = seeds.tolist() if hasattr(seeds, "tolist") else seeds
     if not isinstance(seeds, Iterable):
         raise TypeError(f"seeds must be a list of whole numbers, not {seeds!r}")
-    checked = [check_whole("seeds", each, 0, _LARGEST_SEED) for each in seeds]
+    checked = [check_integer("seeds", each, 0, _LARGEST_SEED) for each in seeds]
     if not checked:
         raise ValueError("seeds must not be empty")
     if runs is not None and runs != len(checked):
@@ -134,8 +134,8 @@ def _read_x0(x0: Any, box: Tensor, space: Space, runs: int, sources: int) -> Ten
             f" {sources} points, not {list(given.shape)}"
         )
     faults = {"is outside the bounds": ~((points >= box[:, 0]) & (points <= box[:, 1]))}
-    if space.whole is not None:
-        faults["is not a whole number"] = space.whole.cpu() & (points != points.round())
+    if space.integer is not None:
+        faults["is not a whole number"] = space.integer.cpu() & (points != points.round())
     for fault, wrong in faults.items():
         if wrong.any():
             coordinate = int(wrong.nonzero()[0, 2])

@@ -37,7 +37,7 @@ class Search:
     def trace(self, up_to_now: bool = False) -> Trace:
         return self.state.trace(self.options, up_to_now)
 
-    def whole_trace(self) -> Trace:
+    def full_trace(self) -> Trace:
         """Up to the end of the budget. A search whose runs have all stopped stays as it is."""
         ahead, history = dataclasses.replace(self.state), self.state.history
         for mark in history.marks[history.reached(ahead.evals) :]:

@@ -1,16 +1,19 @@
 """The page, figures and table files of a comparison."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, NullFormatter
 
 from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
-from torchabc.optimize.curves import log_distance, usable
-from torchabc.reports.comparison_figures import Panel, box_plots, convergence, target_curves
-from torchabc.reports.comparison_tables import ByGroup, main_table
+from torchabc.optimize.curves import log_distance, quartiles, usable
+from torchabc.reports.comparison_tables import ByGroup, Shares, main_table
+from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
 from torchabc.reports.page import Section, write_page
 from torchabc.reports.tables import Table, settings_table
 
@@ -18,6 +21,90 @@ _ZERO_NOTE = (
     "An error of exactly 0 is drawn at the rounding error of the optimum; for an optimum of 0, at"
     " 1e-16 or at the least error that the run had reached before."
 )
+
+
+class Panel(NamedTuple):
+    title: str
+    quantity: str
+    curves: Mapping[str, tuple[Sequence[int], np.ndarray]]  # evals and [runs, marks], by algorithm
+
+
+def _columns(panels: Sequence[Panel]) -> int:
+    return 4 if len(panels) > 6 else 2 if len(panels) == 4 else 3
+
+
+def convergence(panels: Sequence[Panel]) -> Picture:
+    caption = (
+        "The best so far: the median of the feasible runs, and the band between the quartiles."
+    )
+    painters = [partial(_curves, panel, number) for number, panel in enumerate(panels, start=1)]
+    return draw("convergence", caption, painters, _columns(panels), shared_legend=True)
+
+
+def box_plots(panels: Sequence[Panel]) -> Picture:
+    painters = [partial(_boxes, panel, number) for number, panel in enumerate(panels, start=1)]
+    return draw("box-plots", "The final results of the feasible runs.", painters, _columns(panels))
+
+
+def target_curves(groups: ByGroup) -> Picture:
+    panels = [partial(_shares, name, row) for name, row in groups.items()]
+    return draw("targets", "The share of targets hit so far.", panels, shared_legend=True)
+
+
+def _shares(name: str, row: Mapping[str, Shares], axes: Axes) -> None:
+    for place, (label, (evals, share)) in enumerate(zip(_labels(row), row.values(), strict=True)):
+        axes.step(evals, share, where="post", **_line(place, label, evals))
+    axes.set(title=name, xscale="log", xlabel="evaluations", ylabel="share", ylim=(-0.02, 1.02))
+    # The usual labels of a logarithmic axis are formulas, which the figures leave as they are.
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _line(place: int, label: str, evals: Sequence[int]) -> dict[str, Any]:
+    return {
+        "linestyle": "-" if place < len(COLOURS) else "--",
+        "marker": "o" if len(evals) == 1 else "",
+        "color": colour(place),
+        "linewidth": 1.4,
+        "label": f" {label}",  # a legend leaves out labels that start with an underscore
+    }
+
+
+def _labels(algorithms: Iterable[str]) -> list[str]:
+    return [drawable(label, f"algorithm {n}") for n, label in enumerate(algorithms, start=1)]
+
+
+def _frame(axes: Axes, panel: Panel, number: int) -> None:
+    axes.set(title=drawable(panel.title, f"no. {number}"), ylabel=panel.quantity)
+    if all(np.isnan(values).all() for _, values in panel.curves.values()):
+        axes.text(
+            0.5, 0.5, "no finite, feasible run", ha="center", color=GREY, transform=axes.transAxes
+        )
+        axes.set_yticks([])
+
+
+def _curves(panel: Panel, number: int, axes: Axes) -> None:
+    for place, (label, (evals, values)) in enumerate(
+        zip(_labels(panel.curves), panel.curves.values(), strict=True)
+    ):
+        lower, median, upper = quartiles(values)
+        axes.fill_between(evals, lower, upper, color=colour(place), alpha=0.18, linewidth=0)
+        axes.plot(evals, median, **_line(place, label, evals))
+    axes.set_xlabel("evaluations")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    _frame(axes, panel, number)
+
+
+def _boxes(panel: Panel, number: int, axes: Axes) -> None:
+    finals = [values[~np.isnan(values[:, -1]), -1] for _, values in panel.curves.values()]
+    drawn = axes.boxplot(
+        finals, patch_artist=True, medianprops={"color": "black"}, flierprops={"markersize": 3}
+    )
+    for place, box in enumerate(drawn["boxes"]):
+        box.set(facecolor=colour(place), alpha=0.7)
+    axes.set_xticks(range(1, len(finals) + 1), _labels(panel.curves), rotation=35, ha="right")
+    axes.grid(axis="x", visible=False)
+    _frame(axes, panel, number)
 
 
 class Course(NamedTuple):

@@ -19,7 +19,7 @@ from torchabc.study.identity import argument_fingerprint
 from torchabc.study.job import Job, Shard
 from torchabc.study.ranks import Ranks
 
-Record = dict[str, Any]  # the content of job.json
+JobRecord = dict[str, Any]  # the content of job.json
 
 
 @contextlib.contextmanager
@@ -79,7 +79,7 @@ def agreed_plan(
 @contextlib.contextmanager
 def _claimed_by_all(
     out: Path, settings: dict[str, Any], compile: bool | None, ranks: Ranks
-) -> Iterator[Record | None]:
+) -> Iterator[JobRecord | None]:
     """Each rank locks its folder and gets its record. A refusal on any rank stops them all."""
     with contextlib.ExitStack() as stack:
         record, refusal = None, None
@@ -100,7 +100,7 @@ def _refuse_what_the_kernel_cannot_take(job: Job, cells: list[Cell]) -> None:
             raise Refusal(NOT_FOR_THE_KERNEL.format(why))
 
 
-def _recorded_compile(records: list[Record], out: Path) -> bool:
+def _recorded_compile(records: list[JobRecord], out: Path) -> bool:
     if len({record["compile"] for record in records}) > 1:
         raise Refusal(f"the ranks' folders {out} disagree on compile; {ANOTHER}")
     return bool(records[0]["compile"])

@@ -17,11 +17,10 @@ from torchabc.benchmarks.problem import Benchmark
 from torchabc.checks import check_choice, check_flag
 from torchabc.colony.history import Trace
 from torchabc.colony.variant import Variant, is_built_in
-from torchabc.files import write_atomically
+from torchabc.files import to_csv, write_atomically
 from torchabc.optimize.arguments import Use, names_for
 from torchabc.reports.comparison_tables import detail_table, rank_tables, target_table
 from torchabc.reports.tables import Table, scientific
-from torchabc.spreadsheet import to_csv
 from torchabc.study import paper
 from torchabc.study.batching import Cell
 from torchabc.study.costs import bbob_cost, benchmark_cost

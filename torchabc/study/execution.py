@@ -15,11 +15,11 @@ from torchabc.checks import check_flag, check_path
 from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
 from torchabc.optimize.devices import resolve_device
+from torchabc.optimize.driver import on_terminal
 from torchabc.optimize.engines import kernel_setting
 from torchabc.optimize.options import check_seed
 from torchabc.optimize.result import Result, make_result
 from torchabc.optimize.tensor_file import TensorFile
-from torchabc.optimize.watchers import on_terminal
 from torchabc.study.agreement import agreed_plan
 from torchabc.study.batching import survey
 from torchabc.study.board import Board, join_traces

@@ -17,8 +17,7 @@ from torchabc.colony.nesting import named_leaves
 from torchabc.colony.streams import RUNS_PER_SEED
 from torchabc.colony.variant import full_text, is_built_in
 from torchabc.optimize.arguments import Use, names_for
-from torchabc.optimize.problem import Problem
-from torchabc.optimize.separable import Separable
+from torchabc.optimize.problem import Problem, Separable
 from torchabc.optimize.tensor_file import fingerprint
 from torchabc.study.batching import Cell
 from torchabc.study.job import Job
@@ -49,7 +48,7 @@ def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
     for problem, cell in zip(job.problems, cells, strict=False):
         options, fun = cell.options, problem.make([0])
         given = named_leaves(
-            (options.space.low, options.space.high, options.space.whole, options.x0), ""
+            (options.space.low, options.space.high, options.space.integer, options.x0), ""
         )
         code = fun.formula[:2] if isinstance(fun, Separable) else [fun]
         theirs = [

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchabc.checks import check_whole
+from torchabc.checks import check_integer
 from torchabc.colony.history import Trace
 from torchabc.colony.streams import derive_seeds
 from torchabc.colony.variant import Variant, is_built_in
@@ -155,13 +155,13 @@ class Job:
                 report(shard, search.trace().cpu())
 
         result = drive(search, checkpoint, [watch], save_at_end=False)
-        outcome = ShardResult(result.x, search.whole_trace(), result.nfev)
+        outcome = ShardResult(result.x, search.full_trace(), result.nfev)
         write_atomically(shard.finished(folder), outcome.to_bytes(search.engine.path()))
         checkpoint.unlink(missing_ok=True)
 
 
 def seeds_for(seed: int | None, runs: int, groups: int) -> list[int]:
-    runs = check_whole("runs", runs, 1, _MOST_RUNS // groups)
+    runs = check_integer("runs", runs, 1, _MOST_RUNS // groups)
     return list(derive_seeds(None if seed is None else check_seed(seed), runs))
 
 

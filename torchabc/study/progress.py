@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from torchabc.colony.history import Trace
-from torchabc.optimize.watchers import make_progress_bar, on_terminal
+from torchabc.optimize.driver import make_progress_bar, on_terminal
 from torchabc.study.batching import Cell
 from torchabc.study.job import Shard
 

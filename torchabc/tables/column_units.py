@@ -12,7 +12,7 @@ from torchabc.tables import words
 from torchabc.tables.cells import plain
 from torchabc.tables.evidence import Evidence, ambiguous
 from torchabc.tables.numbers import readings
-from torchabc.tables.table import Column, Remark, Table
+from torchabc.tables.table import Column, DataTable, Remark
 from torchabc.tables.units import (
     Mention,
     Unit,
@@ -35,7 +35,7 @@ class Quantity(NamedTuple):
 
 
 def unit_of(
-    table: Table, column: Column, quantity: Quantity, stated: str | None, evidence: Evidence
+    table: DataTable, column: Column, quantity: Quantity, stated: str | None, evidence: Evidence
 ) -> Unit | None:
     """None if the file names none."""
     found, reason = _find(table, column, quantity, stated, evidence)
@@ -77,7 +77,7 @@ def fitness(column: Column, quantity: Quantity) -> int:
 
 
 def _find(
-    table: Table, column: Column, quantity: Quantity, stated: str | None, evidence: Evidence
+    table: DataTable, column: Column, quantity: Quantity, stated: str | None, evidence: Evidence
 ) -> tuple[Unit | None, str]:
     if stated is not None:
         unit = parse_unit(stated)
@@ -121,7 +121,7 @@ def _single(units: Sequence[Unit], column: Column) -> Unit:
     return units[0]
 
 
-def _without_numbering(header: str, table: Table) -> str:
+def _without_numbering(header: str, table: DataTable) -> str:
     """Beside M1 and M2, the 3 of M3 is part of a name. So is the 10 beside `member 9 m3/s`."""
     parts = re.split(r"(\d+)", header)
     for other in table.columns[:60]:
@@ -134,7 +134,7 @@ def _without_numbering(header: str, table: Table) -> str:
 
 
 def _from_header(
-    table: Table, column: Column, quantity: Quantity, evidence: Evidence
+    table: DataTable, column: Column, quantity: Quantity, evidence: Evidence
 ) -> Unit | None:
     header = _without_numbering(plain(column.header), table)
     found = mentions_in_header(header) or ([] if unrecognised(header) else mentions_within(header))
@@ -171,7 +171,7 @@ def _from_cells(column: Column, quantity: Quantity, in_header: Unit | None) -> U
 
 
 def _from_unit_column(
-    table: Table, column: Column, quantity: Quantity, evidence: Evidence
+    table: DataTable, column: Column, quantity: Quantity, evidence: Evidence
 ) -> Unit | None:
     """A column of units belongs to the nearest figures on its left, or else on its right."""
     figures = [
@@ -216,7 +216,7 @@ def _holds_units(column: Column) -> bool:
     )
 
 
-def _in_remarks(table: Table, column: Column) -> list[tuple[Remark, Mention]]:
+def _in_remarks(table: DataTable, column: Column) -> list[tuple[Remark, Mention]]:
     """The units in the remarks that may concern this column."""
     found = []
     for remark in table.remarks[:500]:
@@ -255,7 +255,7 @@ def _in_remarks(table: Table, column: Column) -> list[tuple[Remark, Mention]]:
 
 
 def _from_remarks(
-    table: Table, column: Column, quantity: Quantity, evidence: Evidence
+    table: DataTable, column: Column, quantity: Quantity, evidence: Evidence
 ) -> tuple[Unit | None, str]:
     found = _in_remarks(table, column)
 
@@ -301,7 +301,7 @@ def _from_remarks(
 
 
 def _check_other_remarks(
-    table: Table,
+    table: DataTable,
     column: Column,
     quantity: Quantity,
     found: list[tuple[Remark, Mention]],

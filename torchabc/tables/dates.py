@@ -40,7 +40,8 @@ _TIME = re.compile(
 )
 _OFFSET = re.compile(r"(z|utc|gmt|cet|cest)?(?:([-+])(\d\d?)(?::?(\d\d))?)?")
 _ZONE_IN_NAME = re.compile(
-    r"(?:UTC|GMT|Utc|Gmt|(?<![a-z])(?:utc|gmt))(?![a-z]) ?(?:[-+][01]?\d(?::?[0-5]\d)?)?|CET ?/ ?CEST"
+    r"(?:UTC|GMT|Utc|Gmt|(?<![a-z])(?:utc|gmt))(?![a-z]) ?"
+    r"(?:[-+][01]?\d(?::?[0-5]\d)?)?|CET ?/ ?CEST"
 )
 _NOISE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b")
 _TOKEN = re.compile(r"\d+|[一二三四五六七八九十]+月|[上中下]旬?|[年月日号]|[^\W\d_]+")

@@ -10,7 +10,7 @@ from torchabc.tables import words
 from torchabc.tables.cells import Cell, plain
 from torchabc.tables.evidence import Evidence, ambiguous
 from torchabc.tables.numbers import FOOTNOTE_MARKS, proven_marks, readings, whole_number
-from torchabc.tables.table import Column, Table
+from torchabc.tables.table import Column, DataTable
 from torchabc.tables.workbook import UNCALCULATED
 
 _KEY = 'decimal = "." or decimal = ","'
@@ -26,7 +26,7 @@ def is_missing(cell: Cell) -> bool:
 
 
 def read_figures(
-    table: Table, column: Column, mark: str | None, evidence: Evidence
+    table: DataTable, column: Column, mark: str | None, evidence: Evidence
 ) -> list[Decimal]:
     """All cells of `column`, which may be a part of one of the table's."""
     mark = mark or _decimal_mark(table, column, evidence)
@@ -42,7 +42,7 @@ def read_figures(
     return values
 
 
-def _decimal_mark(table: Table, column: Column, evidence: Evidence) -> str:
+def _decimal_mark(table: DataTable, column: Column, evidence: Evidence) -> str:
     def concluded(mark: str, reason: str) -> str:
         evidence.conclude("decimal mark", repr(mark), reason)
         return mark

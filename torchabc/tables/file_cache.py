@@ -9,7 +9,7 @@ from torchabc.tables.cells import Grid, Row, check_size
 from torchabc.tables.evidence import Evidence
 from torchabc.tables.keys import FileKeys
 from torchabc.tables.layout import find_table
-from torchabc.tables.table import Table
+from torchabc.tables.table import DataTable
 from torchabc.tables.text import decode, split_text
 from torchabc.tables.workbook import SIGNATURES, read_workbook
 
@@ -40,7 +40,7 @@ class FileCache:
         key = path, keys.sheet, keys.encoding, keys.separator, least_columns
         return self.once(key, evidence, lambda own: self._read(path, keys, least_columns, own))
 
-    def table(self, keys: FileKeys, evidence: Evidence, least_columns: int = 1) -> Table:
+    def table(self, keys: FileKeys, evidence: Evidence, least_columns: int = 1) -> DataTable:
         """A curve has at least two columns, and may name its rows."""
         grid = self.grid(keys, evidence, least_columns)
         key, named = (id(grid), keys.header_row, keys.first_row, keys.last_row), least_columns > 1

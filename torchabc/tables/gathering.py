@@ -22,7 +22,7 @@ _DAYLIGHT_SAVING = f"; if that is daylight saving, state {ZONE_KEY}"
 class Share(NamedTuple):
     row: int
     seconds: Decimal  # of the row's stretch that lie in the period
-    whole: Decimal  # of its whole stretch
+    length: Decimal  # of its whole stretch
 
 
 Plan = list[list[Share]]  # for each period

@@ -9,7 +9,7 @@ from torchabc.tables.dates import is_season, stamps, zone_in
 from torchabc.tables.evidence import Evidence
 from torchabc.tables.keys import FileKeys
 from torchabc.tables.numbers import count_on, readings, whole_number
-from torchabc.tables.table import Column, Remark, Table
+from torchabc.tables.table import Column, DataTable, Remark
 from torchabc.tables.text import split_comment
 from torchabc.tables.units import parse_unit
 
@@ -25,7 +25,9 @@ _AFTER = re.compile(r"(?P<sign>)(?P<figure>[-+]?[\d.,' ]*\d) ?(?P<affix>[^\d\s.,
 _SAMPLE = 100
 
 
-def find_table(grid: Grid, keys: FileKeys, evidence: Evidence, named_rows: bool = False) -> Table:
+def find_table(
+    grid: Grid, keys: FileKeys, evidence: Evidence, named_rows: bool = False
+) -> DataTable:
     """With `named_rows`, a last row such as "Mean flow" is data if the others have names too."""
     rows = [row for row in grid.rows if row.number <= (keys.last_row or row.number)]
     if len(rows) < len(grid.rows):
@@ -81,7 +83,7 @@ def find_table(grid: Grid, keys: FileKeys, evidence: Evidence, named_rows: bool 
     ]
     _list_remarks(sorted(remarks), evidence)
     summaries = [plain(label) for label in labels if words.is_summary(label)]
-    return Table(columns, remarks, grid.delimiter, grid.sheet, empty, summaries)
+    return DataTable(columns, remarks, grid.delimiter, grid.sheet, empty, summaries)
 
 
 def _kind(cell: Cell) -> str:

@@ -12,11 +12,11 @@ from torchabc.tables.cells import Cell, plain
 from torchabc.tables.dates import is_season, stamps
 from torchabc.tables.evidence import Evidence
 from torchabc.tables.numbers import readings, whole_number
-from torchabc.tables.table import Column, Remark, Table
+from torchabc.tables.table import Column, DataTable, Remark
 from torchabc.tables.timeline import date_column
 
 
-def split_columns(table: Table) -> tuple[list[Column], list[Column]]:
+def split_columns(table: DataTable) -> tuple[list[Column], list[Column]]:
     """The columns that label the rows, and those that hold figures."""
     values = [
         c for c in table.columns if not _is_label(c) and c.position not in (0, *table.filters)
@@ -42,7 +42,7 @@ def _is_label(column: Column) -> bool:
     return all(re.fullmatch(r"(19|20)\d{6}", plain(cell)) and stamps(cell) for cell in column.cells)
 
 
-def periods_as_rows(table: Table, calendar: Calendar, evidence: Evidence) -> Table:
+def periods_as_rows(table: DataTable, calendar: Calendar, evidence: Evidence) -> DataTable:
     """Turns a table with a row for each scenario, or a single row, on its side."""
     labels, values = _with_years_as_labels(table)
     first = next(column for column in table.columns if column.position not in table.filters)
@@ -81,7 +81,7 @@ def _holds_years(column: Column) -> bool:
     return column.time_part != "date" and all(map(is_season, column.cells))
 
 
-def _with_years_as_labels(table: Table) -> tuple[list[Column], list[Column]]:
+def _with_years_as_labels(table: DataTable) -> tuple[list[Column], list[Column]]:
     labels, values = split_columns(table)
     first = next(column for column in table.columns if column.position not in table.filters)
     if first is values[0] and len(values) > 1 and _holds_years(first):
@@ -89,7 +89,7 @@ def _with_years_as_labels(table: Table) -> tuple[list[Column], list[Column]]:
     return labels, values
 
 
-def _transposed(table: Table, names: Column | None, values: Sequence[Column]) -> Table:
+def _transposed(table: DataTable, names: Column | None, values: Sequence[Column]) -> DataTable:
     """Each row as a column, after a first column that holds the headers."""
     where, affix = [f"column {column.position}" for column in values], _shared_affix(values)
     columns = [Column("", [column.header for column in values], where, 0)]
@@ -107,7 +107,7 @@ def _shared_affix(columns: Sequence[Column]) -> str:
     return "".join(affixes)
 
 
-def _reshaped(table: Table, columns: list[Column], corner: Column | None) -> Table:
+def _reshaped(table: DataTable, columns: list[Column], corner: Column | None) -> DataTable:
     """The corner of a table that runs across may hold its unit, as a title does."""
     remarks = table.remarks + ([Remark(0, [corner.header], True)] if corner else [])
     return replace(table, columns=columns, remarks=remarks, filters=(), turned=True)
@@ -117,7 +117,7 @@ def _reshaped(table: Table, columns: list[Column], corner: Column | None) -> Tab
 _Labeller = Callable[[Cell, Cell], list[Cell] | None]
 
 
-def as_one_record(table: Table, by_years: bool, evidence: Evidence) -> Table | None:
+def as_one_record(table: DataTable, by_years: bool, evidence: Evidence) -> DataTable | None:
     """A table of years by months, months by days or days by hours, as one long column."""
     labels, values = _with_years_as_labels(table)
     melted = functools.partial(_melted, table, evidence)
@@ -172,14 +172,14 @@ def _day_of_month(month: Cell, header: Cell) -> list[Cell] | None:
 
 
 def _melted(
-    table: Table,
+    table: DataTable,
     evidence: Evidence,
     down: Column,
     across: Sequence[Column],
     headers: Sequence[Cell],
     label: _Labeller,
     by_column: bool = False,
-) -> Table:
+) -> DataTable:
     rows = range(len(down.cells))
     order = (
         [(r, c) for c in across for r in rows]

@@ -18,7 +18,7 @@ from torchabc.tables.keys import SeriesFile
 from torchabc.tables.matching import Match, match_rows
 from torchabc.tables.numbers import whole_number
 from torchabc.tables.reshaping import as_one_record, periods_as_rows, split_columns
-from torchabc.tables.table import Column, Table
+from torchabc.tables.table import Column, DataTable
 from torchabc.tables.text import seems_garbled
 from torchabc.tables.units import Unit, mentions_in_header, without_unit
 
@@ -104,7 +104,7 @@ def span(column: Column, rows: Sequence[int]) -> str:
 
 
 def in_periods(
-    table: Table,
+    table: DataTable,
     column: Column,
     plans: Sequence[Plan],
     unit: Unit | None,
@@ -135,7 +135,7 @@ def in_periods(
         seconds = sum((share.seconds for share in shares), Decimal(0))
         if unit is not None and unit.kind != quantity.kinds[0]:
             amount = sum(
-                value[s.row] if s.seconds == s.whole else value[s.row] * s.seconds / s.whole
+                value[s.row] if s.seconds == s.length else value[s.row] * s.seconds / s.length
                 for s in shares
             )
             return amount * _AS_A_RATE[unit.kind] / seconds
@@ -161,8 +161,8 @@ def _check_together(keys: SeriesFile) -> None:
 
 
 def _arranged(
-    found: Table, calendar: Calendar, picks: bool, keys: SeriesFile, evidence: Evidence
-) -> tuple[Table, list[Column], list[Column]]:
+    found: DataTable, calendar: Calendar, picks: bool, keys: SeriesFile, evidence: Evidence
+) -> tuple[DataTable, list[Column], list[Column]]:
     """The table with its periods in rows. Without a column to pick, it may be one long record."""
     turning, by_years = Evidence(), keys.scenarios == "years"
     found = found.dated_by(keys.date_columns) if keys.date_columns else found
@@ -178,7 +178,11 @@ def _arranged(
 
 
 def _choose(
-    table: Table, labels: list[Column], values: list[Column], keys: SeriesFile, evidence: Evidence
+    table: DataTable,
+    labels: list[Column],
+    values: list[Column],
+    keys: SeriesFile,
+    evidence: Evidence,
 ) -> list[Column]:
     named = keys.scenarios if isinstance(keys.scenarios, list) else keys.sum
     if keys.column is not None:
@@ -207,7 +211,7 @@ def _choose(
 
 
 def _doubt_scenarios(
-    table: Table, labels: list[Column], values: list[Column], evidence: Evidence
+    table: DataTable, labels: list[Column], values: list[Column], evidence: Evidence
 ) -> None:
     """No scenario may vanish, and none appear, without a word."""
     key, taken = "scenarios = [...], a list of their names", {*labels, *values}
@@ -267,7 +271,7 @@ def _check_years_in_order(match: Match, chosen: Sequence[Column], keys: SeriesFi
 
 
 def _doubt_missing_units(
-    table: Table,
+    table: DataTable,
     chosen: Sequence[Column],
     units: Sequence[Unit | None],
     quantity: Quantity,

@@ -110,7 +110,7 @@ def _comparable(cell: Any) -> object:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DataTable:
     columns: list[Column]
     remarks: list[Remark]
     delimiter: str | None
@@ -147,7 +147,7 @@ class Table:
         hint = unknown("column", str(wanted), [column.name for column in named]).partition(";")[0]
         raise ValueError(f"{hint}; there are: {self.listed(named)}")
 
-    def dated_by(self, wanted: Sequence[str | int]) -> "Table":
+    def dated_by(self, wanted: Sequence[str | int]) -> "DataTable":
         """With these columns as the year, month, day and hour, or as a date and its hour."""
         chosen = list(map(self.find, wanted))
         parts = ["date", "hour"] if len(chosen) < 3 and chosen[0].dated else _DATE_PARTS
@@ -168,7 +168,7 @@ class Table:
 
         return some(map(shown, columns), 30)
 
-    def only(self, where: Mapping[str, Any], evidence: Evidence) -> "Table":
+    def only(self, where: Mapping[str, Any], evidence: Evidence) -> "DataTable":
         """The rows that have these values."""
         if not where:
             return self

@@ -6,7 +6,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchabc.checks import check_whole
+from torchabc.checks import check_integer
 from torchabc.colony.bees import Bees
 from torchabc.colony.variant import Variant
 
@@ -19,7 +19,7 @@ class ABCVSS(Variant):
     strategies = ("neighbour", "difference", "from_random", "from_best", "from_mean")
 
     def __post_init__(self) -> None:
-        check_whole("initial_count", self.initial_count, least=1)
+        check_integer("initial_count", self.initial_count, least=1)
 
     def move(self, bees: Bees) -> Tensor:
         x_k, x_r1 = (bees.x(partner) for partner in bees.partners(2))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchabc.checks import check_number, check_whole
+from torchabc.checks import check_integer, check_number
 from torchabc.colony.bees import Bees
 from torchabc.colony.variant import Variant
 from torchabc.variants.abc import neighbour_move
@@ -26,7 +26,7 @@ class MABC(Variant):
 
     def __post_init__(self) -> None:
         check_number("p", self.p, least=0, most=1)
-        check_whole("chaos_steps", self.chaos_steps, least=0)
+        check_integer("chaos_steps", self.chaos_steps, least=0)
 
     def first_points(self, uniform: Tensor) -> list[Tensor]:
         for _ in range(int(self.chaos_steps)):

@@ -92,8 +92,8 @@ class LoopEngine(FusedEngine):
         return self._workspace.diversity(marks)
 
     def _step_with_python(self, state: State) -> None:
-        whole = self.options.bees_after(state.evals) == self.options.bees
-        outside = self._compiled_outside if whole else self._outside
+        is_full = self.options.bees_after(state.evals) == self.options.bees
+        outside = self._compiled_outside if is_full else self._outside
         points, stopped = self._propose(state), self.stopped(state)
         started, score, excess = time.perf_counter(), None, None
         if outside.function is not None:

@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 
 from torchabc.colony.history import DIVERSITY_RUNS
 from torchabc.colony.hive import TALLY_SIZE, UNEVALUATED
-from torchabc.colony.onlookers import LARGEST_VALUE, LARGEST_VIOLATION
+from torchabc.colony.steps import LARGEST_VALUE, LARGEST_VIOLATION
 from torchabc.colony.streams import GOLDEN_GAMMA, as_int64
 from torchabc.fused.cpu.frame import call_address, copy_elements, pointer, prefetch
 

@@ -96,9 +96,9 @@ class _Words:
 @functools.cache
 def _drawing_words() -> Piece:
     """(rows, count)."""
-    code, whole = Code(vector_lanes()), torch.int64
+    code, integer = Code(vector_lanes()), torch.int64
     rows, count = code.argument(0), code.argument(1)
-    starts, offsets, words = (code.state(name, whole) for name in ("starts", "offsets", "words"))
+    starts, offsets, words = (code.state(name, integer) for name in ("starts", "offsets", "words"))
     with code.loop(rows) as row, code.loop(count, code.lanes) as first:
         states = offsets[code.counting(first)] + starts[row]
         words[row * count + first] = Tracer(code).compute(splitmix64, states)

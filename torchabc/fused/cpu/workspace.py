@@ -1,21 +1,25 @@
 """The frame of one search, with its pieces and working memory, and the calls into the loop."""
 
+import functools
 import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.colony.history import DIVERSITY_RUNS, History
+from torchabc.colony.history import DIVERSITY_RUNS, Logbook
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores
 from torchabc.colony.state import Population, State, Sums
-from torchabc.fused.cpu import pieces
+from torchabc.colony.streams import GOLDEN_GAMMA, as_int64, as_uniform, splitmix64
+from torchabc.fused.code import Code, Piece
 from torchabc.fused.cpu.entries import Entry, compiled
 from torchabc.fused.cpu.frame import FRAME
 from torchabc.fused.cpu.machine_code import Linker, vector_lanes
+from torchabc.fused.moves import scouted
 from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors
-from torchabc.fused.step import Scorer
+from torchabc.fused.step import Layout, Scorer
+from torchabc.fused.tracing import Tracer
 
 
 class Workspace:
@@ -30,7 +34,7 @@ class Workspace:
         self._linker = Linker()
         self._tensors: dict[str, Tensor] = {}
         self._population: Population | None = None
-        self._history: History | None = None
+        self._history: Logbook | None = None
         self._sums: Sums | None = None
         self._set_up(noisy)
         self._link_pieces(program)
@@ -44,7 +48,7 @@ class Workspace:
         """Compile now, so that the wait is not taken for the time of a step."""
         compiled(entry, self.real)
 
-    def attach(self, population: Population, sums: Sums, history: History) -> None:
+    def attach(self, population: Population, sums: Sums, history: Logbook) -> None:
         """Let the loop work on these tensors, in place."""
         if population is self._population and sums is self._sums and history is self._history:
             return
@@ -72,7 +76,7 @@ class Workspace:
         """Of each of the first runs, at these marks."""
         return self._tensors["diversity"][marks, : self._options.runs]
 
-    def _attach_history(self, history: History) -> None:
+    def _attach_history(self, history: Logbook) -> None:
         self.frame["with_activity"] = history.with_activity
         diversity = history.activity.new_zeros(len(history.marks), DIVERSITY_RUNS)
         self._share(history_tensors(history) | {"diversity": diversity})
@@ -87,11 +91,11 @@ class Workspace:
         frame["patience"] = options.patience or NEVER
 
     def _link_pieces(self, program: Program) -> None:
-        add, frame, integers = self._linker.add, self.frame, self._options.space.whole is not None
+        add, frame, integers = self._linker.add, self.frame, self._options.space.integer is not None
         frame["propose_employed"] = add([program.propose_employed])
         frame["propose_onlooker"] = add([program.propose_onlooker])
-        frame["draw"] = add([pieces.drawing()])
-        frame["scout"] = add([pieces.scouting(self._layout, integers)])
+        frame["draw"] = add([_drawing()])
+        frame["scout"] = add([_scouting(self._layout, integers)])
         frame["keep"], frame["renew"] = add(program.inside.keep), add(program.inside.renew)
         objective, constraints = (scorer or Scorer() for scorer in program.scorers)
         self._scoring = {
@@ -102,7 +106,7 @@ class Workspace:
 
     def _allocate(self, noisy: bool) -> None:
         options, bees, space = self._options, self._layout.padded_bees, self._options.space
-        runs, sources, real, whole = options.runs, options.sources, options.dtype, torch.int64
+        runs, sources, real, integer = options.runs, options.sources, options.dtype, torch.int64
 
         def zeros(dtype: torch.dtype, *shape: int) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device="cpu")
@@ -114,8 +118,11 @@ class Workspace:
         self._share(
             {
                 **fixed_tensors(options, noisy),
-                **{name: zeros(whole, runs, bees) for name in ("source", "coordinate", "strategy")},
-                **{name: zeros(whole, sources + 1) for name in ("winners", "visits", "elected")},
+                **{
+                    name: zeros(integer, runs, bees)
+                    for name in ("source", "coordinate", "strategy")
+                },
+                **{name: zeros(integer, sources + 1) for name in ("winners", "visits", "elected")},
                 "value": zeros(real, runs, bees),
                 "score": zeros(real, bees),
                 "excess": zeros(real, bees),
@@ -126,7 +133,7 @@ class Workspace:
                 # A problem without constraints has no violations, for which zeros stand in.
                 "hive.scores.violation": zeros(real, runs, sources),
                 "hive.best.scores.violation": zeros(real, runs),
-                "last_gain": zeros(whole, runs),  # and so they do without `patience`
+                "last_gain": zeros(integer, runs),  # and so they do without `patience`
             }
         )
 
@@ -153,3 +160,25 @@ _COPIED_OPTIONS = [
     "sign",
     "stops_early",
 ]
+
+
+@functools.cache
+def _drawing() -> Piece:
+    """(start, words, place): two numbers from each word of a stream, to `draws[place:]`."""
+    code = Code(vector_lanes())
+    tracer, (start, words, place) = Tracer(code), map(code.argument, range(3))
+    numbers = code.state("draws", torch.float64).from_(place)
+    with code.loop(words, code.lanes) as first:
+        word = tracer.compute(splitmix64, code.counting(first) * as_int64(GOLDEN_GAMMA) + start)
+        numbers[first * 2] = tracer.compute(as_uniform, word.reinterpret(torch.int32))
+    return code.finish()
+
+
+@functools.lru_cache(maxsize=256)
+def _scouting(layout: Layout, integers: bool) -> Piece:
+    """(run, source): gives the source a new point, from the numbers in `draws`."""
+    step = layout.step()
+    code, point = step.code, step.x.from_(step.code.argument(1) * layout.dim)
+    with code.loop(layout.dim) as j:
+        point[j] = scouted(code, layout, integers, j, code.state("draws", torch.float64)[j])
+    return code.finish()

@@ -71,7 +71,7 @@ class KernelEngine(FusedEngine):
             redirects(options.variant),
             evaluator.noisy,
             evaluator.function.has_limits or bool(evaluator.constraints),
-            options.space.whole is not None,
+            options.space.integer is not None,
             options.maximize,
             options.accept_ties,
             options.stops_early,

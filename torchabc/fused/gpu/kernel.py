@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchabc.colony.history import DIVERSITY_RUNS
 from torchabc.colony.hive import TALLY_SIZE, UNEVALUATED
-from torchabc.colony.onlookers import fitness, resolution_for
 from torchabc.colony.ranking import Scores, beats, comparable
+from torchabc.colony.steps import fitness, resolution_for
 from torchabc.colony.streams import GOLDEN_GAMMA, as_int64, as_uniform, splitmix64
 from torchabc.fused.code import Piece, Variable
 from torchabc.fused.gpu.barriers import with_barriers
@@ -91,17 +91,20 @@ class _Colony:
         self._last_or_own = minimum(code.index(self._sources - 1), self._lane)
 
         self._held: list[tuple[Variable, int]] = []
-        names, whole, real = _SCORES[: 1 + settings.constrained], torch.int64, layout.dtype
+        names, integer, real = _SCORES[: 1 + settings.constrained], torch.int64, layout.dtype
         self._scores = [self._by_source(f"hive.scores.{name}", real, math.inf) for name in names]
-        self._failures = self._by_source("hive.failures", whole, UNEVALUATED)
-        self._total_failures = self._by_source("hive.total_failures", whole, 0)
-        self._last_strategy = self._by_source("hive.last_strategy", whole, 0)
-        self._onlookers = self._by_source("onlookers", whole, self._sources - 1)
+        self._failures = self._by_source("hive.failures", integer, UNEVALUATED)
+        self._total_failures = self._by_source("hive.total_failures", integer, 0)
+        self._last_strategy = self._by_source("hive.last_strategy", integer, 0)
+        self._onlookers = self._by_source("onlookers", integer, self._sources - 1)
         self._tally = self._hold("hive.tally", torch.float64, TALLY_SIZE, WARP, 0)
-        self._leader = self._hold("hive.leader", whole)
+        self._leader = self._hold("hive.leader", integer)
         self._best = [self._hold(f"hive.best.scores.{name}", real) for name in names]
         if settings.stops_early:
-            self._used, self._last_gain = self._hold("used", whole), self._hold("last_gain", whole)
+            self._used, self._last_gain = (
+                self._hold("used", integer),
+                self._hold("last_gain", integer),
+            )
 
     def advance(self) -> Piece:
         code, order = self._code, self._order

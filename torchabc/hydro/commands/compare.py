@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchabc.files import write_atomically
+from torchabc.files import to_csv, write_atomically
 from torchabc.hydro.commands.outputs import Verdict, curve_warnings, write_findings, write_schedules
 from torchabc.hydro.model.balance import proof_of_infeasibility
 from torchabc.hydro.model.case import Case
@@ -18,8 +18,7 @@ from torchabc.hydro.search.formulations import Scheduling
 from torchabc.hydro.search.solving import Runs, solve
 from torchabc.optimize.curves import usable
 from torchabc.optimize.events import GAP, spread_curves
-from torchabc.reports.comparison_figures import Panel
-from torchabc.spreadsheet import to_csv
+from torchabc.reports.comparison_page import Panel
 from torchabc.study.board import some_runs
 from torchabc.study.execution import FolderRunner
 from torchabc.study.job import Job

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchabc.files import write_atomically
+from torchabc.files import to_csv, write_atomically
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.reports.tables import Table
-from torchabc.spreadsheet import to_csv
 from torchabc.study.execution import FolderRunner
 
 Labelled = Sequence[tuple[str, Schedule]]

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchabc.files import write_atomically
+from torchabc.files import to_csv, write_atomically
 from torchabc.hydro.commands.outputs import Verdict, curve_warnings, write_findings
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Simulation
@@ -11,7 +11,6 @@ from torchabc.hydro.reading.case_file import load_case
 from torchabc.hydro.search.solving import settings_for
 from torchabc.hydro.simulation import Hindcast, hindcasts, read_given, read_recorded
 from torchabc.optimize.tensor_file import fingerprint
-from torchabc.spreadsheet import to_csv
 from torchabc.study.execution import FolderRunner
 
 

@@ -26,10 +26,10 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
         if len(parts) <= len(plant.upstream):
             catchments.append(None)
             continue
-        ample, scant, least, most = whole = [
+        ample, scant, least, most = together = [
             sum(each[1:], each[0]) for each in zip(*parts, strict=True)
         ]
-        catchments.append(whole if data.travel is None else None)
+        catchments.append(together if data.travel is None else None)
 
         stretches = [
             (

@@ -7,10 +7,9 @@ from typing import Any
 
 from torchabc.checks import check_choice, check_flag
 from torchabc.hydro.model.case import Case
-from torchabc.hydro.operating.baselines import count_steps
 from torchabc.hydro.operating.fitting import RuleFitting
 from torchabc.hydro.operating.holding_out import HoldOut, held_out_of
-from torchabc.hydro.operating.judging import Operation, judge
+from torchabc.hydro.operating.judging import Operation, count_steps, judge
 from torchabc.hydro.operating.refining import finished_rule
 from torchabc.hydro.operating.rule import KINDS, Rule, as_rule
 from torchabc.hydro.reading.case_file import CaseLike, as_case

@@ -16,8 +16,8 @@ from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
 from torchabc.hydro.model.curve import Curve
 from torchabc.hydro.operating import signals
-from torchabc.hydro.operating.network import Network
 from torchabc.hydro.operating.rule import Rule
+from torchabc.hydro.operating.signals import Network
 
 # Heads and evaporation are estimated before the level is known, so their limits get some room.
 _POWER_MARGIN, _FLOW_MARGIN = 1.002, 1e-3

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_number, unknown
-from torchabc.hydro.model.case import Case, Plant
+from torchabc.hydro.model.case import Case, Plant, travel_of
 from torchabc.hydro.model.schedule import Schedule, Simulation
-from torchabc.hydro.model.travel import travel_of
 from torchabc.hydro.operating.policy import Policy, Weights, weights_of
 from torchabc.hydro.operating.rule import as_rule
 from torchabc.hydro.reading.case_file import CaseLike, as_case

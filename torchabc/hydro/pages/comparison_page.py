@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.pages import schedule_tables
-from torchabc.hydro.pages.input_tables import TITLE, input_tables
-from torchabc.hydro.pages.schedule_figures import fan
-from torchabc.hydro.pages.schedule_page import schedule_sections, telling_ones
-from torchabc.reports.comparison_figures import Panel, convergence
+from torchabc.hydro.pages.schedule_figures import fan, schedule_sections, telling_ones
+from torchabc.hydro.pages.schedule_tables import TITLE, input_tables
+from torchabc.reports.comparison_page import Panel, convergence
 from torchabc.reports.comparison_tables import detail_table, rank_tables
 from torchabc.reports.page import Alert, Section, write_page
 from torchabc.reports.tables import Table, fixed, settings_table

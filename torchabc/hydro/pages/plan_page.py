@@ -6,9 +6,10 @@ from typing import Any
 
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.pages import plan_words, schedule_figures
-from torchabc.hydro.pages.input_tables import TITLE, input_tables
 from torchabc.hydro.pages.schedule_tables import (
+    TITLE,
     breach_table,
+    input_tables,
     overview_table,
     period_table,
     plant_table,

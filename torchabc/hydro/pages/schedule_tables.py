@@ -1,10 +1,10 @@
-"""What a planner reads about schedules."""
+"""What a planner reads about schedules, and about the inputs that they come from."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.case import Case, Input, Inputs
 from torchabc.hydro.model.limits import LIMITS, Breach
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.reports.tables import Table, fixed
@@ -16,6 +16,8 @@ NOT_A_PROOF = (
     "The reference comes from dynamic programming. It is the best known value, not a proof of the"
     " optimum."
 )
+TITLE = "Inputs as read"
+_NOTE = "First, last and range are in the model's units, after any conversion."
 
 
 def period_ranges(periods: Iterable[int], most: int = 40) -> str:
@@ -142,3 +144,35 @@ def period_table(schedule: Schedule, plant: int | None) -> Table:
     ]
     title = "All plants together" if plant is None else case.plant_names[plant]
     return Table(title, ["Period", "Start", *figures], rows, 2)
+
+
+def input_tables(inputs: Inputs) -> list[Table]:
+    rows = [
+        [
+            each.plant or "(all)",
+            each.key,
+            _source(each),
+            each.unit,
+            each.first,
+            each.last,
+            each.range,
+        ]
+        for each in inputs.read
+    ]
+    headers = ["Plant", "Key", "From", "Unit and conversion", "First", "Last", "Range"]
+    tables = [Table(TITLE, headers, rows, 4, _NOTE)] if rows else []
+    if inputs.conclusions:
+        found = [[file, *conclusion] for file, conclusion in inputs.conclusions]
+        tables.append(
+            Table(
+                "How the files were read", ["File", "Subject", "Conclusion", "Evidence"], found, 4
+            )
+        )
+    return tables
+
+
+def _source(read: Input) -> str:
+    if not read.file:
+        return "the case file"
+    sheet = f", sheet {read.sheet}" * bool(read.sheet)
+    return f"{read.file}{sheet}: {read.columns}; {read.rows}"

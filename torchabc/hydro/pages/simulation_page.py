@@ -9,10 +9,21 @@ from matplotlib.axes import Axes
 
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages.input_tables import TITLE, input_tables
-from torchabc.hydro.pages.schedule_figures import BLACK, BLUE, date_edges, finish, plant_label
-from torchabc.hydro.pages.schedule_page import schedule_sections
-from torchabc.hydro.pages.schedule_tables import breach_table, overview_table, plant_table
+from torchabc.hydro.pages.schedule_figures import (
+    BLACK,
+    BLUE,
+    date_edges,
+    finish,
+    plant_label,
+    schedule_sections,
+)
+from torchabc.hydro.pages.schedule_tables import (
+    TITLE,
+    breach_table,
+    input_tables,
+    overview_table,
+    plant_table,
+)
 from torchabc.hydro.simulation import Hindcast
 from torchabc.reports.drawing import Picture, draw
 from torchabc.reports.page import Alert, Section, write_page

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchabc.checks import check_flag
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.planning import rounds, valuation
+from torchabc.hydro.planning import polishing, valuation
 from torchabc.hydro.planning.conflicts import find_conflicts
 from torchabc.hydro.planning.polishing import Polisher
 from torchabc.hydro.reading.case_file import CaseLike, as_case
@@ -66,12 +66,12 @@ def plan_river(
     (found,) = search(runner, case, "corridor", runs, arguments, settings).values()
     found = replace(found, schedules={}, unpolished=found.schedules)
     x = found.result.x.cpu().unflatten(0, (len(case.scenarios), -1))
-    batches = rounds.batches(case, x.shape[1])
-    steps = (rounds.POLISHING_STEPS + valuation.STEPS) * len(batches)
+    batches = polishing.batches(case, x.shape[1])
+    steps = (polishing.POLISHING_STEPS + valuation.STEPS) * len(batches)
     with runner.stage("Polishing", steps) as stage:
         for scenarios in batches:
-            starts = rounds.starts_from(case, scenarios, x[scenarios])
-            levels, courses = rounds.polish_from(case, scenarios, starts, stage)
+            starts = polishing.starts_from(case, scenarios, x[scenarios])
+            levels, courses = polishing.polish_from(case, scenarios, starts, stage)
             for scenario, (objective, violation) in zip(scenarios, courses.numpy().T, strict=True):
                 title = title_of(case.name, case.scenarios, scenario)
                 curves = {"objective": np.where(violation == 0, objective, np.nan)}

@@ -1,33 +1,39 @@
 """From a TOML file to a checked case."""
 
+import contextlib
 import logging
 import os
+import re
+import tomllib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import torch
+from pydantic import TypeAdapter, ValidationError
 from torch import Tensor
 
 from torchabc.checks import unknown
-from torchabc.hydro.model.case import Case, Inputs, Plant, PlantData
+from torchabc.files import read_bytes
+from torchabc.hydro.model.case import Case, Inputs, Plant, PlantData, travel_of
 from torchabc.hydro.model.curve import Curve
 from torchabc.hydro.model.limits import LIMITS
-from torchabc.hydro.model.travel import travel_of
 from torchabc.hydro.reading.consistency import check_plant, upstream_first
 from torchabc.hydro.reading.curves import CURVES, read_curve
-from torchabc.hydro.reading.document import read_toml, sound_keys
 from torchabc.hydro.reading.plausibility import doubts
 from torchabc.hydro.reading.schema import (
     MOST_PLANT_PERIODS,
     Backwater,
     CaseKeys,
+    Model,
     PlantKeys,
     check_keys,
 )
 from torchabc.hydro.reading.series import Series, by_scenario, check_series, read_series
 from torchabc.hydro.reading.sources import Reading
 from torchabc.periods import Calendar, make_calendar
+from torchabc.tables.evidence import Evidence
+from torchabc.tables.text import decode
 from torchabc.tables.units import Unit, parse_unit
 
 log = logging.getLogger("torchabc")
@@ -42,6 +48,7 @@ _LIMITED = {key: limit.kind for key, limit in LIMITS.items() if limit.kind}
 _SERIES = {"inflow": ("flow", True), "loss": ("flow", True), "evaporation": ("evaporation", True)}
 _SERIES |= {key: (kind, kind == "length") for key, kind in _LIMITED.items()}
 _NUMBERS = "level_start", "level_end", "coefficient", "head_loss", "water_value", "outflow_before"
+_DEEPEST = 10
 
 
 class Checked(NamedTuple):
@@ -224,3 +231,42 @@ def _plant_data(
     data |= {"price": series.get(("", "price")), "firm_power": series.get(("", "power_min"))}
     limits = {key: found for key in _LIMITED if (found := data.pop(key)) is not None}
     return PlantData(days=days, limits=limits, **data)
+
+
+def read_toml(path: Path, reading: Reading) -> dict[str, Any]:
+    evidence = Evidence()
+    text = decode(read_bytes(path), None, evidence)
+    if evidence.doubts:
+        reading.warn("its letters seem garbled; save it as UTF-8")
+    too_deep = ValueError(f"its keys or lists are nested more than {_DEEPEST} deep")
+    # The parser's time grows with the square of a dotted key's parts.
+    if re.search(r"(?:[\w\"'-] ?\. ?[\w\"'-]{0,99}+){200}", text):
+        raise too_deep
+    try:
+        document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"this is not valid TOML: {error}") from None
+    level: list[Any] = [document]
+    for _ in range(_DEEPEST):
+        inner = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [item for items in inner for item in items if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return document
+
+
+def sound_keys(
+    model: type[Model], given: dict[str, Any], reading: Reading, **fallbacks: Any
+) -> Model:
+    """The keys, without those that are at fault. `model_fields_set` says which are there."""
+    with reading.going_on():
+        return check_keys(model, given)
+    sound = {}
+    for key in given.keys() & model.model_fields.keys():
+        with contextlib.suppress(ValidationError):
+            field = model.model_fields[key]
+            kind = (
+                Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+            )
+            sound[key] = TypeAdapter(kind).validate_python(given[key], strict=True)
+    return model.model_construct(**fallbacks | sound)

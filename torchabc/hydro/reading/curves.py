@@ -25,7 +25,7 @@ from torchabc.tables.figures import read_figures
 from torchabc.tables.layout import find_table
 from torchabc.tables.numbers import readings
 from torchabc.tables.series import span
-from torchabc.tables.table import Column, Table
+from torchabc.tables.table import Column, DataTable
 from torchabc.tables.units import Unit
 
 # Each curve's two quantities, and the kind of unit of each.
@@ -154,7 +154,7 @@ def _from_grid(
     return ReadCurve(curve, (keys.file, table.sheet or "", names, rows, "; ".join(units)))
 
 
-def _choose(table: Table, keys: CurveFile, key: str, evidence: Evidence) -> list[Column]:
+def _choose(table: DataTable, keys: CurveFile, key: str, evidence: Evidence) -> list[Column]:
     if keys.columns:
         columns = [table.find(name) for name in keys.columns]
         if columns[0] is columns[1]:

@@ -1,4 +1,4 @@
-"""An operation to simulate: a schedule.csv, or a table of each plant's end levels or outflows."""
+"""A table of each plant's end levels, outflows or energy, such as a schedule.csv."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -8,24 +8,105 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.checks import unknown
+from torchabc.files import as_text
 from torchabc.hydro.model.case import Case, Plant
 from torchabc.hydro.model.schedule import levels_after
-from torchabc.hydro.reading.records import (
-    LEVEL,
-    OUTFLOW,
-    Columns,
-    Record,
-    match_name,
-    open_table,
-    plant_columns,
-    records_in,
-)
-from torchabc.hydro.reading.sources import Reading
-from torchabc.tables.cells import name_key, plain
-from torchabc.tables.table import Column
-from torchabc.tables.units import mentions_in_header
+from torchabc.hydro.reading.sources import Reading, quantity_of, to_float
+from torchabc.tables.cells import Cell, name_key, plain
+from torchabc.tables.column_units import Quantity, unit_of
+from torchabc.tables.evidence import Evidence
+from torchabc.tables.file_cache import FileCache
+from torchabc.tables.keys import SeriesFile
+from torchabc.tables.matching import match_rows
+from torchabc.tables.numbers import readings
+from torchabc.tables.reshaping import split_columns
+from torchabc.tables.series import in_periods
+from torchabc.tables.table import Column, DataTable
+from torchabc.tables.units import mentions_in_header, parse_unit, without_unit
 
+LEVEL, OUTFLOW = quantity_of("length"), quantity_of("flow")
+# It is read as the mean power of each period.
+ENERGY = Quantity(("power", "energy"), "energ|generat|output|电量")
+
+Columns = Mapping[str, tuple[Column, list[Column]]]  # by plant, each with the labels of its rows
 GIVEN = "given"
+
+
+class PlantRecord(NamedTuple):
+    values: Tensor  # [periods]
+    places: list[str]
+
+
+def read_records(
+    case: Case, path: Path, quantity: Quantity, reading: Reading
+) -> dict[str, PlantRecord]:
+    with reading.in_file(str(path)) as evidence:
+        table = open_table(path, evidence)
+        return records_in(case, table, plant_columns(case, table), quantity, reading, evidence)
+
+
+def open_table(path: Path, evidence: Evidence) -> DataTable:
+    return FileCache(Path()).table(SeriesFile(file=str(path)), evidence)
+
+
+def plant_columns(case: Case, table: DataTable) -> Columns:
+    labels, values = split_columns(table)
+    columns: dict[str, tuple[Column, list[Column]]] = {}
+    for column in values:
+        name = case.plant_names[0]
+        if not len(values) == len(case.river) == 1:
+            name = match_name(column.header, case.plant_names, "plant")
+        if columns.setdefault(name, (column, labels))[0] is not column:
+            raise ValueError(f"there are two columns for plant {name!r}")
+    return columns
+
+
+def match_name(cell: Cell, names: tuple[str, ...], kind: str) -> str:
+    known = {name_key(spelling): name for name in names for spelling in (as_text(name), name)}
+    for text in (plain(cell), without_unit(plain(cell))):
+        if name_key(text) in known:
+            return known[name_key(text)]
+    raise ValueError(unknown(kind, plain(cell), names))
+
+
+def records_in(
+    case: Case,
+    table: DataTable,
+    columns: Columns,
+    quantity: Quantity,
+    reading: Reading,
+    evidence: Evidence,
+) -> dict[str, PlantRecord]:
+    records, keys, is_level = {}, SeriesFile(file="record"), quantity is LEVEL
+    for plant in (plant for plant in case.river if plant.name in columns):
+        with reading.at(f"plant {plant.name!r}"):
+            column, labels = columns[plant.name]
+            match = match_rows(labels, len(column.cells), case.calendar, keys, evidence, is_level)
+            unit, plan = unit_of(table, column, quantity, None, evidence), match.plans[""]
+            if unit is None and quantity is ENERGY:
+                unit = parse_unit("GWh")
+                evidence.doubt("it names no unit, so GWh are assumed; put one in its header")
+            mark = _mark_of_levels(column, plant) if is_level else None
+            (numbers,) = in_periods(
+                table, column, [plan], unit, quantity, mark, evidence, match.dating(case.calendar)
+            )
+            places = [column.places[shares[-1].row] for shares in plan]
+            values = torch.tensor(
+                list(map(to_float, numbers, places)), dtype=torch.float64, device="cpu"
+            )
+            records[plant.name] = PlantRecord(values, places)
+    return records
+
+
+def _mark_of_levels(column: Column, plant: Plant) -> str | None:
+    """174.500 is no doubt for a reservoir that stands at 175 m."""
+    start = abs(float(plant.data.level_start))
+    for cell in column.cells:
+        found = readings(cell)
+        if len(set(found.values())) > 1:
+            return min(found, key=lambda mark: abs(abs(float(found[mark])) - start))
+    return None
 
 
 class GivenLevels(NamedTuple):
@@ -96,7 +177,7 @@ def _schedule_blocks(
     return found
 
 
-def all_levels(case: Case, records: Mapping[str, Record], reading: Reading) -> Tensor:
+def all_levels(case: Case, records: Mapping[str, PlantRecord], reading: Reading) -> Tensor:
     """[plants in river order, periods]. A run-of-river plant's need not be given."""
     levels = []
     for plant in case.river:

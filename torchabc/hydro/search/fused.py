@@ -20,8 +20,7 @@ from torchabc.fused.step import Layout, Scorer
 from torchabc.fused.tracing import Tracer
 from torchabc.fused.values import Value
 from torchabc.hydro.model import physics
-from torchabc.hydro.model.case import Plant
-from torchabc.hydro.model.travel import Travel
+from torchabc.hydro.model.case import Plant, Travel
 from torchabc.hydro.search.cascade import Cascade, breach_of, final_scores, level_between
 from torchabc.hydro.search.corridor import Corridor, Period, Reach, supplied
 

@@ -21,7 +21,10 @@ _EQUATION_9 = MsABC()
 class Memory(NamedTuple):
     gains: Tensor
     dance: dancing.Dance
-    lives: scouting.Lives
+    restarts: scouting.Restarts
+
+    def stored_names(self) -> dict[str, str]:
+        return {"restarts": "lives"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Waggle(VectorVariant):
         return _EQUATION_9.move(bees)
 
     def start(self, swarm: Swarm) -> Memory:
-        return Memory(foraging.first_gains(swarm), *scouting.first_life(swarm))
+        return Memory(foraging.first_gains(swarm), *scouting.first_dance(swarm))
 
     def propose(self, swarm: Swarm, memory: Memory) -> Proposal:
         if self.phases[swarm.step] == EMPLOYED:
@@ -60,13 +63,13 @@ class Waggle(VectorVariant):
         return Proposal(points, _DANCE, notes)
 
     def learn(self, swarm: Swarm, memory: Memory, outcome: Outcome) -> Memory:
-        gains, dance, lives = memory
+        gains, dance, restarts = memory
         if self.phases[swarm.step] == EMPLOYED:
-            return Memory(foraging.learn(swarm, gains, outcome), dance, lives)
+            return Memory(foraging.learn(swarm, gains, outcome), dance, restarts)
         dance = dancing.learn(swarm, dance, outcome)
         if self.restarts and swarm.step == len(self.phases) - 1:
-            dance, lives = scouting.review(swarm, dance, lives, outcome, _DANCE_STEPS)
-        return Memory(gains, dance, lives)
+            dance, restarts = scouting.review(swarm, dance, restarts, outcome, _DANCE_STEPS)
+        return Memory(gains, dance, restarts)
 
     def abandon(self, swarm: Swarm, memory: Memory) -> Tensor:
         exhausted = swarm.exhausted()
@@ -75,7 +78,7 @@ class Waggle(VectorVariant):
     def is_closing_in(self, memory: Memory) -> Tensor:
         """While the first dance overlooks violations, its feasible points are only lucky ones."""
         tolerance = memory.dance.tolerance
-        return (memory.lives.restarts == 0) & (tolerance > 0) & tolerance.isfinite()
+        return (memory.restarts.made == 0) & (tolerance > 0) & tolerance.isfinite()
 
     def read(self, memory: Memory) -> tuple[Tensor, ...]:
-        return torch.log10(dancing.step_size(memory.dance)), memory.lives.restarts
+        return torch.log10(dancing.step_size(memory.dance)), memory.restarts.made

@@ -1,4 +1,4 @@
-"""The onlookers' dance: a Gaussian whose centre, size and shape are learnt from ranks.
+"""The onlookers' dance: a Gaussian whose mean, step size and shape are learnt from ranks.
 
 It is the matrix adaptation evolution strategy of Beyer and Sendhoff (2017), with negative weights.
 A generation lasts some steps, and each step's points are ranked among themselves. That gives what
@@ -16,7 +16,6 @@ from torchabc.colony.reductions import ordered_sum
 from torchabc.colony.swarm import Swarm
 from torchabc.colony.vector_variant import Outcome
 from torchabc.variants.waggle import shapes
-from torchabc.variants.waggle.floor import Floor, off_floor
 
 # Standard deviations, as shares of a variable's range.
 _WIDEST, _NARROWEST = 0.6, 1e-100
@@ -24,6 +23,46 @@ _WIDEST, _NARROWEST = 0.6, 1e-100
 # it vanishes as the dance narrows. It also fades within this many generations for each variable,
 # or within this share of the cycles that are left.
 _TOLERATED_SPREADS, _FADING_GENERATIONS, _FADING_SHARE = 10, 3, 0.4
+
+
+class Scale(NamedTuple):
+    """The coordinates of a dance: the variables or their logarithms. All are [runs, 1, D].
+
+    A fit in wide bounds has its optimum many decades below them, along a valley such as a·b =
+    constant. By logarithms that valley is straight. So that 0 and both signs stay within reach,
+    the logarithm is asinh(x / knee), which is linear below the knee.
+    """
+
+    knee: Tensor  # 0 for a variable that is taken as it is
+    low: Tensor
+    high: Tensor
+    width: Tensor
+
+
+def new_scale(swarm: Swarm, knee_share: Tensor) -> Scale:
+    """The knees are this share [runs, 1, 1] of each variable's largest magnitude."""
+    low, high = swarm.low.double(), swarm.high.double()
+    knee = knee_share * magnitudes(swarm)
+    if swarm.whole is not None:  # a whole number at an end has its full share
+        low, high, knee = low - 0.5 * swarm.whole, high + 0.5 * swarm.whole, knee * ~swarm.whole
+    low, high = scaled(knee, low), scaled(knee, high)
+    return Scale(knee, low, high, high - low)
+
+
+def magnitudes(swarm: Swarm) -> Tensor:
+    return swarm.low.abs().maximum(swarm.high.abs()).double()
+
+
+def scaled(knee: Tensor, x: Tensor) -> Tensor:
+    # Torch's own asinh and sinh give other last bits at the end of a batch.
+    size = (x / knee).abs()
+    return torch.where(knee > 0, (size + (size * size + 1).sqrt()).log() * x.sign(), x)
+
+
+def unscaled(knee: Tensor, places: Tensor) -> Tensor:
+    # Without the product, the exponentials that are not used could overflow, which is slow.
+    grown = (places * knee.sign()).exp_()
+    return torch.where(knee > 0, (grown - grown.reciprocal()).mul_(0.5 * knee), places)
 
 
 class Rates(NamedTuple):
@@ -40,27 +79,30 @@ class Rates(NamedTuple):
 
 
 class Dance(NamedTuple):
-    floor: Floor
-    centre: Tensor  # [runs, 1, D], on the floor
+    scale: Scale
+    mean: Tensor  # [runs, 1, D], on the scale
     shape: Tensor  # in shares of the ranges, with the step size in it
     deviations: Tensor  # [runs, 1, D], of the shape
-    path: Tensor  # [runs, 1, D], where the centre has lately gone
+    path: Tensor  # [runs, 1, D], where the mean has lately gone
     # The present generation's steps so far, and its weighted sums of the normal numbers.
     danced: Tensor  # [runs, 1, 1]
-    mean: Tensor
+    step_sum: Tensor
     squares: Tensor
     tolerance: Tensor  # [runs, 1], the violation that is overlooked
     rates: Rates
 
+    def stored_names(self) -> dict[str, str]:
+        return {"scale": "floor", "mean": "centre", "step_sum": "mean"}
 
-def new_dance(swarm: Swarm, floor: Floor, centre: Tensor, size: Tensor, rates: Rates) -> Dance:
+
+def new_dance(swarm: Swarm, scale: Scale, mean: Tensor, size: Tensor, rates: Rates) -> Dance:
     """`size` is [runs, 1, 1]."""
-    deviations = _bounded(swarm, floor, size.expand_as(centre))
-    ones, zeros = torch.ones_like(centre), torch.zeros_like(centre)
-    shape = shapes.rescaled(shapes.identity(centre), ones, deviations)
+    deviations = _bounded(swarm, scale, size.expand_as(mean))
+    ones, zeros = torch.ones_like(mean), torch.zeros_like(mean)
+    shape = shapes.rescaled(shapes.identity(mean), ones, deviations)
     unset = torch.full_like(size[:, 0], math.inf)
     empty = torch.zeros_like(size), zeros, torch.zeros_like(shape)
-    return Dance(floor, centre, shape, deviations, zeros, *empty, unset, rates)
+    return Dance(scale, mean, shape, deviations, zeros, *empty, unset, rates)
 
 
 def rates_for(swarm: Swarm, steps: Tensor) -> Rates:
@@ -89,13 +131,13 @@ def rates_for(swarm: Swarm, steps: Tensor) -> Rates:
 
 def sample(swarm: Swarm, dance: Dance) -> tuple[Tensor, tuple[Tensor, Tensor]]:
     """The points; and their normal numbers, with how far outside the box each has fallen."""
-    knee, low, high, width = dance.floor
+    knee, low, high, width = dance.scale
     normal = swarm.normal(swarm.sources, swarm.dim)
-    places = shapes.applied(dance.shape, normal).mul_(width).add_(dance.centre)
+    places = shapes.applied(dance.shape, normal).mul_(width).add_(dance.mean)
     inside = places.clamp(low, high)
     beyond = places.sub_(inside).div_(dance.deviations * width)
     outside = ordered_sum(beyond.mul_(beyond)).nan_to_num(0.0) / swarm.dim
-    return off_floor(knee, inside), (normal, outside)
+    return unscaled(knee, inside), (normal, outside)
 
 
 def learn(swarm: Swarm, dance: Dance, outcome: Outcome) -> Dance:
@@ -108,20 +150,20 @@ def learn(swarm: Swarm, dance: Dance, outcome: Outcome) -> Dance:
     lengths = ((normal * normal).sum(2) / swarm.dim).clamp_min(0.1)
     signed = rewards - _on_grid(penalties / lengths)
     total = ordered_sum(rewards - penalties).view(-1, 1, 1)
-    mean = dance.mean + rewards.unsqueeze(1).bmm(normal)
+    step_sum = dance.step_sum + rewards.unsqueeze(1).bmm(normal)
     squares = shapes.weighted_squares(signed.unsqueeze(1), normal).add_(dance.squares)
-    return _advanced(swarm, dance, mean, squares, total, tolerance)
+    return _advanced(swarm, dance, step_sum, squares, total, tolerance)
 
 
 def _advanced(
-    swarm: Swarm, dance: Dance, mean: Tensor, squares: Tensor, total: Tensor, tolerance: Tensor
+    swarm: Swarm, dance: Dance, step_sum: Tensor, squares: Tensor, total: Tensor, tolerance: Tensor
 ) -> Dance:
     """Move the dance in the runs whose generation is complete. `total` is that of the weights."""
     rates, dim, danced = dance.rates, swarm.dim, dance.danced + 1
     due = (danced >= rates.steps).double()
     share, waiting = due / danced, 1 - due
-    step = mean * share
-    centre = dance.centre + shapes.applied_to_any(dance.shape, step) * dance.floor.width
+    step = step_sum * share
+    mean = dance.mean + shapes.applied_to_any(dance.shape, step) * dance.scale.width
     path = (1 - rates.path * due) * dance.path + rates.path_gain * step
 
     change = shapes.outer(path) * (rates.by_path * due) + squares * (rates.by_points * share)
@@ -131,10 +173,10 @@ def _advanced(
     length = ordered_sum(path * path).sqrt().unsqueeze(2)
     growth = (rates.by_length * due * (length / usual_length - 1)).clamp_max(1).exp()
     present = shapes.deviations(shape).clamp_min(_NARROWEST)
-    deviations = _bounded(swarm, dance.floor, present * growth)
+    deviations = _bounded(swarm, dance.scale, present * growth)
     shape = shapes.rescaled(shape, present, deviations)
-    going_on = danced * waiting, mean * waiting, squares * waiting
-    return Dance(dance.floor, centre, shape, deviations, path, *going_on, tolerance, rates)
+    going_on = danced * waiting, step_sum * waiting, squares * waiting
+    return Dance(dance.scale, mean, shape, deviations, path, *going_on, tolerance, rates)
 
 
 def step_size(dance: Dance) -> Tensor:
@@ -150,21 +192,21 @@ def _relaxed(swarm: Swarm, scores: Scores, dance: Dance) -> tuple[Scores, Tensor
     violation = scores.violation.double()
     ordered, last = violation.sort(dim=1, stable=True).values, violation.shape[1] - 1
     lower, median, upper = (ordered[:, last * n // 4].unsqueeze(1) for n in (1, 2, 3))
-    lifetime = _FADING_GENERATIONS * swarm.dim * dance.rates.steps[:, 0]
-    faded = dance.tolerance * (1 - 1 / lifetime.minimum(2 + _FADING_SHARE * swarm.cycles_left))
+    span = _FADING_GENERATIONS * swarm.dim * dance.rates.steps[:, 0]
+    faded = dance.tolerance * (1 - 1 / span.minimum(2 + _FADING_SHARE * swarm.cycles_left))
     tolerance = faded.minimum(median).fmin(_TOLERATED_SPREADS * (upper - lower))
     has_value = scores.value < torch.finfo(scores.value.dtype).max
     overlooked = (violation <= tolerance) & has_value
     return Scores(scores.value, violation.masked_fill(overlooked, 0)), tolerance
 
 
-def _bounded(swarm: Swarm, floor: Floor, deviations: Tensor) -> Tensor:
+def _bounded(swarm: Swarm, scale: Scale, deviations: Tensor) -> Tensor:
     """A whole number must still be able to reach its neighbours."""
     deviations = deviations.clamp(_NARROWEST, _WIDEST)
     if swarm.whole is None:
         return deviations
     least = (1.5 / swarm.whole.sum().double().sqrt()).clamp(0.14, 0.3) * swarm.whole
-    return deviations.maximum(least / floor.width.clamp_min(1))
+    return deviations.maximum(least / scale.width.clamp_min(1))
 
 
 def _on_grid(weights: Tensor) -> Tensor:

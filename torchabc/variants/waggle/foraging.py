@@ -37,8 +37,8 @@ def propose(swarm: Swarm, gains: Tensor, in_one_coordinate: Tensor) -> Proposal:
 
     squares = gains * gains
     share = squares[:, 1:] / (squares[:, :1] + squares[:, 1:]).clamp_min(1e-300)
-    whole = swarm.uniform(count) < share.clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
-    return Proposal(torch.where(whole.unsqueeze(2), moved, in_one_coordinate), whole.long())
+    as_vector = swarm.uniform(count) < share.clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
+    return Proposal(torch.where(as_vector.unsqueeze(2), moved, in_one_coordinate), as_vector.long())
 
 
 def learn(swarm: Swarm, gains: Tensor, outcome: Outcome) -> Tensor:
