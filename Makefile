@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST_FLAGS := -q -n 2 --dist loadfile
+PYTEST_FLAGS := -q -n 2 --dist worksteal
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 .PHONY: demo test test-latest lint dev

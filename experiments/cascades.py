@@ -5,6 +5,14 @@ import random
 
 from common import OUT
 
+# In GWh, by dynamic programming or by a linear-programming script that shares no code with ours.
+BEST_KNOWN = {
+    "three-gorges-2020": 51314.973,
+    "three-gorges-2020-free": 52823.398,
+    "three-gorges-2022-dry": 38397.505,
+    "two-branches": 5812.875,
+}
+
 
 def random_plants(
     seed: int, plants: int, periods: int, days: float = 30.4, year: int = 0

@@ -8,15 +8,13 @@ import shutil
 import sys
 from pathlib import Path
 
-from cascades import made_up
+from cascades import BEST_KNOWN, made_up
 from common import OUT, in_new_process, print_table
 
-# From dynamic programming, or from a linear-programming script that shares no code with ours.
-BEST_KNOWN = {
-    "three-gorges-2020": 51314.973,
-    "three-gorges-2020-free": 52823.398,
-    "three-gorges-2022-dry": 38397.505,
-    "examples/two-branches.toml": 5812.875,
+CASES = {
+    name.replace("two-branches", "examples/two-branches.toml"): v for name, v in BEST_KNOWN.items()
+}
+CASES |= {
     made_up(0, 10, 36, "ten-day", 10.1): 40246.827,
     made_up(0, 2, 365, "day", 1): 3384.162,
 }
@@ -43,9 +41,9 @@ def nearness(case: str, best: float) -> list[str]:
 
 
 for folder in sys.argv[1:]:
-    BEST_KNOWN |= {f"{folder}/rio-grande{name}.toml": best for name, best in RIO_GRANDE.items()}
+    CASES |= {f"{folder}/rio-grande{name}.toml": best for name, best in RIO_GRANDE.items()}
 headers = ["Case", "Objective", "Short of the best known, %", "s"]
-print_table("Plans", headers, (nearness(*pair) for pair in BEST_KNOWN.items()))
+print_table("Plans", headers, (nearness(*pair) for pair in CASES.items()))
 sizes = (60, 150, 300, 600)
 rows = ([f"12 × {n}", *planned(made_up(1, 12, n, "month", 30.4, year=12))[1]] for n in sizes)
 print_table("Growth", ["Plants × months", "s", "Peak, MB"], rows)

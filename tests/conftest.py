@@ -97,6 +97,7 @@ def inside(python_steps):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)  # one test checks that it is called
 
 
 def pytest_runtest_setup(item):

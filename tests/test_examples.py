@@ -1,5 +1,6 @@
 import re
 import runpy
+import subprocess
 
 import pytest
 from support import EXAMPLES
@@ -22,9 +23,26 @@ def test_a_thousand_curves_are_fitted():
     assert (example["result"].x - example["truth"]).abs().amax(1).quantile(0.99) < 0.1
 
 
-def test_the_external_simulator_resumes():
-    first, again = (run("external_simulator")["colony"].result() for _ in range(2))
-    assert first.best.fun == again.best.fun < 1e-3
+def test_the_external_simulator_resumes(monkeypatch):
+    simulate, calls = subprocess.check_output, []
+
+    def failing_once(*arguments, **options):
+        calls.append(options["input"])
+        if len(calls) == 30:
+            raise KeyboardInterrupt
+        return simulate(*arguments, **options)
+
+    monkeypatch.setattr(subprocess, "check_output", failing_once)
+    with pytest.raises(KeyboardInterrupt):
+        run("external_simulator")
+    assert run("external_simulator")["colony"].result().best.fun < 1e-3
+    assert len(calls) == 41 and calls[30] == calls[29], "only the failed step is made again"
+
+
+def test_each_run_of_the_trade_off_is_the_lightest_beam_for_its_own_limit():
+    example = run("trade_off")
+    height = (1000 * 4 * 10e3 * 8 / (210e9 * 0.02 * example["limits"])) ** (1 / 3)
+    assert example["result"].fun.tolist() == pytest.approx((7850 * 0.04 * height).tolist(), 1e-6)
 
 
 def test_both_spellings_agree_with_scipy():
@@ -69,5 +87,10 @@ def test_a_variant_with_memory_narrows_its_step():
 
 @pytest.mark.parametrize("page", DOCS, ids=lambda page: page.name)
 def test_the_links_in_the_docs_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def anchors(file):
+        headings = re.findall(r"(?m)^#+ (.*)", file.read_text(encoding="utf-8"))
+        return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)

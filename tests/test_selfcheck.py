@@ -6,16 +6,27 @@ import pytest
 
 from torchabc.selfcheck import paths, report
 
-OTHERS = "cloudpickle llvmlite matplotlib numba psutil pydantic python_calamine rich safetensors"
-OTHERS += " scipy tensorboard triton typer"
+ONLY_TORCH_AND_NUMPY = """
+import builtins, runpy, sys
+allowed, plain = {"torchabc", "torch", "numpy", *sys.stdlib_module_names}, builtins.__import__
+
+def guarded(name, globals=None, *more, **named):
+    is_ours = "torchabc" in str((globals or {}).get("__package__"))
+    if is_ours and name.partition(".")[0] not in allowed:
+        raise ImportError(name)
+    return plain(name, globals, *more, **named)
+
+builtins.__import__ = guarded
+from torchabc.selfcheck import paths
+paths.TIMED_SECONDS = 0.01
+runpy.run_module("torchabc.selfcheck", run_name="__main__")
+"""
 
 
 def test_it_needs_only_torch_and_numpy():
-    program = (
-        f"import runpy, sys; sys.modules.update(dict.fromkeys({OTHERS.split()}))\n"
-        "runpy.run_module('torchabc.selfcheck', run_name='__main__')"
+    said = subprocess.check_output(
+        [sys.executable, "-c", ONLY_TORCH_AND_NUMPY, "--device", "cpu"], text=True
     )
-    said = subprocess.check_output([sys.executable, "-c", program, "--device", "cpu"], text=True)
     assert "22 of 22 checks agree" in said and "skipped: Numba could not be imported" in said
 
 

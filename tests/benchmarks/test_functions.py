@@ -7,7 +7,7 @@ from support import assert_same, doubles
 
 import torchabc
 from torchabc import benchmarks
-from torchabc.benchmarks.transforms import random_rotation, turn
+from torchabc.benchmarks.rotated import random_rotation, turn
 
 TEXTBOOK = {
     "sphere": (100, lambda x: np.sum(x**2)),

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 from support import bees_at, doubles
 
-from torchabc.colony.onlookers import fitness, place_by_roulette, place_evenly
 from torchabc.colony.ranking import Scores, comparable
+from torchabc.colony.steps import fitness, place_by_roulette, place_evenly
 
 MANY = 12_000
 

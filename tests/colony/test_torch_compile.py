@@ -8,6 +8,7 @@ import torch
 from support import BOX, assert_same, doubles, sphere
 
 import torchabc
+from torchabc import benchmarks
 from torchabc.colony import compiling
 from torchabc.colony.engine import Engine
 from torchabc.hydro.model.curve import Curve
@@ -16,6 +17,11 @@ from torchabc.selfcheck.problems import checks
 
 missing = compiling.why_torch_cannot_compile(CPU)
 needs_compiler = pytest.mark.skipif(missing is not None, reason=str(missing))
+# The steps in which a check differs from the first one. Tracing a step takes a third of a second.
+SAME_BUT_FOR = dict.fromkeys(["gabc", "mpgabc", "qabc", "abcvss", "msabc"], ("propose",))
+SAME_BUT_FOR |= dict.fromkeys(
+    benchmarks.NAMES, ("_score_changes", "_redraw_terms", "_keep_changes")
+)
 
 
 @pytest.mark.parametrize("check", checks(), ids=lambda check: check.name)
@@ -23,6 +29,10 @@ def test_each_step_for_a_gpu_is_traced_as_one_graph(check):
     graphs = []
 
     def compiler(function):
+        subject = getattr(function, "func", function).__name__
+        if check.name in SAME_BUT_FOR and subject not in SAME_BUT_FOR[check.name]:
+            return function
+
         def backend(graph, inputs):
             graphs.append(graph)
             return graph
@@ -33,7 +43,7 @@ def test_each_step_for_a_gpu_is_traced_as_one_graph(check):
     arguments = {"runs": 2, "seed": 0, "sources": 5, "limit": 1, "max_evals": 57} | check.arguments
     with compiling._many_versions_allowed():
         found, expected = (path.run(check.make(2), **arguments) for path in (traced, EAGER))
-    assert found.x.equal(expected.x) and len(graphs) >= 4
+    assert found.x.equal(expected.x) and len(graphs) >= (1 if check.name in SAME_BUT_FOR else 4)
 
 
 @needs_compiler

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from cascades import BEST_KNOWN
 from rivers import case_from, with_line
 from support import assert_same
 
@@ -55,26 +56,24 @@ def test_the_functions_with_cosines_follow_the_eager_path_but_for_rounding(name,
     torch.testing.assert_close(found.history.fun, expected.history.fun, rtol=1e-11, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("name", "best_known"), [("three-gorges-2020", 51314.973), ("three-gorges-2022-dry", 38397.432)]
-)
-def test_the_cascade_reaches_its_reference(name, best_known):
+@pytest.mark.parametrize("name", ["three-gorges-2020", "three-gorges-2022-dry"])
+def test_the_cascade_reaches_its_reference(name):
     plan = hydro.optimize(name, runs=5, compile=True)
     runs = plan.runs["base"]
     assert runs.feasible.all()
-    assert runs.energy_gwh.median() == pytest.approx(best_known, rel=1e-4)
+    assert runs.energy_gwh.median() == pytest.approx(BEST_KNOWN[name], rel=1e-4)
     torch.testing.assert_close(plan.result.fun, runs.energy_gwh, rtol=1e-12, atol=0)
 
 
 def test_the_code_of_a_cascade_does_not_grow_with_its_periods():
-    lines = {}
+    sizes = {}
     for periods in (21, 2100):
         case = case_from(with_line(f"periods = {periods}", with_line("inflow = 9000")))
         problem = Scheduling(case, "corridor", [0])
         cascade = problem.make_objective(torch.device("cpu"), torch.float64)
         scorer = cascade.fuse(LoopLayout(50, len(problem.bounds), 50, torch.float64))
-        lines[periods] = sum(llvm.render(piece).count("\n") for piece in scorer.score)
-    assert lines[2100] < 1.5 * lines[21]
+        sizes[periods] = sum(len(machine_code._compile(llvm.render(p))) for p in scorer.score)
+    assert sizes[2100] < 1.5 * sizes[21], "in bytes of machine code"
 
 
 OPTIONS = {"runs": 7, "seed": 0, "max_evals": 5025, "limit": 20, "compile": True, "target": 9}

@@ -12,9 +12,9 @@ import torchabc
 from torchabc import hydro
 from torchabc.colony import replay
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.operating.blending import blended
 from torchabc.hydro.operating.fitting import RuleFitting
 from torchabc.hydro.operating.policy import Policy, levels_by, weights_of
+from torchabc.hydro.operating.refining import blended
 from torchabc.hydro.operating.rule import KINDS, as_rule
 
 QUICK = {"runs": 1, "max_evals": 150, "workers": 1}

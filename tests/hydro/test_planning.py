@@ -7,13 +7,13 @@ from pathlib import Path
 import highspy
 import pytest
 import torch
-from cascades import case_text, random_plants
+from cascades import BEST_KNOWN, case_text, random_plants
 from outputs import command
 from rivers import INFEASIBLE, POND, TWO_BRANCHES, case_from, with_line
 
 from torchabc import hydro
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.planning import program, rounds
+from torchabc.hydro.planning import polishing, program
 from torchabc.hydro.planning.polishing import SETTLING, Polisher, radii
 from torchabc.hydro.search.formulations import Scheduling
 from torchabc.study.runner import Runner
@@ -49,15 +49,10 @@ def optimum_near(case, schedule):
 
 
 @pytest.mark.parametrize(
-    ("case", "best_known"),
-    [
-        ("three-gorges-2020", 51314.973),
-        ("three-gorges-2020-free", 52823.398),
-        ("three-gorges-2022-dry", 38397.505),
-        (TWO_BRANCHES, 5812.875),
-    ],
+    "case", ["three-gorges-2020", "three-gorges-2020-free", "three-gorges-2022-dry", TWO_BRANCHES]
 )
-def test_the_plan_reaches_the_best_known_objective(case, best_known):
+def test_the_plan_reaches_the_best_known_objective(case):
+    best_known = BEST_KNOWN[Path(case).stem]
     plan = hydro.plan(case, **QUICK)
     schedule = plan.schedules["base"]
     assert schedule.feasible and schedule.objective == pytest.approx(best_known, abs=2e-3)
@@ -132,7 +127,7 @@ def test_a_scenario_gets_the_same_plan_alone_and_on_any_workers(monkeypatch):
     Path("flows.csv").write_text("date,dry,wet\n2024-01-01,60,300\n2024-01-11,50,100\n")
     case = case_from(with_line("inflow = { file = 'flows.csv', scenarios = true }", POND))
     together = hydro.plan(case, **QUICK | {"workers": 2}).schedules
-    monkeypatch.setattr(rounds, "_BATCH", 1)
+    monkeypatch.setattr(polishing, "_BATCH", 1)
     for name, alone in hydro.plan(case, **QUICK).schedules.items():
         assert all(alone.columns[key].equal(together[name].columns[key]) for key in alone.columns)
 

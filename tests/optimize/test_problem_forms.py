@@ -1,5 +1,6 @@
 """Equalities, SciPy's constraints, `args`, `log_scale`, `patience` and a larger budget."""
 
+import itertools
 import math
 
 import numpy as np
@@ -83,9 +84,10 @@ def test_colony_and_minimize_agree_on_all_of_it(search, compile):
     options |= {"log_scale": [1, 0], "x0": [3, 3], "bounds": [(0.01, 9), (-4, 4)]}
     limits = {"constraints": lambda x: -x[..., 1], "equalities": lambda x: x[..., 0] - 1}
     colony = torchabc.Colony(**options)
-    while not colony.done:
-        colony.save("saved")
-        colony = torchabc.Colony.load("saved")
+    for step in itertools.takewhile(lambda _: not colony.done, itertools.count()):
+        if search["update"] == "batched" or step % 7 == 0:  # at each of a cycle's 12 in turn
+            colony.save("saved")
+            colony = torchabc.Colony.load("saved")
         x = colony.ask()
         colony.tell(sphere(x), **{name: limit(x) for name, limit in limits.items()})
     assert_same(colony.result(), torchabc.minimize(sphere, **options, **limits))

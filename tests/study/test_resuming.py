@@ -35,9 +35,11 @@ def unbroken(tmp_path_factory):
 def start():
     """Starts the job in a process that, like its workers, saves and reports all the time."""
     Path("sitecustomize.py").write_text(
-        "from torchabc.optimize import driver\n"
-        "driver.CHECKPOINT_SECONDS = driver.WATCH_SECONDS = 0.05\n"
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import signal, sys\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "if 'resource_tracker' not in str(sys.orig_argv):\n"
+        "    from torchabc.optimize import driver\n"
+        "    driver.CHECKPOINT_SECONDS = driver.WATCH_SECONDS = 0.05\n"
     )
     started = []
 
