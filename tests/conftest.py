@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import sys
 
@@ -14,6 +15,7 @@ with contextlib.suppress(ImportError):  # the engine's CUDA tests run without it
     settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
     settings.load_profile("seeded")
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # with torch and Numba loaded, each collection takes long
 os.environ.pop("TORCHABC_KERNEL", None)
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported
@@ -98,6 +100,14 @@ def inside(python_steps):
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)  # one test checks that it is called
+
+
+@pytest.fixture(autouse=True)
+def figures_without_pixels(request, monkeypatch):
+    """Figures are still built, but only the tests marked `drawn` pay for rendering them."""
+    if not request.node.get_closest_marker("drawn"):
+        with contextlib.suppress(ImportError):
+            monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 def pytest_runtest_setup(item):

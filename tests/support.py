@@ -1,6 +1,5 @@
 """Helpers that need only torch, so that the engine's tests run on a bare GPU machine."""
 
-import copy
 from pathlib import Path
 
 import torch
@@ -30,7 +29,7 @@ class Spy:
         self.function, self.calls, self.answers = function, [], []
 
     def __call__(self, x):
-        self.calls.append(copy.deepcopy(x))
+        self.calls.append(x.clone() if isinstance(x, torch.Tensor) else x.copy())
         self.answers.append(self.function(x))
         return self.answers[-1]
 

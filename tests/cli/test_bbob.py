@@ -22,6 +22,7 @@ def test_run_k_has_the_next_instance_and_its_error():
     assert benchmarks.bbob(17, 4)(x).tolist() == expected
 
 
+@pytest.mark.drawn
 def test_the_report_gives_the_share_of_targets_by_group():
     run = command(*BBOB, "--functions", "1,F2,f24", "--workers", 2)
     assert run.exit_code == 0 and "Share of targets hit" in run.stdout

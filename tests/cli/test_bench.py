@@ -11,6 +11,7 @@ import torchabc
 SMALL = ["bench", "--functions", "sphere,Rastrigin", "--dim", 4, "--runs", 3, "--max-evals", 777]
 
 
+@pytest.mark.drawn
 def test_bench_writes_all_its_files():
     run = command(
         *SMALL, "--algorithms", "abc,msabc:switch=1", "--bounds", -3, 2, "--shift", "--rotate"

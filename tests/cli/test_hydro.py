@@ -70,6 +70,7 @@ def test_without_a_proof_it_only_says_that_none_was_found():
     assert all(0 < float(row["energy_gwh"]) < 6e4 for row in read_csv("out/results.csv"))
 
 
+@pytest.mark.drawn
 def test_feasible_scenarios_are_reported_beside_an_infeasible_one_and_names_stay_text():
     Path("years.csv").write_text("wet,../<i>dry,mild\n" + "11000,1000,9000\n" * 21)
     text = with_line("price = 50", with_line("inflow = { file = 'years.csv', scenarios = true }"))

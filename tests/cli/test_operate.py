@@ -12,6 +12,7 @@ RELEASE = ["release", "synthetic-years", DATA / "rule-version-1.json", "--date",
 LEVELS = ["--levels", "Upper Dam=428, side dam=393"]
 
 
+@pytest.mark.drawn
 def test_each_methods_schedule_simulates_to_its_row_and_the_rule_can_be_applied_again():
     years_of(periods=3)
     run = command("operate", "case.toml", *QUICK, "--out", "out")

@@ -23,6 +23,7 @@ def years():
     return "case.toml"
 
 
+@pytest.mark.drawn
 def test_a_week_by_the_hour_is_planned_and_simulates_to_itself():
     run = command("plan", "made-up-week", *QUICK, "--no-compile", "--out", "out")
     assert (
@@ -86,6 +87,7 @@ def test_hydro_calls_no_schedule_the_best_when_it_knows_a_better_one():
 
 
 @pytest.mark.parametrize("flows", [["flows.csv"], ["--outflows", "flows.csv"]])
+@pytest.mark.drawn
 def test_recorded_outflows_are_compared_with_recorded_levels_and_energy(flows):
     """Outflows of 80 and 120 m³/s give levels of 102 and 101 m, and 7.8336 and 5.9328 GWh."""
     Path("case.toml").write_text(POND)

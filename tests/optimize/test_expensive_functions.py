@@ -51,6 +51,16 @@ def test_workers_give_the_result_of_one_and_then_end():
         assert_same(shared, torchabc.minimize(function, BOX, workers=pool.map, **options))
 
 
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+def test_even_the_first_worker_of_a_process_cannot_be_hit_by_ctrl_c_while_it_starts():
+    program = (
+        "import signal; from torchabc.processes import Pool\n"
+        "pool = Pool(lambda _: signal.SIGINT in signal.pthread_sigmask(signal.SIG_BLOCK, []), 1)\n"
+        "print(*pool.map([0])); pool.close()"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\n"
+
+
 def test_workers_take_a_lambda_in_a_script_without_a_guard():
     Path("script.py").write_text(
         "import torchabc\nprint('started')\nshift = 1\nprint(torchabc.minimize(lambda x: (x[0] -"

@@ -84,8 +84,9 @@ def test_colony_and_minimize_agree_on_all_of_it(search, compile):
     options |= {"log_scale": [1, 0], "x0": [3, 3], "bounds": [(0.01, 9), (-4, 4)]}
     limits = {"constraints": lambda x: -x[..., 1], "equalities": lambda x: x[..., 0] - 1}
     colony = torchabc.Colony(**options)
-    for step in itertools.takewhile(lambda _: not colony.done, itertools.count()):
-        if search["update"] == "batched" or step % 7 == 0:  # at each of a cycle's 12 in turn
+    steps = itertools.count()
+    while not colony.done:
+        if search["update"] == "batched" or next(steps) % 7 == 0:  # each bee has its turn
             colony.save("saved")
             colony = torchabc.Colony.load("saved")
         x = colony.ask()

@@ -259,12 +259,12 @@ def excesses(
     data: PlantData, water: Passage, power: Tensor | None, role: str = OPERATING
 ) -> list[tuple[str, Tensor]]:
     """By how much each limit of this role is broken, in m³/s, MW and mm. A key may come twice."""
-    found = [
-        (key, excess)
-        for key in data.limits
-        if LIMITS[key].role == role and (allowance := data.allowance(key)) is not None
-        for excess in LIMITS[key].excesses(allowance, water, power)
-    ]
+    found = []
+    for key in data.limits:
+        if LIMITS[key].role == role:
+            allowance = data.allowance(key)
+            assert allowance is not None
+            found += [(key, each) for each in LIMITS[key].excesses(allowance, water, power)]
     if role == LEVELS and data.level_end is not None:
         found.append(("level_end", last := torch.zeros_like(water.level_end)))
         last[-1] = (water.level_end[-1] - data.level_end).abs() * MM_PER_M

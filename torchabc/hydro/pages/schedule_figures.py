@@ -12,7 +12,6 @@ from matplotlib.dates import date2num
 
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages import schedule_figures
 from torchabc.hydro.pages.schedule_tables import binding_table, breach_table, plant_table
 from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
 from torchabc.reports.page import Alert, Section
@@ -228,9 +227,9 @@ def schedule_sections(schedules: Sequence[tuple[str, Schedule]]) -> list[Section
             ]
         blocks += map(Alert, schedule.warnings)
         blocks += [plant_table(schedule, "Plants"), binding_table(schedule)]
-        blocks.append(schedule_figures.energy_by_plant(f"{prefix}-energy", schedule))
+        blocks.append(energy_by_plant(f"{prefix}-energy", schedule))
         blocks += [
-            schedule_figures.operation(f"{prefix}-plant-{plant + 1}", schedule, plant)
+            operation(f"{prefix}-plant-{plant + 1}", schedule, plant)
             for plant in range(len(schedule.case.river))
         ]
         scenario = f", {schedule.scenario}" * (len(schedule.case.scenarios) > 1)
