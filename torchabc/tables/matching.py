@@ -1,5 +1,6 @@
 """Decides how a table's labels are read, by trying each reading on the calendar."""
 
+import functools
 import re
 from calendar import isleap
 from collections.abc import Callable, Sequence
@@ -36,12 +37,12 @@ class Match(NamedTuple):
     plans: dict[str, Plan]  # by year for `scenarios = "years"`, and else one under ""
     yearless: bool = False
     gaps: tuple[str, ...] = ()  # the years within the record that lack some rows
-    timeline: Timeline | None = None
+    date_of: Callable[[int], str] | None = None  # a row, as it is written
 
     def dating(self, calendar: Calendar | None) -> Callable[[int, int], str]:
         """What a message adds to the place of a row in a period: its own date, if it has one."""
-        if timeline := self.timeline:
-            return lambda row, period: f" ({timeline.text(row)})"
+        if date_of := self.date_of:
+            return lambda row, period: f" ({date_of(row)})"
         return lambda row, period: f" ({calendar.edges[period]})" if calendar else ""
 
 
@@ -83,7 +84,7 @@ def match_rows(
         raise ValueError(str(max(faults, key=lambda fault: fault.progress)))
     chosen = _choose(readings, candidates, calendar, evidence)
     _account_for_rows(chosen, count, calendar, keys, evidence, end_levels)
-    return chosen.match._replace(timeline=chosen.timeline)
+    return chosen.match._replace(date_of=functools.cache(chosen.timeline.text))
 
 
 def _on_one_clock(

@@ -113,10 +113,10 @@ def _find_separator(lines: list[str], least_columns: int, evidence: Evidence) ->
     ):
         return " ", "tabs and spaces both stand between figures"
     sample = filled[len(filled) // 3 :][:100]
-    splits = {each: _split_at(each, sample) for each in "\t;|," if usual(re.escape(each))}
-    for separator in (each for each in "\t;|" if each in splits):
+    common = [each for each in "\t;|," if 2 * sum(each in line for line in data) > len(data)]
+    for separator in (each for each in common if each != ","):
         # It may stand within a cell, as in an area's code.
-        if not any(_reads_better(rows, splits[separator]) for rows in splits.values()):
+        if not any(_splits_better(each, separator, sample) for each in common if each != separator):
             return separator, most
     if any("," in line for line in data):
         # "12,5" is one number if the header has a single cell, or if other lines have no comma.
@@ -130,7 +130,7 @@ def _find_separator(lines: list[str], least_columns: int, evidence: Evidence) ->
                 message = f"{numbers[0]!r} is read as one number, but may be two columns"
                 evidence.doubt(message, 'separator = ",", or separator = "" for none')
             return "", "the commas are within numbers, since some lines or the header have none"
-        if usual(",") and not _reads_better_with_spaces(sample):
+        if "," in common and not _reads_better_with_spaces(sample):
             return ",", most
     if not usual(r"\S[ \t]+[-+\d]"):
         return "", "most rows hold one figure"
@@ -151,8 +151,9 @@ def _read_and_unread(rows: list[Row]) -> tuple[int, int]:
     return read, len(texts) - read
 
 
-def _reads_better(rows: list[Row], others: list[Row]) -> bool:
-    (read, unread), (their_read, their_unread) = map(_read_and_unread, (rows, others))
+def _splits_better(separator: str, other: str, lines: list[str]) -> bool:
+    read, unread = _read_and_unread(_split_at(separator, lines))
+    their_read, their_unread = _read_and_unread(_split_at(other, lines))
     return read > their_read and unread < their_unread
 
 
