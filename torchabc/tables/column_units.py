@@ -34,11 +34,21 @@ class Quantity(NamedTuple):
     scale: int = 1  # from its kind's base unit to that in which it is wanted
 
 
+class _Question(NamedTuple):
+    table: DataTable
+    column: Column
+    quantity: Quantity
+    evidence: Evidence
+
+    def doubt(self, message: str) -> None:
+        self.evidence.doubt(message, _KEY)
+
+
 def unit_of(
     table: DataTable, column: Column, quantity: Quantity, stated: str | None, evidence: Evidence
 ) -> Unit | None:
     """None if the file names none."""
-    found, reason = _find(table, column, quantity, stated, evidence)
+    found, reason = _find(_Question(table, column, quantity, evidence), stated)
     if found:
         evidence.conclude("unit", found.text, reason)
         if found.doubt and not stated:
@@ -76,17 +86,16 @@ def fitness(column: Column, quantity: Quantity) -> int:
     return 2 * by_unit + bool(re.search(quantity.words, header.casefold()))
 
 
-def _find(
-    table: DataTable, column: Column, quantity: Quantity, stated: str | None, evidence: Evidence
-) -> tuple[Unit | None, str]:
+def _find(asked: _Question, stated: str | None) -> tuple[Unit | None, str]:
+    table, column, quantity, _ = asked
     if stated is not None:
         unit = parse_unit(stated)
         if unit is None or unit.kind not in quantity.kinds:
             raise ValueError(f"unit: {stated!r} is not a known unit of {quantity.kinds[0]}")
         return unit, "the case states it"
-    in_header = _from_header(table, column, quantity, evidence)
+    in_header = _from_header(asked)
     in_cells = _from_cells(column, quantity, in_header)
-    in_column = in_cells or _from_unit_column(table, column, quantity, evidence)
+    in_column = in_cells or _from_unit_column(asked)
     if in_header and in_column and in_header[:2] != in_column[:2]:
         raise ambiguous(f"the unit of column {column.name!r}", in_header.text, in_column.text, _KEY)
     if own := in_header or in_column:
@@ -96,14 +105,13 @@ def _find(
                 and mention.unit.kind == own.kind
                 and mention.unit.factor != own.factor
             ):
-                evidence.doubt(
+                asked.doubt(
                     f"{column.name!r} is read in {own.text}, though row {remark.number} says"
-                    f" {mention.unit.text}",
-                    _KEY,
+                    f" {mention.unit.text}"
                 )
         source = "the header" if in_header else "each cell" if in_cells else "a column of units"
         return own, f"{source} names it"
-    return _from_remarks(table, column, quantity, evidence)
+    return _from_remarks(asked)
 
 
 def _wrong_kind(subject: str, unit: Unit, quantity: Quantity) -> ValueError:
@@ -133,9 +141,8 @@ def _without_numbering(header: str, table: DataTable) -> str:
     return header
 
 
-def _from_header(
-    table: DataTable, column: Column, quantity: Quantity, evidence: Evidence
-) -> Unit | None:
+def _from_header(asked: _Question) -> Unit | None:
+    table, column, quantity, _ = asked
     header = _without_numbering(plain(column.header), table)
     found = mentions_in_header(header) or ([] if unrecognised(header) else mentions_within(header))
     mentions = [mention for mention in found if not mention.passing]
@@ -144,9 +151,7 @@ def _from_header(
         unit = _single([mention.unit for mention in fitting], column)
         converts = unit.factor != 1 or unit.kind != quantity.kinds[0]
         if converts and fitting[0].doubtful:
-            evidence.doubt(
-                f"{unit.text!r} in {column.name!r} is read as a unit, but may be a name", _KEY
-            )
+            asked.doubt(f"{unit.text!r} in {column.name!r} is read as a unit, but may be a name")
         return unit
     if mentions and not mentions[0].doubtful:
         raise _wrong_kind(f"column {column.name!r}", mentions[0].unit, quantity)
@@ -154,7 +159,7 @@ def _from_header(
         raise ValueError(f"column {column.name!r}: unknown unit {odd!r}; state it with {_KEY}")
     for text in [mention.unit.text for mention in found] or odd_brackets(header):
         message = f"{text!r} in {column.name!r} is not taken for a unit of {quantity.kinds[0]}"
-        evidence.doubt(message, _KEY)
+        asked.doubt(message)
     return None
 
 
@@ -170,10 +175,9 @@ def _from_cells(column: Column, quantity: Quantity, in_header: Unit | None) -> U
     return unit
 
 
-def _from_unit_column(
-    table: DataTable, column: Column, quantity: Quantity, evidence: Evidence
-) -> Unit | None:
+def _from_unit_column(asked: _Question) -> Unit | None:
     """A column of units belongs to the nearest figures on its left, or else on its right."""
+    table, column, quantity, _ = asked
     figures = [
         c
         for c in table.columns
@@ -187,15 +191,13 @@ def _from_unit_column(
         is_last = each.position > figures[-1].position if figures else False
         if column not in owners and not (only_one and is_last):
             continue
-        evidence.note_columns([each.name], used=True)
+        asked.evidence.note_columns([each.name], used=True)
         texts = [plain(each.cells[rows[0]]) for rows in each.rows_by_value.values()]
         units = {text: parse_unit(text.strip("()[]")) for text in texts if not words.is_gap(text)}
         known = [unit for unit in units.values() if unit]
         for text in units.keys() - {unit.text for unit in known}:
             if units[text] is None:
-                evidence.doubt(
-                    f"{text!r} in {each.name!r} is no known unit, and is passed over", _KEY
-                )
+                asked.doubt(f"{text!r} in {each.name!r} is no known unit, and is passed over")
         if known and len({unit[:2] for unit in known}) > 1:
             raise ValueError(
                 f"{each.name!r} holds several units; choose rows with where ="
@@ -254,9 +256,8 @@ def _in_remarks(table: DataTable, column: Column) -> list[tuple[Remark, Mention]
     return found
 
 
-def _from_remarks(
-    table: DataTable, column: Column, quantity: Quantity, evidence: Evidence
-) -> tuple[Unit | None, str]:
+def _from_remarks(asked: _Question) -> tuple[Unit | None, str]:
+    table, column, quantity, _ = asked
     found = _in_remarks(table, column)
 
     def on_topic(remark: Remark, mention: Mention) -> bool:
@@ -283,31 +284,24 @@ def _from_remarks(
             remark, mention = firm[0]
             unit = _single([mention.unit for _, mention in firm], column)
             if mention.doubtful or (kind != quantity.kinds[0] and not on_topic(remark, mention)):
-                evidence.doubt(
+                asked.doubt(
                     f"{unit.text!r} in {remark.text[:60]!r} is taken for the unit of"
-                    f" {column.name!r}",
-                    _KEY,
+                    f" {column.name!r}"
                 )
             return unit, f"row {remark.number} names it" if remark.number else "the corner names it"
         for remark, mention in fitting:
             if kind == quantity.kinds[0] and (mention.unit.factor != 1 or kind == "volume"):
-                evidence.doubt(
+                asked.doubt(
                     f"{mention.unit.text!r} in row {remark.number} is not taken for the unit of"
-                    f" {column.name!r}",
-                    _KEY,
+                    f" {column.name!r}"
                 )
-    _check_other_remarks(table, column, quantity, found, evidence)
+    _check_other_remarks(asked, found)
     return None, ""
 
 
-def _check_other_remarks(
-    table: DataTable,
-    column: Column,
-    quantity: Quantity,
-    found: list[tuple[Remark, Mention]],
-    evidence: Evidence,
-) -> None:
+def _check_other_remarks(asked: _Question, found: list[tuple[Remark, Mention]]) -> None:
     """Remarks that say that the figures are something else, or are in a unit that is unknown."""
+    table, column, quantity, _ = asked
     alone = sum(each.numeric and not each.time_part for each in table.columns) == 1
     for remark, mention in found:
         if mention.passing or mention.unit.kind in quantity.kinds + quantity.neighbours:
@@ -322,10 +316,9 @@ def _check_other_remarks(
         ):
             raise _wrong_kind(f"the table, says row {remark.number},", mention.unit, quantity)
         if alone and (about or remark.is_title):
-            evidence.doubt(
+            asked.doubt(
                 f"row {remark.number} names {mention.unit.text!r}, which is no unit of"
-                f" {quantity.kinds[0]}",
-                _KEY,
+                f" {quantity.kinds[0]}"
             )
     understood = {remark.number for remark, _ in found}
     for remark in table.remarks[:500]:
@@ -333,6 +326,6 @@ def _check_other_remarks(
         on_topic = remark.is_title and re.search(quantity.words, remark.text.casefold())
         unknown = [stated[1]] if stated else odd_brackets(remark.text) if on_topic else []
         if unknown and remark.number not in understood and not mentions_in_prose(remark.text):
-            evidence.doubt(
-                f"{unknown[0]!r} in row {remark.number} is no known unit, and is passed over", _KEY
+            asked.doubt(
+                f"{unknown[0]!r} in row {remark.number} is no known unit, and is passed over"
             )

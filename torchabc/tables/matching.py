@@ -52,20 +52,24 @@ class _Reading(NamedTuple):
     match: Match
 
 
-def match_rows(
-    labels: Sequence[Column],
-    count: int,
-    calendar: Calendar,
-    keys: SeriesFile,
-    evidence: Evidence,
-    end_levels: bool = False,
-) -> Match:
-    """For `count` rows with these labels."""
+class Task(NamedTuple):
+    """So many rows with these labels are to be matched to the calendar."""
+
+    labels: Sequence[Column]
+    rows: int
+    calendar: Calendar
+    keys: SeriesFile
+    evidence: Evidence
+    end_levels: bool = False
+
+
+def match_rows(task: Task) -> Match:
+    labels, count, calendar, keys, evidence, _ = task
     dates = None if keys.numbering == "periods" else date_column(labels)
     if dates is None and keys.numbering == "months":
         dates = _month_numbers(labels, count)
     if dates is None:
-        return Match({"": _undated(labels, count, calendar, keys, evidence)})
+        return Match({"": _undated(task)})
     used = (
         column.name for column in labels if column.time_part or column.position == dates.position
     )
@@ -77,13 +81,13 @@ def match_rows(
         calendar, candidates = _on_one_clock(calendar, candidates, zone, evidence)
     for timeline in candidates:
         try:
-            readings.append(_in_true_years(timeline, labels, calendar, keys, evidence, end_levels))
+            readings.append(_in_true_years(timeline, task._replace(calendar=calendar)))
         except Mismatch as fault:
             faults.append(fault)
     if not readings:
         raise ValueError(str(max(faults, key=lambda fault: fault.progress)))
     chosen = _choose(readings, candidates, calendar, evidence)
-    _account_for_rows(chosen, count, calendar, keys, evidence, end_levels)
+    _account_for_rows(chosen, task)
     return chosen.match._replace(date_of=functools.cache(chosen.timeline.text))
 
 
@@ -120,9 +124,8 @@ def _month_numbers(labels: Sequence[Column], count: int) -> Column:
     return found
 
 
-def _undated(
-    labels: Sequence[Column], count: int, calendar: Calendar, keys: SeriesFile, evidence: Evidence
-) -> Plan:
+def _undated(task: Task) -> Plan:
+    labels, count, calendar, keys, evidence, _ = task
     if keys.scenarios == "years":
         raise ValueError('scenarios = "years" needs dates with years, but none were found')
     counter = next((column for column in labels if column.counter), None)
@@ -167,16 +170,9 @@ def _undated(
     return one_row_each(rows, calendar)
 
 
-def _in_true_years(
-    timeline: Timeline,
-    labels: Sequence[Column],
-    calendar: Calendar,
-    keys: SeriesFile,
-    evidence: Evidence,
-    end_levels: bool,
-) -> _Reading:
+def _in_true_years(timeline: Timeline, task: Task) -> _Reading:
     """A water year, which runs from autumn to autumn, may be named after either calendar year."""
-
+    labels, _, _, keys, evidence, _ = task
     namings = {} if keys.repeat else water_years(timeline, labels)
     if not namings:
         parts = {column.time_part for column in labels}
@@ -184,17 +180,17 @@ def _in_true_years(
             evidence.doubt(
                 "its water years are taken for calendar years, as no row says when they begin"
             )
-        return _read(timeline, calendar, keys, end_levels)
+        return _read(timeline, task)
     if keys.year_named or len(namings) == 1:
         naming = keys.year_named if len(namings) > 1 else "start"
         evidence.conclude(
             "years", f"named after their {naming}", "January follows December within one"
         )
-        return _read(namings[naming or "start"], calendar, keys, end_levels)
+        return _read(namings[naming or "start"], task)
     # On one side of the new year, the labels as they stand agree with one of the namings.
-    as_written = _read_or_none(timeline, calendar, keys)
+    as_written = _read_or_none(timeline, task)
     for side, moved in namings.items():
-        other = _read_or_none(moved, calendar, keys)
+        other = _read_or_none(moved, task)
         if as_written and other and other.match == as_written.match and keys.scenarios != "years":
             evidence.doubt(
                 f"its years cross the new year, and are taken to be named after their {side}",
@@ -210,15 +206,15 @@ def _in_true_years(
     )
 
 
-def _read_or_none(timeline: Timeline, calendar: Calendar, keys: SeriesFile) -> _Reading | None:
+def _read_or_none(timeline: Timeline, task: Task) -> _Reading | None:
     try:
-        return _read(timeline, calendar, keys, end_levels=False)
+        return _read(timeline, task._replace(end_levels=False))
     except Mismatch:
         return None
 
 
-def _read(timeline: Timeline, calendar: Calendar, keys: SeriesFile, end_levels: bool) -> _Reading:
-    labels = timeline.stamps
+def _read(timeline: Timeline, task: Task) -> _Reading:
+    labels, (_, _, calendar, keys, _, end_levels) = timeline.stamps, task
     yearless = labels[0].year is None
     if any((label.year is None) != yearless for label in labels):
         raise Mismatch("some of the dates have a year, and some have none")
@@ -343,14 +339,8 @@ def _is_regular(timeline: Timeline, calendar: Calendar) -> bool:
         return False
 
 
-def _account_for_rows(
-    reading: _Reading,
-    count: int,
-    calendar: Calendar,
-    keys: SeriesFile,
-    evidence: Evidence,
-    end_levels: bool,
-) -> None:
+def _account_for_rows(reading: _Reading, task: Task) -> None:
+    _, count, calendar, keys, evidence, end_levels = task
     timeline, record, match = reading
     periods = [shares for plan in match.plans.values() for shares in plan]
     unused = count - len({share.row for shares in periods for share in shares})

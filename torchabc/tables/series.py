@@ -15,7 +15,7 @@ from torchabc.tables.figures import is_missing, read_figures, with_brackets_as_m
 from torchabc.tables.file_cache import FileCache
 from torchabc.tables.gathering import Plan, Share
 from torchabc.tables.keys import SeriesFile
-from torchabc.tables.matching import Match, match_rows
+from torchabc.tables.matching import Match, Task, match_rows
 from torchabc.tables.numbers import whole_number
 from torchabc.tables.reshaping import as_one_record, periods_as_rows, split_columns
 from torchabc.tables.table import Column, DataTable
@@ -57,7 +57,7 @@ def read_table_series(
     match = files.once(
         (table, by_years, timing, keys.time_zone),
         evidence,
-        lambda own: match_rows(labels, count, calendar, keys, own),
+        lambda own: match_rows(Task(labels, count, calendar, keys, own)),
     )
     plans = _complete_years(match, chosen, evidence) if by_years else match.plans
     _check_years_in_order(match, chosen, keys)
@@ -221,14 +221,9 @@ def _doubt_scenarios(
     for name in summaries:
         evidence.doubt(f"{name!r} is taken for a summary, and not for a scenario", key)
     for column in labels:
-        with_digits = 2 * sum(
-            bool(re.match(r"[<>~ ]*-?\d", plain(c))) for c in column.sample
-        ) > len(column.sample)
-        if (
-            with_digits
-            and not (column.numeric or column.dated or column.time_part)
-            and column is not table.columns[0]
-        ):
+        with_digits = sum(bool(re.match(r"[<>~ ]*-?\d", plain(cell))) for cell in column.sample)
+        is_label = column.numeric or column.dated or column.time_part or column is table.columns[0]
+        if 2 * with_digits > len(column.sample) and not is_label:
             evidence.doubt(
                 f"{column.name!r} is no scenario, as {plain(column.sample[0])!r} is no number", key
             )
@@ -278,12 +273,9 @@ def _doubt_missing_units(
     keys: SeriesFile,
     evidence: Evidence,
 ) -> None:
-    converted = next(
-        (u for u in units if u and (u.factor != 1 or u.kind != quantity.kinds[0])), None
-    )
-    if converted and (
-        bare := [column.name for column, unit in zip(chosen, units, strict=True) if unit is None]
-    ):
+    converted = next((u for u in units if u and u[:2] != (quantity.kinds[0], 1)), None)
+    bare = [column.name for column, unit in zip(chosen, units, strict=True) if unit is None]
+    if converted and bare:
         evidence.doubt(
             f"other columns are in {converted.text}, but these name no unit and are not converted:"
             f" {some(bare)}",

@@ -174,10 +174,8 @@ def _unit_at_end(text: str) -> tuple[Unit, str] | None:
     for start in [0, *(separator.end() for separator in _UNIT_START.finditer(text))]:
         if unit := parse_unit(text[start:]):
             unread = _UNREAD_MULTIPLE.search(text[:start].casefold())
-            is_part = text[:start].endswith("/") and unit.kind in (
-                "area",
-                "energy",
-            )  # as in l/s/km2
+            # As in l/s/km2.
+            is_part = text[:start].endswith("/") and unit.kind in ("area", "energy")
             return None if unread or is_part else (unit, text[:start])
     return None
 

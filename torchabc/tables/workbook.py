@@ -102,10 +102,8 @@ def _broken_cells(content: bytes, sheet: str) -> dict[tuple[int, int], str]:
     if re.search(rb't="e"|[<:]f[ >/]', xml):
         for _, cell in ElementTree.iterparse(io.BytesIO(xml)):
             if cell.tag.endswith("}c"):
-                value, place = (
-                    cell.findtext("{*}v"),
-                    re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", "")),
-                )
+                value = cell.findtext("{*}v")
+                place = re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
                 # A formula whose result is the empty text has been calculated.
                 lacking = cell.find("{*}f") is not None and not value and cell.get("t") != "str"
                 if place and (lacking or cell.get("t") == "e"):

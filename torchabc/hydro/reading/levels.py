@@ -18,7 +18,7 @@ from torchabc.tables.column_units import Quantity, unit_of
 from torchabc.tables.evidence import Evidence
 from torchabc.tables.file_cache import FileCache
 from torchabc.tables.keys import SeriesFile
-from torchabc.tables.matching import match_rows
+from torchabc.tables.matching import Task, match_rows
 from torchabc.tables.numbers import readings
 from torchabc.tables.reshaping import split_columns
 from torchabc.tables.series import in_periods
@@ -82,7 +82,9 @@ def records_in(
     for plant in (plant for plant in case.river if plant.name in columns):
         with reading.at(f"plant {plant.name!r}"):
             column, labels = columns[plant.name]
-            match = match_rows(labels, len(column.cells), case.calendar, keys, evidence, is_level)
+            match = match_rows(
+                Task(labels, len(column.cells), case.calendar, keys, evidence, is_level)
+            )
             unit, plan = unit_of(table, column, quantity, None, evidence), match.plans[""]
             if unit is None and quantity is ENERGY:
                 unit = parse_unit("GWh")
