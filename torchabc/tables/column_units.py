@@ -301,7 +301,7 @@ def _from_remarks(asked: _Question) -> tuple[Unit | None, str]:
 
 def _check_other_remarks(asked: _Question, found: list[tuple[Remark, Mention]]) -> None:
     """Remarks that say that the figures are something else, or are in a unit that is unknown."""
-    table, column, quantity, _ = asked
+    table, _, quantity, _ = asked
     alone = sum(each.numeric and not each.time_part for each in table.columns) == 1
     for remark, mention in found:
         if mention.passing or mention.unit.kind in quantity.kinds + quantity.neighbours:

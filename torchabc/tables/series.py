@@ -273,7 +273,7 @@ def _doubt_missing_units(
     keys: SeriesFile,
     evidence: Evidence,
 ) -> None:
-    converted = next((u for u in units if u and u[:2] != (quantity.kinds[0], 1)), None)
+    converted = next((u for u in units if u and u[:2] != (quantity.kinds[0], Decimal(1))), None)
     bare = [column.name for column, unit in zip(chosen, units, strict=True) if unit is None]
     if converted and bare:
         evidence.doubt(

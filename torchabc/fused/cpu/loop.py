@@ -262,7 +262,7 @@ def _replace(f: Any, run: int, won: int, real: Any) -> None:
 
 @jitable
 def _cumulative_shares(f: Any, run: int, real: Any) -> None:
-    """As in `colony.onlookers`, into `shares`."""
+    """As in `colony.steps`, into `shares`."""
     sources, shares = f.sources, pointer(f.shares, 0, 0.0)
     value = pointer(f.hive_scores_value, run * sources, real)
     violation = pointer(f.hive_scores_violation, run * sources, real)

@@ -273,7 +273,7 @@ class _Colony:
         return found
 
     def _cumulative_shares(self) -> Value:
-        """As in `colony.onlookers`. To `fitness`, the lanes are the last axis."""
+        """As in `colony.steps`. To `fitness`, the lanes are the last axis."""
         tracer, is_source = Tracer(self._code, lead=(2,)), self._is_source
         tracer.reduce = lambda row, *_: least(is_source.where(row.at(self._lane), math.inf))
 
