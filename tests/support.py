@@ -8,6 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torchabc.colony.bees import Bees
 from torchabc.colony.hive import new_hive
 from torchabc.colony.ranking import Scores
+from torchabc.colony.variant import Variant
 
 DATA = Path(__file__).parent / "data"
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -55,6 +56,16 @@ def drive_colony(colony, function, constraints=None, steps=10**9):
         x = colony.ask()
         colony.tell(function(x), constraints and constraints(x))
     return colony
+
+
+class Ranking(Variant):
+    """It looks at ranks, phase and progress, and draws more numbers as an onlooker."""
+
+    def move(self, bees):
+        guide = bees.x(bees.ranked(bees.integer(3))) + bees.x(bees.ranked(-1)) / (5 + bees.rank)
+        if bees.onlooker:
+            guide = guide + bees.uniform(-1, 1) * bees.x(bees.ranked(1))
+        return guide + bees.uniform(-1, 1) * (1 - bees.progress)
 
 
 def bees_at(source, x, values, draws, **state):

@@ -1,6 +1,7 @@
 """Users' own variants with memory."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -10,6 +11,7 @@ from support import BOX, Spy, assert_same, drive_colony, record_like_cuda, spher
 import torchabc
 from torchabc import benchmarks
 from torchabc.colony import replay
+from torchabc.optimize.checkpoint import read_checkpoint
 
 
 class Trail(NamedTuple):
@@ -93,6 +95,10 @@ def test_fixed_variables_are_hidden_and_wild_points_are_confined():
         ({"start": lambda self, swarm: {"a": swarm.x}}, "memory must be a tensor"),
         ({"start": lambda self, swarm: torch.zeros(5)}, "memory must be a tensor"),
         ({"learn": lambda self, swarm, memory, outcome: swarm.x}, "learn must keep the shapes"),
+        (
+            {"propose": lambda self, swarm, _: torchabc.Proposal(swarm.x, source=swarm.failures)},
+            "source is for an onlooker step",
+        ),
         ({"gauges": ("size",)}, "read must give a tensor for each"),
         ({"phases": ("scout",)}, "phases must be"),
     ],
@@ -103,3 +109,49 @@ def test_a_faulty_variant_is_refused_before_any_work(hooks, cause):
     with pytest.raises(ValueError, match=f"algorithm faulty: .*{cause}"):
         torchabc.minimize(spy, BOX, algorithm=faulty())
     assert not spy.calls
+
+
+@dataclass(frozen=True)
+class Crowding(torchabc.VectorVariant):
+    """Its employed bees stay where they are, and its onlookers go to given sources."""
+
+    phases, scouts, strategies = ("onlooker", "employed"), False, ("only",)
+
+    def propose(self, swarm, memory):
+        seen = swarm.x[0, :, 0].tolist(), swarm.failures[0].tolist()
+        Crowding.seen = seen if swarm.step else None
+        points = torch.tensor([3.0, 1.0, 4.5, 4.0], dtype=swarm.x.dtype).view(1, 4, 1)
+        named = None if swarm.step else torch.tensor([0, 0, 2, 2])
+        return torchabc.Proposal(points.expand_as(swarm.x), source=named)
+
+
+def test_onlookers_compete_with_the_sources_that_they_name():
+    start = {"x0": [[5.0], [2.0], [3.5], [2.5]], "sources": 4, "max_evals": 12}
+    colony = drive_colony(torchabc.Colony([(0, 5)], algorithm=Crowding(), **start), sphere, steps=2)
+    colony.ask()
+    # The best of two takes source 0, and both bees at source 2 fail.
+    assert Crowding.seen == ([1.0, 2.0, 3.5, 2.5], [0, 0, 2, 0])
+    colony.save("saved")
+    assert read_checkpoint(Path("saved")).tensors["hive.tally"][0, :2].tolist() == [3, 1]
+
+
+@dataclass(frozen=True)
+class ByFitness(torchabc.VectorVariant):
+    phases = ("employed", "onlooker")
+
+    def move(self, bees):
+        return bees.own * bees.progress * (0.5 if bees.onlooker else 2)
+
+    def propose(self, swarm, memory):
+        moved = swarm.moved_in_one_coordinate(self)
+        return torchabc.Proposal(moved, source=swarm.onlookers()) if swarm.step else moved
+
+
+def test_competing_onlookers_keep_their_bits_alone_and_when_replayed(monkeypatch):
+    options, problem = OPTIONS | {"algorithm": ByFitness()}, benchmarks.get("sphere", 3)
+    both = torchabc.minimize(problem, **options)
+    assert (both.fun < both.history.fun[:, 0] / 100).all()
+    monkeypatch.setitem(replay.RECORDERS, "cpu", record_like_cuda)
+    record_like_cuda.replays = 0
+    assert_same(torchabc.minimize(problem, **options | {"runs": 1}), both, slice(1))
+    assert record_like_cuda.replays > 10

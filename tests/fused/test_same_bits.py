@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from rivers import TWO_BRANCHES, case_from, short_cascade, with_line
-from support import BOX, DATA, Spy, assert_same, doubles, drive_colony, sphere
+from support import BOX, DATA, Ranking, Spy, assert_same, doubles, drive_colony, sphere
 from torch.overrides import has_torch_function
 
 import torchabc
@@ -150,6 +150,23 @@ class UsesEverything(torchabc.Variant):
 
 def test_a_users_variant(update, inside):
     assert_same_search(LARGEST, algorithm=UsesEverything(), update=update)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("limits", [None, lambda x: (30 - x[..., 0]).round()])
+def test_ranks_phase_and_progress(update, dtype, limits):
+    """Whole numbers bring many ties."""
+    options = {"update": update, "dtype": dtype, "constraints": limits, "integrality": [1] * 7}
+    assert_same_search(LARGEST, algorithm=Ranking(), **options)
+
+
+def test_progress_under_a_larger_budget(update):
+    def continued(compile):
+        options = SMALL | {"update": update, "compile": compile, "checkpoint": str(compile)}
+        torchabc.minimize(LARGEST, algorithm=Ranking(), **options | {"max_evals": 115})
+        return torchabc.minimize(LARGEST, algorithm=Ranking(), **options)
+
+    assert_same(continued(True), continued(False))
 
 
 @pytest.mark.parametrize("wrapped", [lambda limits: limits, Spy], ids=["inside", "outside"])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchabc.colony.candidates import read_coordinate
 from torchabc.colony.hive import MAX_STRATEGIES, Hive, take_rows
-from torchabc.colony.ranking import Scores, best_index
+from torchabc.colony.ranking import Scores, best_first, best_index
 from torchabc.colony.reductions import ordered_sum
 
 
@@ -22,7 +22,13 @@ class Bees:
     """
 
     def __init__(
-        self, hive: Hive, source: Tensor, coordinate: Tensor, draws: Iterator[Tensor]
+        self,
+        hive: Hive,
+        source: Tensor,
+        coordinate: Tensor,
+        draws: Iterator[Tensor],
+        onlooker: bool = False,
+        progress: Tensor | None = None,
     ) -> None:
         self.source = source
         self.coordinate = coordinate
@@ -31,11 +37,27 @@ class Bees:
         self._flat_x = hive.x.flatten(1)
         self._hive = hive
         self._draws = draws
+        self._onlooker, self._progress = onlooker, progress
         self._own: Tensor | None = None
+        self._ranking: tuple[Tensor, Tensor] | None = None
         # For the engine: what `choose` was given, and what the move turned out to need.
         self.chosen_strategy: Tensor | None = None
         self.sources_needed = 1
         self.most_moves, self.reads_strategies = 0, False
+        self.reads_phase = self.reads_progress = self.reads_ranks = False
+
+    @property
+    def onlooker(self) -> bool:
+        """Whether this is the onlookers' phase."""
+        self.reads_phase = True
+        return self._onlooker
+
+    @property
+    def progress(self) -> Tensor:
+        """The share of the budget that was spent when this step began, [runs, 1]."""
+        self.reads_progress = True
+        assert self._progress is not None
+        return self._progress
 
     def x(self, source: Tensor) -> Tensor:
         """Coordinate j of the given sources."""
@@ -51,6 +73,18 @@ class Bees:
     def mean(self) -> Tensor:
         """Coordinate j of the mean of all sources."""
         return (ordered_sum(self._hive.x, 1) / self.sources).gather(1, self.coordinate)
+
+    def ranked(self, place: Tensor | int) -> Tensor:
+        """The source at this place, with 0 the best. Ties go by index."""
+        if not isinstance(place, Tensor):
+            self.sources_needed = max(self.sources_needed, place + 1, -place)
+            place = torch.full_like(self.source, place % self.sources)
+        return self._ranks()[0].gather(1, place + torch.zeros_like(self.source))
+
+    @property
+    def rank(self) -> Tensor:
+        """The place of source i."""
+        return self._ranks()[1].gather(1, self.source)
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> Tensor:
         """A new random number for each bee, from its run's own stream."""
@@ -127,6 +161,15 @@ class Bees:
         found = best_index(scores.where(allowed))
         # Where every allowed source is NaN, the search above may end on any source.
         return torch.where(allowed.gather(2, found).squeeze(2), found.squeeze(2), self.source)
+
+    def _ranks(self) -> tuple[Tensor, Tensor]:
+        """The source at each place, and the place of each source."""
+        self.reads_ranks = True
+        if self._ranking is None:
+            order = best_first(self._hive.scores)
+            places = torch.arange(self.sources, device=order.device).expand_as(order)
+            self._ranking = order, order.scatter(1, order, places)
+        return self._ranking
 
     def _skip(self, rank: Tensor, taken: list[Tensor]) -> Tensor:
         """The source with this rank among those not taken: a draw without retries."""

@@ -76,6 +76,12 @@ class Cycle(ABC):
     ) -> Population:
         """The population after this step, ready for the next. Lower scores are better."""
 
+    def _progress(self, state: State, later: Later) -> Tensor | None:
+        options = self._options
+        if not options.needs.reads_progress:
+            return None
+        return options.progress(state.evals + later * options.cycle_evals)
+
 
 class CoordinateCycle(Cycle):
     """A bee changes one coordinate of its source."""
@@ -106,9 +112,9 @@ class CoordinateCycle(Cycle):
         if options.sequential:
             source = source[:, position.bee : position.bee + 1].contiguous()
         draws = self._move_draws.at(position.step + later * options.cycle_steps)
+        propose, progress = self._steps.propose[position.employed], self._progress(state, later)
         with self._unrecorded():
-            propose = self._steps.propose[position.employed]
-            candidates: Candidates = propose(state.hive, source, draws, options.space)
+            candidates: Candidates = propose(state.hive, source, draws, options.space, progress)
         count = options.bees_after(state.evals)
         return candidates if count == options.bees else candidates.first(count)
 
@@ -177,8 +183,10 @@ class _Steps:
 
         variant = options.variant
         self.propose = {
-            True: bound(steps.propose, variant=variant, redirect=False),
-            False: bound(steps.propose, variant=variant, redirect=redirects(variant)),
+            True: bound(steps.propose, variant=variant, onlooker=False, redirect=False),
+            False: bound(
+                steps.propose, variant=variant, onlooker=True, redirect=redirects(variant)
+            ),
         }
         self.accept = {
             employed: bound(

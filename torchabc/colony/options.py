@@ -110,6 +110,13 @@ class SearchOptions:
         cycle, within = divmod(spent, self.cycle_evals)
         return Position(cycle, within < self.sources, within % self.sources, spent // self.bees)
 
+    def progress(self, evals: int | Tensor) -> Tensor:
+        """The share of the budget that is spent, [runs, 1]."""
+        # Two tensors, because CUDA divides by a number by multiplying with its reciprocal.
+        budget = torch.full((), self.budget, dtype=torch.float64, device=self.device)
+        share = (torch.zeros_like(budget) + (evals - self.skipped)) / budget
+        return share.to(self.dtype).expand(self.runs, 1)
+
     def bees_after(self, evals: int) -> int:
         """The bees of the next step: the budget may cut the last one short."""
         return min(self.bees, self.max_evals - evals)

@@ -31,8 +31,10 @@ def propose(
     source: Tensor,
     draws: Draws,
     space: Space,
+    progress: Tensor | None,
     *,
     variant: Variant,
+    onlooker: bool,
     redirect: bool,
     make_bees: Callable[..., Bees] = Bees,
 ) -> Candidates:
@@ -40,8 +42,10 @@ def propose(
     coordinate = space.pick_coordinate(draws[0])
     remaining = iter(draws[1:])
     if redirect:
-        source = variant.redirect(make_bees(hive, source, coordinate, remaining))
-    bees = make_bees(hive, source, coordinate, remaining)
+        source = variant.redirect(
+            make_bees(hive, source, coordinate, remaining, onlooker, progress)
+        )
+    bees = make_bees(hive, source, coordinate, remaining, onlooker, progress)
     moved = variant.move(bees)
     moved = space.confine(moved if moved.dtype == hive.x.dtype else moved.to(hive.x), coordinate)
     strategy = torch.zeros_like(source) if bees.chosen_strategy is None else bees.chosen_strategy
@@ -55,8 +59,19 @@ def accept(
     hive: Hive, candidates: Candidates, raw: Scores, *, aligned: bool, employed: bool, ties: bool
 ) -> tuple[Hive, Replacements]:
     """Greedy selection. `aligned` says that bee i worked on source i, for every source."""
-    scores = comparable(raw)
-    source = candidates.source
+    source, strategy = candidates.source, candidates.strategy
+    hive, replacements = select(hive, source, strategy, comparable(raw), aligned, ties)
+    replacements.write(hive.x, candidates.coordinate, candidates.value)
+    if employed:
+        last = strategy if aligned else hive.last_strategy.scatter(1, source, strategy)
+        hive = changed(hive, last_strategy=last)
+    return record_best(hive), replacements
+
+
+def select(
+    hive: Hive, source: Tensor, strategy: Tensor, scores: Scores, aligned: bool, ties: bool
+) -> tuple[Hive, Replacements]:
+    """The hive with its new scores and counters, and which bees' points it has yet to take."""
     ones = torch.ones_like(source, dtype=hive.tally.dtype)
     bee = None
     if not aligned:
@@ -71,15 +86,7 @@ def accept(
         # Only the candidate that takes its source's place is a success for its strategy.
         elected = bee.gather(1, source) == torch.arange(source.shape[1], device=source.device)
         succeeded = elected & improved.gather(1, source)
-    hive.tally.scatter_add_(1, torch.add(succeeded, candidates.strategy, alpha=2), ones)
-
-    replacements = Replacements(replaced, bee)
-    replacements.write(hive.x, candidates.coordinate, candidates.value)
-    strategy = hive.last_strategy
-    if employed:
-        strategy = (
-            candidates.strategy if aligned else strategy.scatter(1, source, candidates.strategy)
-        )
+    hive.tally.scatter_add_(1, torch.add(succeeded, strategy, alpha=2), ones)
     # Products and not selections: compiled, they need no branch on a coin's toss.
     failed = (~improved).long()
     misses = failed if aligned else failed * attempts
@@ -88,9 +95,8 @@ def accept(
         scores=scores.where(replaced, hive.scores),
         failures=hive.failures * failed + misses,
         total_failures=hive.total_failures + misses,
-        last_strategy=strategy,
     )
-    return record_best(hive), replacements
+    return hive, Replacements(replaced, bee)
 
 
 def _elect(source: Tensor, scores: Scores, sources: int) -> Tensor:

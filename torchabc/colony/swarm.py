@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchabc.colony import steps
+from torchabc.colony.bees import Bees
 from torchabc.colony.candidates import candidate_points
 from torchabc.colony.hive import Hive, take_rows
 from torchabc.colony.ranking import Scores, ranks
@@ -41,6 +42,14 @@ class Constants(NamedTuple):
         return cls(space, movable, torch.tensor(limit, device=device), _normal_levels().to(device))
 
 
+class Moment(NamedTuple):
+    """What a hook is given anew at each step."""
+
+    words: Tensor | None  # random ones; None while the engine tries the hooks, to count them
+    cycles_left: Tensor
+    progress: Tensor | None  # if the variant's `move` reads it
+
+
 class Swarm:
     """The colony at one step, in all runs. Fixed variables are left out, so D counts the others.
 
@@ -61,23 +70,19 @@ class Swarm:
         self,
         hive: Hive,
         constants: Constants,
-        words: Tensor | None,
-        cycles_left: Tensor,
+        moment: Moment,
         step: int,
+        onlooker: bool,
         move_draws: int,
     ) -> None:
-        self._hive, self._constants, self._words, self._move_draws = (
-            hive,
-            constants,
-            words,
-            move_draws,
-        )
+        self._hive, self._constants, self._move_draws = hive, constants, move_draws
+        self._words, self._progress, self._onlooker = moment.words, moment.progress, onlooker
         self.x, self.best = self.free_part(hive.x), self.free_part(hive.best.x)
         self.scores, self.best_scores, self.failures = hive.scores, hive.best.scores, hive.failures
         self.low, self.high, self.whole, _ = constants.movable
         _, self.sources, self.dim = self.x.shape
-        self.step, self.cycles_left = step, cycles_left
-        self.words_drawn = 0  # for the engine, which tries the hooks without `words` to learn it
+        self.step, self.cycles_left = step, moment.cycles_left
+        self.words_drawn = 0
 
     def uniform(self, *shape: int) -> Tensor:
         """New float64 numbers in [0, 1), [runs, *shape], from each run's own stream."""
@@ -94,6 +99,14 @@ class Swarm:
         level = halves.int().bitwise_and_(_NORMAL_LEVELS - 1).reshape(-1)
         return self._constants.normal_levels.index_select(0, level).view(-1, *shape)
 
+    def partners(self, count: int) -> list[Tensor]:
+        """For each source, random ones that differ from it and from each other."""
+        if self.sources <= count:
+            raise ValueError(f"sources must be at least {count + 1}, not {self.sources}")
+        draws = iter(self.uniform(count, self.sources).unbind(1))
+        everyone = self._everyone()
+        return Bees(self._hive, everyone, torch.zeros_like(everyone), draws).partners(count)
+
     def take(self, source: Tensor) -> Tensor:
         """The sources with the indices [runs, n], as [runs, n, D]."""
         return take_rows(self.x, source)
@@ -102,24 +115,28 @@ class Swarm:
         """For each source, or for each of `scores` [runs, n], how many of the others are better."""
         return ranks(self.scores if scores is None else scores)
 
+    def onlookers(self) -> Tensor:
+        """A source for each onlooker, drawn by fitness as in the paper, [runs, sources]."""
+        return steps.place_evenly(self.scores, self.uniform(1))
+
     def exhausted(self) -> Tensor:
         """A mask [runs, sources] of each run's most failing source, if it is past `limit`."""
         worst = self.failures.argmax(1, keepdim=True)
-        everyone = torch.arange(self.sources, device=worst.device)
-        return (everyone == worst) & (self.failures > self._constants.limit)
+        return (self._everyone() == worst) & (self.failures > self._constants.limit)
 
     def moved_in_one_coordinate(self, variant: Variant) -> Tensor:
         """Each source with a random coordinate changed by `variant.move`, [runs, sources, D]."""
         hive, draws = self._hive, self.uniform(self._move_draws, self.sources).unbind(1)
-        everyone = torch.arange(self.sources, device=hive.x.device).expand_as(hive.failures)
-        moved = steps.propose(
-            hive, everyone, draws, self._constants.space, variant=variant, redirect=False
-        )
+        given = hive, self._everyone(), draws, self._constants.space, self._progress
+        moved = steps.propose(*given, variant=variant, onlooker=self._onlooker, redirect=False)
         return self.free_part(candidate_points(hive.x, moved))
 
     def free_part(self, points: Tensor) -> Tensor:
         free = self._constants.space.free
         return points if free is None else points.index_select(2, free)
+
+    def _everyone(self) -> Tensor:
+        return torch.arange(self.sources, device=self.x.device).expand_as(self.failures)
 
     def _draw(self, count: int) -> Tensor:
         first, self.words_drawn = self.words_drawn, self.words_drawn + count

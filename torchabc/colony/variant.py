@@ -13,13 +13,15 @@ from torchabc.colony.bees import Bees
 from torchabc.colony.hive import MAX_STRATEGIES, new_hive
 from torchabc.colony.ranking import Scores
 
+_TOY_SOURCES = 64
+
 
 @dataclasses.dataclass(frozen=True)
 class Variant(ABC):
     """A bee colony algorithm: its move, and the hooks where it differs from plain ABC.
 
     A subclass with parameters is a frozen dataclass. Its hooks keep no state, and draw the same
-    count of random numbers at every call.
+    count of random numbers at every call in a phase.
     """
 
     strategies: ClassVar[tuple[str, ...]] = ()  # names for the moves given to `bees.choose`
@@ -49,7 +51,7 @@ class Variant(ABC):
         return _text(self, (each for each in fields if getattr(self, each.name) != each.default))
 
 
-def full_text(variant: Variant) -> str:
+def full_text(variant: Any) -> str:
     """The text form with every parameter, which a later change of a default cannot alter."""
     return _text(variant, dataclasses.fields(variant))
 
@@ -66,7 +68,7 @@ def with_plain_numbers(setting: Any) -> Any:
     return re.sub(r"(=-?\d+)\.0(?=:|$)", r"\1", setting) if isinstance(setting, str) else setting
 
 
-def is_built_in(variant: Variant) -> bool:
+def is_built_in(variant: object) -> bool:
     return type(variant).__module__.startswith("torchabc.")
 
 
@@ -79,6 +81,10 @@ class Needs(NamedTuple):
     sources: int  # the fewest that the move works with
     first_sets: int  # the first population costs this many times `sources` evaluations
     phases: int  # and a cycle this many times
+    # Whether the move looks at these. They cost time, so the engines leave them out otherwise.
+    reads_phase: bool = False
+    reads_progress: bool = False
+    reads_ranks: bool = False
     # Of a `VectorVariant`: the random words that its start draws, then each step's two halves.
     words: tuple[int, ...] = ()
     memory_bytes: int = 0  # of one run
@@ -90,18 +96,27 @@ def measure_needs(variant: Variant) -> Needs:
     """Try the hooks once on a toy colony, so that a variant need not declare what it uses."""
     if len(variant.strategies) > MAX_STRATEGIES:
         raise ValueError(f"algorithm {variant} has more than {MAX_STRATEGIES} strategies")
-    runs, sources, drawn = 2, 64, 1  # the engine itself draws the coordinate
+    x = torch.full((2, _TOY_SOURCES, 3), 0.5, dtype=torch.float64, device="cpu")
+    tried = [_tried_phase(variant, x, onlooker) for onlooker in (False, True)]
+    first_sets = len(variant.first_points(x[:, :1]))
+    draws, sources, *reads = map(max, *tried)
+    return Needs(draws, sources, first_sets, 2 if variant.onlookers else 1, *reads)
+
+
+def _tried_phase(variant: Variant, x: Tensor, onlooker: bool) -> tuple[Any, ...]:
+    drawn = 1  # the engine itself draws the coordinate
 
     def counted() -> Iterator[Tensor]:
         nonlocal drawn
         while True:
             drawn += 1
-            yield x[..., 0]
+            yield torch.zeros_like(x[..., 0])  # so that a drawn place is one that the toy has
 
-    x = torch.full((runs, sources, 3), 0.5, dtype=torch.float64, device="cpu")
-    source = torch.arange(sources, device="cpu").repeat(runs, 1)
-    bees = Bees(new_hive(x, Scores(x[..., 0])), source, torch.zeros_like(source), counted())
-    variant.redirect(bees)
+    source = torch.arange(x.shape[1], device="cpu").repeat(len(x), 1)
+    hive = new_hive(x, Scores(x[..., 0]))
+    bees = Bees(hive, source, torch.zeros_like(source), counted(), onlooker, x[:, :1, 0])
+    if onlooker:
+        variant.redirect(bees)
     moved = variant.move(bees)
     if not isinstance(moved, Tensor) or moved.shape != source.shape:
         raise ValueError(f"algorithm {variant}: move must return a tensor [runs, bees]")
@@ -110,5 +125,4 @@ def measure_needs(variant: Variant) -> Needs:
             f"algorithm {variant} gives {bees.most_moves} moves to choose, but strategies,"
             f" successes and last_strategy can tell at most {MAX_STRATEGIES} apart"
         )
-    first_sets = len(variant.first_points(x[:, :1]))
-    return Needs(drawn, bees.sources_needed, first_sets, 2 if variant.onlookers else 1)
+    return drawn, bees.sources_needed, bees.reads_phase, bees.reads_progress, bees.reads_ranks

@@ -9,18 +9,19 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchabc.colony import steps
 from torchabc.colony.bees import Bees
 from torchabc.colony.compiling import Compiler
 from torchabc.colony.cycle import Cycle, Later, Trial
 from torchabc.colony.evaluator import Evaluator
-from torchabc.colony.hive import SCOUT_STRATEGY, Hive, best_of, changed, new_hive
+from torchabc.colony.hive import SCOUT_STRATEGY, Hive, best_of, changed, new_hive, take_rows
 from torchabc.colony.nesting import leaves, outline, rebuild
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, beats, best_index, comparable
 from torchabc.colony.space import Space
 from torchabc.colony.state import Population, State
 from torchabc.colony.streams import Stream, word_pairs
-from torchabc.colony.swarm import Constants, Swarm
+from torchabc.colony.swarm import Constants, Moment, Swarm
 from torchabc.colony.variant import Needs, Variant
 
 EMPLOYED, ONLOOKER = "employed", "onlooker"
@@ -32,6 +33,7 @@ class Proposal(NamedTuple):
     points: Tensor  # [runs, sources, D]
     strategy: Tensor | int = 0  # each point's index in `strategies`, for the logs
     notes: Any = ()  # tensors that `learn` gets back
+    source: Tensor | None = None  # in an onlooker step: which each point competes with
 
 
 class Outcome(NamedTuple):
@@ -39,7 +41,7 @@ class Outcome(NamedTuple):
 
     points: Tensor  # as they were evaluated: clipped, rounded, or drawn anew by a scout
     scores: Scores
-    improved: Tensor  # on its source; for an onlooker, on the best so far
+    improved: Tensor  # on its source; for an onlooker that named none, on the best so far
     strategy: Tensor
     notes: Any
 
@@ -64,7 +66,8 @@ class VectorVariant(Variant):
     def phases(self) -> tuple[str, ...]:
         """The steps of a cycle. In an "employed" one, point i replaces source i if it is better.
 
-        In an "onlooker" one the sources stay, and the points count only toward the best so far.
+        In an "onlooker" one a point competes with the source that its `Proposal` names. If that
+        names none, the sources stay, and the points count only toward the best so far.
         """
         return (EMPLOYED,)
 
@@ -132,8 +135,11 @@ class VectorCycle(Cycle):
         x = space.low.repeat(runs, sources, 1)
         hive, swarms = new_hive(x, Scores(x.new_zeros(runs, sources))), list[Swarm]()
 
+        moment = Moment(None, x.new_ones(()).double(), x.new_zeros(runs, 1))
+
         def swarm(step: int) -> Swarm:
-            swarms.append(Swarm(hive, constants, None, x.new_ones(()).double(), step, needs.draws))
+            onlooker = phases[step] == ONLOOKER
+            swarms.append(Swarm(hive, constants, moment, step, onlooker, needs.draws))
             return swarms[-1]
 
         memory = variant.start(swarm(0))
@@ -160,17 +166,18 @@ class VectorCycle(Cycle):
         )
 
     def begin(self, population: Population, evaluator: Evaluator) -> Population:
-        memory = self._variant.start(self._swarm(population.hive, *self._drawn(0, 0), step=0))
+        progress = self._options.progress(self._options.opening_evals)
+        moment = Moment(self._words(0, 0), self._cycles, progress)
+        memory = self._variant.start(self._swarm(population.hive, moment, step=0))
         # A checkpoint is read into these tensors, so none may be a view of another.
         copies = (t.clone(memory_format=torch.contiguous_format) for t in leaves([memory]))
         return population._replace(memory=rebuild(outline(memory), copies))
 
     def propose(self, state: State, later: Later) -> Proposal:
         assert state.population is not None
-        cycle, step = self._position(state, later)
         with self._unrecorded():
-            drawn = self._drawn(1 + 2 * step, cycle)
-            proposal: Proposal = self._propose[step](state.hive, state.population.memory, *drawn)
+            step, moment = self._now(state, later, half=0)
+            proposal: Proposal = self._propose[step](state.hive, state.population.memory, moment)
         return proposal
 
     def points(self, state: State, candidates: Proposal) -> Tensor:
@@ -182,35 +189,35 @@ class VectorCycle(Cycle):
     ) -> Population:
         population, hive, proposal = state.population, state.hive, trial.candidates
         assert population is not None
-        cycle, step = self._position(state, later)
         with self._unrecorded():
             if scores.value.shape[1] < self._options.bees:  # the budget has cut this step short
                 scores = comparable(scores)
                 best = best_of(hive.best, proposal.points, scores, best_index(scores))
                 return population._replace(hive=changed(hive, best=best))
-            drawn = self._drawn(2 + 2 * step, cycle)
-            hive, memory = self._settle[step](hive, population.memory, proposal, scores, *drawn)
+            step, moment = self._now(state, later, half=1)
+            hive, memory = self._settle[step](hive, population.memory, proposal, scores, moment)
         return population._replace(hive=hive, memory=memory)
 
     def is_closing_in(self, population: Population) -> Tensor | bool:
         return self._variant.is_closing_in(population.memory)
 
-    def _position(self, state: State, later: Later) -> tuple[Later, int]:
+    def _now(self, state: State, later: Later, half: int) -> tuple[int, Moment]:
+        """The step of the cycle, and what its first or second half is given."""
         position = self._options.position(state.evals)
-        return position.cycle + later, position.step % self._options.cycle_steps
+        cycle, step = position.cycle + later, position.step % self._options.cycle_steps
+        words = self._words(1 + 2 * step + half, cycle)
+        return step, Moment(words, self._cycles - cycle, self._progress(state, later))
 
-    def _drawn(self, hook: int, cycle: Later) -> tuple[Tensor, Tensor]:
-        """A hook's random words, and the cycles that are left."""
+    def _words(self, hook: int, cycle: Later) -> Tensor:
         stream = self._streams[hook]
-        return self._no_words if stream is None else stream.at(cycle)[0], self._cycles - cycle
+        return self._no_words if stream is None else stream.at(cycle)[0]
 
-    def _swarm(self, hive: Hive, words: Tensor, left: Tensor, step: int) -> Swarm:
-        return Swarm(hive, self._constants, words, left, step, self._options.needs.draws)
+    def _swarm(self, hive: Hive, moment: Moment, step: int) -> Swarm:
+        onlooker = self._variant.phases[step] == ONLOOKER
+        return Swarm(hive, self._constants, moment, step, onlooker, self._options.needs.draws)
 
-    def _proposal(
-        self, hive: Hive, memory: Any, words: Tensor, left: Tensor, *, step: int
-    ) -> Proposal:
-        swarm = self._swarm(hive, words, left, step)
+    def _proposal(self, hive: Hive, memory: Any, moment: Moment, *, step: int) -> Proposal:
+        swarm = self._swarm(hive, moment, step)
         return _proposed(self._variant, swarm, hive, memory, self._constants)
 
     def _settled(
@@ -219,12 +226,11 @@ class VectorCycle(Cycle):
         memory: Any,
         proposal: Proposal,
         scores: Scores,
-        words: Tensor,
-        left: Tensor,
+        moment: Moment,
         *,
         step: int,
     ) -> tuple[Hive, Any]:
-        swarm, ties = self._swarm(hive, words, left, step), self._options.accept_ties
+        swarm, ties = self._swarm(hive, moment, step), self._options.accept_ties
         return _settled(self._variant, swarm, hive, memory, proposal, scores, ties)
 
 
@@ -233,9 +239,16 @@ def _proposed(
 ) -> Proposal:
     """The step's points with all D variables, inside the box, and a strategy for each."""
     given = variant.propose(swarm, memory)
-    points, strategy, notes = given if isinstance(given, Proposal) else (given, 0, ())
+    points, strategy, notes, source = given if isinstance(given, Proposal) else Proposal(given)
     if not isinstance(points, Tensor) or points.shape != swarm.x.shape:
         raise ValueError(f"algorithm {variant}: propose must return a tensor [runs, sources, D]")
+    if source is not None:
+        is_index = isinstance(source, Tensor) and source.dtype == torch.int64
+        if variant.phases[swarm.step] == EMPLOYED or not is_index:
+            raise ValueError(
+                f"algorithm {variant}: source is for an onlooker step, as a tensor of indices"
+            )
+        source = source + torch.zeros_like(hive.failures)
     points = constants.movable.confine(points.to(hive.x.dtype))
     strategy = torch.zeros_like(hive.failures) + strategy
     if variant.scouts and variant.phases[swarm.step] == EMPLOYED:
@@ -245,7 +258,7 @@ def _proposed(
         strategy = strategy.masked_fill(scouted, SCOUT_STRATEGY)
     if constants.space.free is not None:
         points = hive.x.index_copy(2, constants.space.free, points)
-    return Proposal(points.contiguous(), strategy, notes)
+    return Proposal(points.contiguous(), strategy, notes, source)
 
 
 def _settled(
@@ -258,15 +271,22 @@ def _settled(
     ties: bool,
 ) -> tuple[Hive, Any]:
     """The hive and the memory after a whole step."""
-    points, strategy, notes = proposal
+    points, strategy, notes, source = proposal
     assert isinstance(strategy, Tensor)
     scores, employed = comparable(raw), variant.phases[swarm.step] == EMPLOYED
-    improved = beats(scores, hive.scores if employed else hive.best.scores)
+    rivals = hive.scores if employed else hive.best.scores
+    improved = beats(scores, rivals if source is None else hive.scores.gather(source))
     outcome = Outcome(swarm.free_part(points), scores, improved, strategy, notes)
     memory = variant.learn(swarm, memory, outcome)
+    best = best_of(hive.best, points, scores, best_index(scores))
+    hive = changed(hive, tally=hive.tally.clone(), best=best)
+    if source is not None:
+        hive, (replaced, bee) = steps.select(hive, source, strategy, scores, False, ties)
+        assert bee is not None
+        x = torch.where(replaced.unsqueeze(2), take_rows(points, bee), hive.x)
+        return changed(hive, x=x, leader=best_index(hive.scores)), memory
     ones = torch.ones_like(strategy, dtype=hive.tally.dtype)
-    tally = hive.tally.scatter_add(1, torch.add(improved, strategy, alpha=2), ones)
-    hive = changed(hive, tally=tally, best=best_of(hive.best, points, scores, best_index(scores)))
+    hive.tally.scatter_add_(1, torch.add(improved, strategy, alpha=2), ones)
     if not employed:
         return hive, memory
     scouted = strategy == SCOUT_STRATEGY

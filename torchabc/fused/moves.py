@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +12,7 @@ from torchabc.colony.bees import Bees
 from torchabc.colony.hive import SCOUT_STRATEGY, TALLY_SIZE, Hive
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.space import Space
-from torchabc.colony.variant import Variant, is_built_in
+from torchabc.colony.variant import Variant, is_built_in, redirects
 from torchabc.fused import rows
 from torchabc.fused.code import Code, Piece
 from torchabc.fused.purity import Lead, traced, tracing
@@ -40,18 +39,20 @@ class _Move(NamedTuple):
     """All that the code of a move depends on."""
 
     variant: Variant
-    redirect: bool
+    onlooker: bool
     draws: int
+    reads_progress: bool
     layout: Layout
     integers: bool
     free: int  # how many variables can move, or 0 if all can
 
 
-def proposing(options: SearchOptions, layout: Layout, redirect: bool) -> Piece:
+def proposing(options: SearchOptions, layout: Layout, onlooker: bool) -> Piece:
     """(run, bees): makes each bee's candidate, from its `source` and its draws."""
     space, variant = options.space, options.variant
     integers, free = space.integer is not None, 0 if space.free is None else len(space.free)
-    move = _Move(variant, redirect, options.needs.draws, layout, integers, free)
+    needs = options.needs
+    move = _Move(variant, onlooker, needs.draws, needs.reads_progress, layout, integers, free)
     # A user's move may read something that has changed since the last search.
     pure = is_built_in(variant)
     with tracing(f"the algorithm {variant}", pure):
@@ -69,18 +70,23 @@ def _write_move(move: _Move, lead: Lead) -> Piece:
         tracer.example_row(integer, torch.bool, ()) if move.integers else None,
         tracer.example_row(free, torch.int64, ()) if move.free else None,
     )
-    hive = _example_hive(step, tracer, runs)
+    hive, progress = _example_hive(step, tracer, runs), None
+    if move.reads_progress:
+        share = step.counters("progress", torch.float64, 1)[0]
+        progress = tracer.example(share.to(layout.dtype), (runs, 1))
+    redirect = move.onlooker and redirects(move.variant)
     with step.each_bee() as bee:
         draws = tuple(tracer.example(numbers[bee]) for numbers in step.draws(move.draws))
         candidates = tracer.run(
             steps.propose,
-            *(hive, step.source[bee].within(layout.sources), draws, space),
+            *(hive, step.source[bee].within(layout.sources), draws, space, progress),
             variant=move.variant,
-            redirect=move.redirect,
+            onlooker=move.onlooker,
+            redirect=redirect,
             make_bees=functools.partial(_TracedBees, step, tracer),
         )
         source, coordinate, value, strategy = map(tracer.value, candidates)
-        if move.redirect:
+        if redirect:
             step.source[bee] = code.checked(source.to(torch.int64), layout.sources)
         step.coordinate[bee] = code.checked(coordinate, layout.dim)
         step.value[bee] = value
@@ -114,16 +120,8 @@ def _example_hive(step: Step, tracer: Tracer, runs: int) -> Hive:
 class _TracedBees(Bees):
     """Reads the population from memory. Partners, draws and `choose` are traced as they are."""
 
-    def __init__(
-        self,
-        step: Step,
-        tracer: Tracer,
-        hive: Hive,
-        source: Tensor,
-        coordinate: Tensor,
-        draws: Iterator[Tensor],
-    ) -> None:
-        super().__init__(hive, source, coordinate, draws)
+    def __init__(self, step: Step, tracer: Tracer, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._step, self._tracer, self._code = step, tracer, step.code
         self._dtype, self._lanes = step.layout.dtype, step.code.lanes
 
@@ -178,6 +176,13 @@ class _TracedBees(Bees):
                 variable.set(better.where(new, variable.get()))
         best = found.get()
         return self._tracer.example(marked.at(best).where(best, self._tracer.value(self.source)))
+
+    def _ranks(self) -> tuple[Tensor, Tensor]:
+        def table(name: str) -> Tensor:
+            row = row_of(self._step.of_run(name, torch.int64, self.sources), self.sources)
+            return self._tracer.example_row(row, torch.int64, self._tracer.lead[:1])
+
+        return table("ranked"), table("ranks")
 
     def _column(self) -> Row:
         """Coordinate j of every source."""

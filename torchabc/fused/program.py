@@ -74,9 +74,9 @@ def trace_program(options: SearchOptions, layout: Layout, evaluator: Evaluator) 
         objective = _scorer_of(evaluator.function, layout)
         if len(evaluator.constraints) == 1:
             constraints = _scorer_of(evaluator.constraints[0], layout)
-    employed = onlooker = proposing(options, layout, redirect=False)
-    if redirects(options.variant):
-        onlooker = proposing(options, layout, redirect=True)
+    employed = onlooker = proposing(options, layout, onlooker=False)
+    if redirects(options.variant) or options.needs.reads_phase:
+        onlooker = proposing(options, layout, onlooker=True)
     return Program(layout, employed, onlooker, objective, constraints)
 
 
@@ -114,6 +114,13 @@ def fixed_tensors(options: SearchOptions, noisy: bool) -> dict[str, Tensor]:
         f"{name}_keys": stream_keys(options.seeds, purpose, options.device)
         for name, purpose in streams.items()
     }
+
+
+def ranking_tensors(options: SearchOptions) -> dict[str, Tensor]:
+    """The source at each place and the place of each source, if the move reads them."""
+    places = torch.arange(options.sources, device=options.device)
+    names = ("ranked", "ranks") * options.needs.reads_ranks
+    return {name: places.repeat(options.runs, 1) for name in names}
 
 
 def history_tensors(history: Logbook) -> dict[str, Tensor]:

@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 _SETTINGS = (
-    "sources dim bees padded_bees move_slots opening_evals cycle_evals max_evals limit"
+    "sources dim bees padded_bees move_slots opening_evals cycle_evals max_evals skipped limit"
     " sequential accept_ties scouts noisy constrained stops_early patience with_activity runs"
 )
 # What one call is to do. `proposed` says that the candidates of its only step are there already.
@@ -28,6 +28,7 @@ _STATE = (
 _WORK = (
     "move_keys noise_keys onlooker_keys scout_keys widths source coordinate value strategy draws"
     " noise score excess winners visits elected shares diversity points told_score told_excess"
+    " ranked ranks progress"
 )
 FRAME = np.dtype(
     [

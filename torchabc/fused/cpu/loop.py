@@ -47,7 +47,7 @@ def _advance(f: Any, bees: int, real: Any) -> int:
             if not f.proposed:
                 if bee == 0 or evals == f.evals:
                     _draw_moves(f, run, step, bee, f.sources - bee if bees == 1 else 1)
-                fault = _propose(f, run, phase == 0, bee, count)
+                fault = _propose(f, run, evals, phase == 0, bee, count, real)
             if fault | _score(f, run, step, count, real):
                 return 1
             pointer(f.used, run, 0)[0] += count * f.stops_early
@@ -81,7 +81,7 @@ def ask(frames: Any, real: Any) -> int:
     )
     for run in range(f.runs):
         _draw_moves(f, run, step, within % f.sources, 1)
-        fault |= _propose(f, run, within < f.sources, within % f.sources, count)
+        fault |= _propose(f, run, f.evals, within < f.sources, within % f.sources, count, real)
         for bee in range(count):
             write_point(f, run, bee, pointer(f.points, (run * count + bee) * f.dim, real), real)
             # The function has pushed the sources out of the cache, and a move reads them at random.
@@ -149,12 +149,38 @@ def _beats(value: Any, violation: Any, other_value: Any, other_violation: Any) -
 
 
 @inlined
-def _propose(f: Any, run: int, employed: bool, first: int, count: int) -> int:
+def _propose(
+    f: Any, run: int, evals: int, employed: bool, first: int, count: int, real: Any
+) -> int:
+    if f.progress:
+        pointer(f.progress, run, 0.0)[0] = (evals - f.skipped) / (f.max_evals - f.skipped)
+    if f.ranks:
+        _rank(f, run, real)
     source = pointer(f.source, run * f.padded_bees, 0)
     onlookers = pointer(f.onlookers, run * f.sources + first, 0)
     for bee in range(count):
         source[bee] = first + bee if employed else onlookers[bee]
     return _call(f.propose_employed if employed else f.propose_onlooker, run, count, first)
+
+
+@jitable
+def _rank(f: Any, run: int, real: Any) -> None:
+    """An insertion sort, because most sources keep the order that the last step left."""
+    start = run * f.sources
+    value = pointer(f.hive_scores_value, start, real)
+    violation = pointer(f.hive_scores_violation, start, real)
+    ranked, ranks = pointer(f.ranked, start, 0), pointer(f.ranks, start, 0)
+    for end in range(1, f.sources):
+        i, place = ranked[end], end
+        while place:
+            k = ranked[place - 1]
+            level = (value[i] == value[k]) & (violation[i] == violation[k])
+            if not (_beats(value[i], violation[i], value[k], violation[k]) | (level & (i < k))):
+                break
+            ranked[place], place = k, place - 1
+        ranked[place] = i
+    for place in range(f.sources):
+        ranks[ranked[place]] = place
 
 
 @inlined

@@ -17,7 +17,7 @@ from torchabc.fused.cpu.entries import Entry, compiled
 from torchabc.fused.cpu.frame import FRAME
 from torchabc.fused.cpu.machine_code import Linker, vector_lanes
 from torchabc.fused.moves import scouted
-from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors
+from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors, ranking_tensors
 from torchabc.fused.step import Layout, Scorer
 from torchabc.fused.tracing import Tracer
 
@@ -118,6 +118,7 @@ class Workspace:
         self._share(
             {
                 **fixed_tensors(options, noisy),
+                **ranking_tensors(options),
                 **{
                     name: zeros(integer, runs, bees)
                     for name in ("source", "coordinate", "strategy")
@@ -136,6 +137,8 @@ class Workspace:
                 "last_gain": zeros(integer, runs),  # and so they do without `patience`
             }
         )
+        if options.needs.reads_progress:
+            self._share({"progress": zeros(torch.float64, runs)})
 
     def _share(self, tensors: dict[str, Tensor]) -> None:
         for name, tensor in tensors.items():
@@ -154,6 +157,7 @@ _COPIED_OPTIONS = [
     "opening_evals",
     "cycle_evals",
     "max_evals",
+    "skipped",
     "limit",
     "sequential",
     "accept_ties",

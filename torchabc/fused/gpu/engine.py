@@ -21,7 +21,7 @@ from torchabc.fused.gpu.compiler import Source
 from torchabc.fused.gpu.kernel import Order, Settings, write_kernel
 from torchabc.fused.gpu.launching import is_interpreted, launcher
 from torchabc.fused.gpu.triton_source import arena_of, render, tensors_of
-from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors
+from torchabc.fused.program import NEVER, Program, fixed_tensors, history_tensors, ranking_tensors
 from torchabc.fused.values import Untraceable, all_ops
 
 # A kernel cannot hear Ctrl-C, and a desktop's driver ends one that runs for seconds.
@@ -69,6 +69,9 @@ class KernelEngine(FusedEngine):
             options.needs.draws,
             bool(options.variant.scouts),
             redirects(options.variant),
+            options.needs.reads_phase,
+            options.needs.reads_progress,
+            options.needs.reads_ranks,
             evaluator.noisy,
             evaluator.function.has_limits or bool(evaluator.constraints),
             options.space.integer is not None,
@@ -112,7 +115,7 @@ class KernelEngine(FusedEngine):
         named["snapshots"] = self._snapshots if marks else state.hive.x.new_empty(1)
         tensors = [named[name] for name in tensors_of(self.kernel.slots)]
         assert all(tensor.is_contiguous() for tensor in tensors)
-        limits = options.max_evals, min(options.limit, NEVER), min(options.patience or NEVER, NEVER)
+        limits = options.max_evals, options.skipped, options.limit, options.patience or NEVER
         order = Order(
             0, options.runs, state.evals, until, mark, *limits, int(renews), int(marks > 0)
         )
@@ -153,6 +156,7 @@ class KernelEngine(FusedEngine):
         target = math.nan if options.target is None else options.sign * options.target
         return {
             **fixed_tensors(options, self._settings.noisy),
+            **ranking_tensors(options),
             **arenas(
                 self.kernel.slots,
                 self.program.pieces,

@@ -51,6 +51,9 @@ class Settings(NamedTuple):
     draws: int
     scouts: bool
     redirects: bool
+    reads_phase: bool
+    reads_progress: bool
+    reads_ranks: bool
     noisy: bool
     constrained: bool
     integers: bool
@@ -68,6 +71,7 @@ class Order(NamedTuple):
     until: Any
     mark: Any  # the next one of the history
     max_evals: Any
+    skipped: Any
     limit: Any
     patience: Any
     renews: Any  # whether the sums have yet to be computed
@@ -133,6 +137,10 @@ class _Colony:
         cycle, phase = step.apply("udiv", settings.phases), step.apply("urem", settings.phases)
         count = minimum(code.index(self._sources), self._order.max_evals - evals)
         employed = phase.equals(0) if settings.phases > 1 else code.literal(True, torch.bool)
+        if settings.reads_progress:
+            self._note_progress(evals)
+        if settings.reads_ranks:
+            self._rank()
         self._propose(step, employed, count)
         scores = self._score(step, count)
         if settings.stops_early:
@@ -163,12 +171,32 @@ class _Colony:
         reached = reached & violation[0].equals(0) if violation else reached
         return reached | (self._used.get() - self._last_gain.get() >= self._order.patience)
 
+    def _note_progress(self, evals: Value) -> None:
+        order = self._order
+        spent, budget = ((n - order.skipped).to(torch.float64) for n in (evals, order.max_evals))
+        self._step.counters("progress", torch.float64, 1).set(spent / budget)
+
+    def _rank(self) -> None:
+        """Each source counts those that are ahead of it."""
+        code, step, lane, sources = self._code, self._step, self._lane, self._sources
+        own, rank = _values(self._scores), code.variable(code.index(0), code.lanes)
+        tables = [code.scratch(code.lanes, each.dtype) for each in own]
+        for table, each in zip(tables, own, strict=True):
+            table[lane] = each
+        with code.loop(sources) as other:
+            theirs = [table[other] for table in tables]
+            tied = (other < lane) & self._beats(theirs, own, or_ties=True)
+            rank.set(rank.get() + (self._beats(theirs, own) | tied).to(torch.int64))
+        with code.using(self._is_source):
+            step.of_run("ranks", torch.int64, sources)[lane] = rank.get()
+            step.of_run("ranked", torch.int64, sources)[rank.get()] = lane
+
     def _propose(self, step: Value, employed: Value, count: Value) -> None:
         code, program, slots, lane = self._code, self._program, self._settings.draws, self._lane
         self._step.source[lane] = employed.where(self._last_or_own, self._onlookers.get())
         for slot, numbers in enumerate(self._step.draws(slots)):
             numbers[lane] = self._draw("move", step * slots + slot, self._sources, lane)
-        if not self._settings.redirects:
+        if not (self._settings.redirects or self._settings.reads_phase):
             code.inline(program.propose_employed, count)
             return
         for phase, piece in (
