@@ -1,11 +1,13 @@
 """Checks of single arguments. Each message names the argument."""
 
 import difflib
+import importlib
 import math
 import os
 from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 
@@ -74,3 +76,13 @@ def check_path(name: str, value: Any, folder: bool) -> Path:
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise ValueError(f"{name} {path} cannot be written: {nearest} is not a writable folder")
     return path
+
+
+def optional_package(name: str, purpose: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"the package {name} is needed for {purpose}; run: pip install {name}"
+            f" (it is part of the extra torch-bee-colony[{extra}])"
+        ) from None

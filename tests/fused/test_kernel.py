@@ -10,7 +10,7 @@ import pytest
 import torch
 from races import Watch
 from rivers import short_cascade, years_of
-from support import assert_same
+from support import Ranking, assert_same
 
 import torchabc
 from torchabc import benchmarks
@@ -85,6 +85,19 @@ class Own(torchabc.Variant):
 
 def test_a_users_variant_that_redirects_its_onlookers():
     assert_same_search(SPHERE, algorithm=Own(), max_evals=93)
+
+
+@pytest.mark.parametrize("limits", [None, lambda x: (30 - x[..., 0]).round()])
+def test_ranks_phase_and_progress(limits):
+    options = {"constraints": limits, "integrality": [1] * 7, "max_evals": 60}
+    assert_same_search(benchmarks.get("schwefel221", 7), algorithm=Ranking(), **options)
+
+
+def test_a_cec_function():
+    with on_the_kernel():
+        found = torchabc.minimize(benchmarks.cec2022(9, 2), **SMALL | {"max_evals": 33})
+    torch.testing.assert_close(found.fun, benchmarks.cec2022(9, 2)(found.x), rtol=1e-13, atol=0)
+    assert found.fun < found.history.fun[:, 0]
 
 
 @pytest.mark.parametrize("name", ["schwefel222", "schwefel221", "quartic", "rosenbrock"])
@@ -194,6 +207,7 @@ WATCHED = {
         "constraints": limits,
         "algorithm": Own(),
     },
+    "ranks": lambda: {"fun": SPHERE, "algorithm": Ranking(), "max_evals": 55},
     "cascade": lambda: {"fun": Scheduling(short_cascade(), "corridor", [0]), "max_evals": 44},
 }
 

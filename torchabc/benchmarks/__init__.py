@@ -1,14 +1,15 @@
-"""The paper's eight test functions, and the BBOB suite."""
+"""The paper's eight test functions, and the BBOB and CEC suites."""
 
 from collections.abc import Sequence
 
 from torchabc.benchmarks.bbob_suite import NUMBERS, Bbob
+from torchabc.benchmarks.cec import Cec
 from torchabc.benchmarks.functions import FUNCTIONS
 from torchabc.benchmarks.problem import Benchmark
 from torchabc.checks import check_choice, check_flag, check_integer
 from torchabc.optimize.bounds import as_numbers
 
-__all__ = ["NAMES", "bbob", "get"]
+__all__ = ["NAMES", "bbob", "cec2017", "cec2022", "get"]
 
 NAMES = tuple(FUNCTIONS)
 _MOST_DIMENSIONS = 100_000
@@ -45,3 +46,13 @@ def bbob(number: int, dim: int = 10) -> Bbob:
     """BBOB's function 1 to 24. Run k gets instance k + 1, and values are errors from its best."""
     number = check_integer("a BBOB function's number", number, NUMBERS[0], NUMBERS[-1])
     return Bbob(number, check_integer("dim", dim, 2, _MOST_BBOB_DIMENSIONS))
+
+
+def cec2017(number: int, dim: int = 30) -> Cec:
+    """CEC 2017's function 1 to 30, in 10, 30, 50 or 100 dimensions. F2 was withdrawn."""
+    return Cec(2017, number, dim)
+
+
+def cec2022(number: int, dim: int = 10) -> Cec:
+    """CEC 2022's function 1 to 12, in 10 or 20 dimensions."""
+    return Cec(2022, number, dim)

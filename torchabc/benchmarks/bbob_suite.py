@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchabc.checks import optional_package
 from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import Draws
@@ -29,9 +30,9 @@ class Bbob(Problem):
 
     optimum = 0.0
 
-    def __init__(self, number: int, dim: int) -> None:
+    def __init__(self, number: int, dim: int, first_run: int = 0) -> None:
         _ioh()
-        self.number, self.name = number, f"f{number}"
+        self.number, self.name, self._first_run = number, f"f{number}", first_run
         self.bounds = read_bounds([(-5, 5)] * dim)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -40,23 +41,26 @@ class Bbob(Problem):
             raise ValueError(f"{self.name} takes points [runs, points, D], not {list(x.shape)}")
         return self.make_objective(x.device, x.dtype).score_points(x).value
 
+    def from_run(self, first: int) -> "Bbob":
+        return Bbob(self.number, len(self.bounds), first)
+
     def identity(self) -> str:
         return f"BBOB {self.name}"
 
     def make_objective(self, device: torch.device, dtype: torch.dtype) -> Objective:
-        return _Instances(self.number)
+        return _Instances(self.number, self._first_run + 1)
 
 
 class _Instances(Objective):
-    def __init__(self, number: int) -> None:
-        self._number, self._instances = number, list[Any]()
+    def __init__(self, number: int, first: int) -> None:
+        self._number, self._first, self._instances = number, first, list[Any]()
 
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
     ) -> Scores:
         runs, count, dim = points.shape
         for run in range(len(self._instances), runs):
-            self._instances.append(_ioh().get_problem(self._number, run + 1, dim))
+            self._instances.append(_ioh().get_problem(self._number, self._first + run, dim))
         errors, rows = np.zeros((runs, count)), points.double().cpu().numpy()
         for run in range(runs) if stopped is None else (~stopped.mask).nonzero()[:, 0].tolist():
             instance = self._instances[run]
@@ -70,8 +74,4 @@ def target_shares(errors: np.ndarray) -> np.ndarray:
 
 
 def _ioh() -> Any:
-    try:
-        import ioh
-    except ImportError:
-        raise ValueError("the BBOB suite needs the package ioh; run: pip install ioh") from None
-    return ioh
+    return optional_package("ioh", "the BBOB suite", "bbob")

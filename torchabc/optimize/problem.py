@@ -38,6 +38,10 @@ class Problem(ABC):
         """The same, after any check that it suits this search."""
         return self.make_objective(options.device, options.dtype)
 
+    def from_run(self, first: int) -> Any:
+        """For a batch whose row 0 is this run, if each run has its own instance."""
+        return self
+
     def identity(self) -> str:
         """What a resumed search must find unchanged, the bounds aside."""
         return self.name
