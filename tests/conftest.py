@@ -37,10 +37,13 @@ def small_search(request):
     return {"algorithm": algorithm, "update": update, "sources": 6, "limit": 4}
 
 
-PAPERS = [(a, u) for a in VARIANTS if a != "waggle" for u in ("batched", "sequential")]
-search = pytest.fixture(
-    small_search, name="search", params=[*PAPERS, ("waggle", "batched")], ids="-".join
-)
+BY_VECTOR = [(name, "batched") for name, kind in VARIANTS.items() if kind().cycle_type]
+PAPERS = [
+    (name, update)
+    for name, kind in VARIANTS.items()
+    for update in ("batched", "sequential") * (not kind().cycle_type)
+]
+search = pytest.fixture(small_search, name="search", params=PAPERS + BY_VECTOR, ids="-".join)
 # Only the variants that change one coordinate.
 papers_search = pytest.fixture(small_search, name="papers_search", params=PAPERS, ids="-".join)
 

@@ -6,7 +6,7 @@ import types
 
 import pytest
 import torch
-from support import BOX, Tape, assert_same, record_like_cuda, sphere, tensors
+from support import BOX, Ranking, Tape, assert_same, record_like_cuda, sphere, tensors
 
 import torchabc
 from torchabc import benchmarks
@@ -36,6 +36,7 @@ def cascade(formulation):
 PROBLEMS = {
     **{name: lambda runs, name=name: benchmarks.get(name, 5) for name in benchmarks.NAMES},
     "rotated": lambda runs: benchmarks.get("quartic", 5, shift=True, rotate=True),
+    "cec": lambda runs: pytest.importorskip("minionpy") and benchmarks.cec2017(30, 10),
     "corridor": cascade("corridor"),
     "paper": cascade("paper"),
 }
@@ -78,7 +79,7 @@ def check_cycle(problem, **options):
 
 
 def test_a_cycle_of_each_variant_stays_on_its_device_with_static_shapes(search):
-    check_cycle("sphere", **search | {"sources": 3})
+    check_cycle("sphere", **search | {"sources": 4})
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
@@ -102,6 +103,11 @@ def test_a_recorded_cycle_of_each_variant_replays_to_the_same_bits(monkeypatch, 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_a_recorded_cycle_of_each_problem_replays_to_the_same_bits(monkeypatch, problem):
     check_replay(monkeypatch, problem)
+
+
+def test_ranks_and_progress_stay_on_the_device_and_are_replayed(monkeypatch):
+    check_cycle("sphere", algorithm=Ranking(), sources=4)
+    check_replay(monkeypatch, "sphere", algorithm=Ranking())
 
 
 def test_replays_count_the_evaluations_of_runs_that_reach_their_target(monkeypatch):

@@ -1,10 +1,11 @@
 """Each move against its equation, on known numbers."""
 
+import itertools
 import math
 
 import pytest
 import torch
-from support import BOX, Spy, bees_at, doubles, sphere
+from support import BOX, Spy, assert_same, bees_at, doubles, sphere
 
 import torchabc
 from torchabc import ABC, ABCVSS, GABC, MABC, MPGABC, QABC, MsABC
@@ -114,10 +115,9 @@ def test_a_candidate_differs_from_its_source_in_one_coordinate(papers_search):
 
 
 def test_every_variant_solves_a_small_problem(search):
-    options = search | {"sources": 8, "limit": 99}
-    assert (
-        torchabc.minimize(sphere, BOX, runs=3, seed=0, max_evals=900, **options).fun.median() < 1e-5
-    )
+    scale = 2 if search["algorithm"] == "de" else 1  # a small DE loses its differences too soon
+    options = search | {"sources": 8 * scale, "limit": 99, "max_evals": 900 * scale}
+    assert torchabc.minimize(sphere, BOX, runs=3, seed=0, **options).fun.median() < 1e-5
 
 
 def test_the_text_form():
@@ -140,3 +140,53 @@ def test_the_text_form():
 def test_a_bad_text_form_is_refused(text, cause):
     with pytest.raises(ValueError, match=cause):
         resolve(text)
+
+
+def test_ranks_go_by_value_and_then_by_index():
+    bees = bees_at([0, 1, 2, 3], [0.0] * 4, [5, 2, 5, 1], [])
+    assert bees.rank.tolist() == [[2, 1, 3, 0]]
+    assert bees.ranked(torch.tensor([[0, 1, 2, 3]])).tolist() == [[3, 1, 0, 2]]
+    assert bees.ranked(0).tolist() == [[3] * 4] and bees.ranked(-1).tolist() == [[2] * 4]
+
+
+def test_a_move_is_told_its_phase_and_the_share_of_the_budget():
+    seen = []
+
+    class Watching(torchabc.Variant):
+        def move(self, bees):
+            seen.append((bees.onlooker, bees.progress.flatten().tolist()))
+            return bees.x(bees.ranked(4))
+
+    torchabc.minimize(sphere, BOX, algorithm=Watching(), runs=2, sources=5, max_evals=20)
+    assert seen[-3:] == [(False, [0.25] * 2), (True, [0.5] * 2), (False, [0.75] * 2)]
+    with pytest.raises(ValueError, match="sources must be at least 5"):
+        torchabc.minimize(sphere, BOX, algorithm=Watching(), sources=4)
+
+
+def test_sizes_in_an_algorithms_text_override_the_arguments():
+    options = {"seed": 0, "max_evals": 300}
+    found = torchabc.minimize(sphere, BOX, algorithm="abc:limit=2:sources=7", limit=9, **options)
+    assert_same(
+        found, torchabc.minimize(sphere, BOX, algorithm="abc", limit=2, sources=7, **options)
+    )
+
+
+@pytest.mark.parametrize("cr", [0, 1])
+def test_differential_evolution_crosses_a_source_with_three_others(cr):
+    spy = Spy()
+    torchabc.minimize(spy, BOX, algorithm=torchabc.DE(0.7, cr), seed=0, sources=4, max_evals=8)
+    x, trials = (points[0] for points in spy.calls)
+    for i, trial in enumerate(trials):
+        changed, others = trial != x[i], itertools.permutations(set(range(4)) - {i})
+        mutants = [(x[a] + 0.7 * (x[b] - x[c])).clamp(-5, 5) for a, b, c in others]
+        assert changed.sum() == (3 if cr else 1)
+        assert any(mutant[changed].equal(trial[changed]) for mutant in mutants)
+    with pytest.raises(ValueError, match="sources must be at least 4"):
+        torchabc.minimize(sphere, BOX, algorithm="de", sources=3)
+
+
+def test_a_particle_that_keeps_improving_alone_slows_down_by_the_constriction():
+    spy = Spy(lambda x: torch.full_like(x[..., 0], -len(spy.calls)))
+    torchabc.minimize(spy, BOX, algorithm="pso", x0=[0, 0, 0], seed=0, sources=1, max_evals=4)
+    steps = spy.points[0].diff(dim=0)
+    assert (steps[1:] / steps[:-1]).flatten().tolist() == pytest.approx([0.729844] * 6, abs=1e-6)

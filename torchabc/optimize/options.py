@@ -1,5 +1,6 @@
 """Checks the arguments that describe a search, and gives them in the form that the engine takes."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any
@@ -16,7 +17,7 @@ from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_bounds
 from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
 from torchabc.optimize.engines import can_compile
-from torchabc.variants import resolve
+from torchabc.variants import resolve, sizes_in
 
 EVALS_PER_DIMENSION = 5000
 UPDATES = ("batched", "sequential")
@@ -26,8 +27,10 @@ _remembered_needs = functools.lru_cache(maxsize=256)(measure_needs)
 
 
 def check_options(given: Arguments) -> SearchOptions:
-    box = _bounds_of(given.fun, given.bounds)
+    box = bounds_of(given.fun, given.bounds)
     variant, device, dtype = resolve(given.algorithm), resolve_device(given.device), given.dtype
+    if sizes := sizes_in(given.algorithm):
+        given = dataclasses.replace(given, **sizes)
     if dtype not in DTYPES.values():
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
     users_space = build_space(box, given.integrality, device, dtype)
@@ -85,7 +88,7 @@ def check_seed(seed: Any) -> int:
     return check_integer("seed", seed, 0, _LARGEST_SEED // RUNS_PER_SEED - 1)
 
 
-def _bounds_of(fun: Any, bounds: Any) -> Tensor:
+def bounds_of(fun: Any, bounds: Any) -> Tensor:
     carried = getattr(fun, "bounds", None)
     if bounds is None and carried is None:
         raise TypeError("bounds are required, unless fun is a problem that carries its own")

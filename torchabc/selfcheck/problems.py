@@ -1,6 +1,7 @@
 """The small searches that every path must agree on."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchabc import benchmarks
+from torchabc.colony.bees import Bees
+from torchabc.colony.variant import Variant
 from torchabc.hydro.model.case import BASE_SCENARIO, Case, Plant, PlantData
 from torchabc.hydro.model.curve import Curve
 from torchabc.hydro.search.formulations import Scheduling
@@ -24,6 +27,18 @@ class Check(NamedTuple):
     make: Callable[[int], Any]  # the problem, for a number of runs
     arguments: dict[str, Any]
     essential: bool = False  # made even where each check takes long to compile
+
+
+_NOT_FOR_THE_KERNEL = ("qabc", "waggle", "de", "pso", "sequential")
+
+
+@dataclass(frozen=True)
+class _ByRank(Variant):
+    """It looks at what none of the paper's variants does."""
+
+    def move(self, bees: Bees) -> Tensor:
+        guide = bees.ranked(bees.integer(3) if bees.onlooker else bees.rank // 2)
+        return bees.x(guide) + bees.uniform(-1, 1) * (1 - bees.progress)
 
 
 def checks() -> list[Check]:
@@ -57,7 +72,8 @@ def kernel_checks() -> list[Check]:
     largest = benchmarks.get("schwefel221")
     traced = {"bounds": [(-5, 5)] * 7, "constraints": lambda x: 1 - x[..., 0], "target": 3000}
     return [
-        *(check for check in checks() if check.name not in ("qabc", "waggle", "sequential")),
+        *(check for check in checks() if check.name not in _NOT_FOR_THE_KERNEL),
+        Check("ranks and progress", lambda runs: largest, {"algorithm": _ByRank()}),
         Check("traced function", lambda runs: valley, traced),
         *(
             Check(
