@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from torchabc.reports.comparison_tables import detail_table, main_table, rank_tables
+from torchabc.reports.latex import as_text
 from torchabc.reports.tables import Table
 from torchabc.study.statistics import Sample, analyse, describe, holm
 
@@ -68,7 +69,7 @@ def test_degenerate_samples_give_a_sensible_table(values, algorithms):
 def test_names_stay_text_in_markdown_latex_and_the_terminal():
     table = Table("t", ["a|b", "c"], [["[bold]x_1 & 5%\x1b", "1 ± 2"]])
     assert r"| a\|b | c |" in table.markdown()
-    assert r"{[}bold]x\_1 \& 5\%" in table.latex() and r"1 $\pm$ 2" in table.latex()
+    assert as_text("[b]x_1 & 5%--\n*") == r"{[}b]x\_1 \& 5\%-{}- {*}"
     assert "[bold]x_1" in table.text() and "\x1b" not in table.text()
 
 
@@ -77,3 +78,52 @@ def test_a_few_runs_with_ties_get_an_exact_test():
     found = analyse({"f": {"msabc": sample([0, 0, 0]), "abc": sample([1, 1, 1])}})
     assert found["problems"]["f"]["abc"]["p"] == pytest.approx(0.1)
     assert found["baseline_score"]["abc"]["tie"] == 1
+
+
+def test_a_difference_in_the_last_digits_is_a_tie_unless_the_tolerance_is_0():
+    row = {"msabc": sample([229.0] * 10), "abc": sample([229 + 1e-11] * 10)}
+    found, strict = (analyse({"f": row, "g": row}, tolerance=share) for share in (1e-9, 0))
+    assert found["baseline_score"]["abc"]["tie"] == strict["baseline_score"]["abc"]["win"] == 2
+    assert (found["mean_ranks"]["abc"], strict["mean_ranks"]["abc"]) == (1.5, 2)
+    assert (found["signed_rank"]["abc"]["p"], strict["signed_rank"]["abc"]["p"]) == (1, 0.5)
+    cells = found["problems"]["f"]["abc"], strict["problems"]["f"]["abc"]
+    assert [(cell["a12"], cell["best_mean"]) for cell in cells] == [(0.5, True), (1, False)]
+    tiny = analyse({"f": {"msabc": sample([1e-50] * 9), "abc": sample([2e-50] * 9)}})
+    assert tiny["baseline_score"]["abc"]["win"] == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_exact_tests_with_ties_are_scipys_permutation_tests(seed):
+    ours, theirs = np.random.default_rng(seed).integers(0, 4, (2, 6)).astype(float)
+    every = stats.PermutationMethod()
+    cell = analyse({"f": {"a": sample(ours), "b": sample(theirs)}})["problems"]["f"]["b"]
+    assert cell["p"] == pytest.approx(stats.mannwhitneyu(ours, theirs, method=every).pvalue)
+    assert cell["a12"] == pytest.approx((np.sign(theirs - ours[:, None]).mean() + 1) / 2)
+    found = analyse({n: {"a": sample([ours[n]]), "b": sample([theirs[n]])} for n in range(6)})
+    expected = stats.wilcoxon(ours, theirs, method=every).pvalue
+    assert found["signed_rank"]["b"]["p"] == pytest.approx(expected)
+
+
+def test_the_tests_across_problems_are_against_the_chosen_control():
+    values = np.random.default_rng(0).normal([0, 1, 2, 0], 1, (14, 4))
+    rows = {
+        n: {a: sample([v]) for a, v in zip("abcd", row, strict=True)}
+        for n, row in enumerate(values)
+    }
+    found = analyse(rows, control="c")
+    assert list(found["signed_rank"]) == list(found["post_hoc"]) == ["a", "b", "d"]
+    better = stats.wilcoxon(values[:, 0], values[:, 2], alternative="greater").statistic
+    assert found["signed_rank"]["a"]["r_plus"] == better
+    assert found["signed_rank"]["a"]["p"] == pytest.approx(stats.wilcoxon(*values.T[[0, 2]]).pvalue)
+    ranks = stats.rankdata(values, axis=1).mean(0)
+    # Demšar (2006) has this deviation, 0.488, and q = 2.569 for 4 algorithms on 14 data sets.
+    p = 2 * stats.norm.sf(abs(ranks - ranks[2]) / 0.48795)
+    least = min(test["p_holm"] for test in found["post_hoc"].values())
+    assert least == pytest.approx(3 * p.min(), rel=1e-3)
+    assert found["critical_difference"] == pytest.approx(2.569 * 0.48795, rel=1e-3)
+
+
+def test_the_best_mean_is_among_those_with_the_most_feasible_runs():
+    row = {"a": sample([9, 9], [0, 1], True), "b": sample([2, 4], None, True)}
+    cells = analyse({"f": row | {"c": sample([1, 1], None, True)}})["problems"]["f"]
+    assert [cell["best_mean"] for cell in cells.values()] == [False, True, False]

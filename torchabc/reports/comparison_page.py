@@ -1,4 +1,4 @@
-"""The page, figures and table files of a comparison."""
+"""The page of a comparison, and its figures of convergence."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -10,11 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullFormatter
 
 from torchabc.colony.history import Trace
-from torchabc.files import write_atomically
 from torchabc.optimize.curves import log_distance, quartiles, usable
-from torchabc.reports.comparison_tables import ByGroup, Shares, main_table
+from torchabc.reports.comparison_tables import (
+    ByGroup,
+    Shares,
+    main_table,
+    rank_tables,
+    target_table,
+)
 from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
-from torchabc.reports.page import Section, write_page
+from torchabc.reports.page import Alert, Block, Section, write_page
+from torchabc.reports.rank_figures import critical_difference, sweep_figure
 from torchabc.reports.tables import Table, settings_table
 
 _ZERO_NOTE = (
@@ -119,23 +125,27 @@ def write_comparison_page(
     folder: Path,
     courses: Sequence[Course],
     summary: Mapping[str, Any],
-    tables: Sequence[Table],
+    details: Table,
+    effort: Table,
     targets: ByGroup,
 ) -> None:
-    main = main_table(summary["statistics"])
-    write_atomically(folder / "table.md", main.markdown())
-    write_atomically(folder / "table.tex", main.latex())
-    panels = [_panel(*course) for course in courses]
-    details, *ranks = tables
+    statistics, sweeps = summary["statistics"], summary["sweep"]
+    ranks, panels = statistics["mean_ranks"], [_panel(*course) for course in courses]
+    results: list[Block] = [main_table(statistics), *rank_tables(statistics)]
+    if len(ranks) > 1 and len(courses) > 1:
+        results.append(critical_difference(ranks, statistics["critical_difference"]))
     sections = [
-        Section("Targets", [ranks.pop(), target_curves(targets)] if targets else []),
-        Section("Results", [main, *ranks]),
+        Section("Warnings", list(map(Alert, summary["warnings"]))),
+        Section("Targets", [target_table(targets), target_curves(targets)] if targets else []),
+        Section("Sweep", [sweep_figure(sweeps, ranks)] if sweeps else []),
+        Section("Results", results),
         Section("Convergence", [convergence(panels), _ZERO_NOTE]),
         Section("Spread", [box_plots(panels)]),
         Section(details.title, [details]),
+        Section(effort.title, [effort]),
         Section("Settings", [settings_table(summary)]),
     ]
-    write_page(folder, f"Bee colonies compared over {summary['settings']['runs']} runs", sections)
+    write_page(folder, f"Algorithms compared over {summary['settings']['runs']} runs", sections)
 
 
 def _panel(problem: str, optimum: float | None, traces: Mapping[str, Trace]) -> Panel:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchabc.reports.tables import NOTHING, Table, scientific
+from torchabc.reports.tables import NOTHING, Table, fixed, scientific
 
 _MEASURES = ("mean", "std", "median", "best", "worst")
-_SIGNS = {"win": "+", "tie": "=", "loss": "-"}
+SIGNS = {"win": "+", "tie": "=", "loss": "-"}
 _TARGETS_NOTE = (
     "Each run has 51 targets for its error, from 1e2 to 1e-8. This is the share that it has hit, as"
     " a mean over the runs and the functions."
@@ -17,16 +17,17 @@ _TARGETS_NOTE = (
 Statistics = Mapping[str, Any]
 
 
-def _sign_note(statistics: Statistics) -> str:
+def sign_note(statistics: Statistics) -> str:
     if not statistics["baseline_score"]:
         return ""
+    share = statistics["tolerance"]
     return (
         f"{statistics['baseline']} is better (+), no different (=) or worse (-), by a rank-sum test"
         f" at {statistics['alpha']} with Holm's correction within each problem."
-    )
+    ) + (f" Values within {share:g} of their size tie." if share else "")
 
 
-def _error_note(statistics: Statistics) -> str:
+def error_note(statistics: Statistics) -> str:
     names = statistics.get("errors")
     if not names:
         return ""
@@ -47,7 +48,7 @@ def detail_table(
         kind: [problem for problem, _, _ in cells],
         "Algorithm": [algorithm for _, algorithm, _ in cells],
     }
-    note = _error_note(statistics) + _sign_note(statistics)
+    note = error_note(statistics) + sign_note(statistics)
     failures = any(cell["feasible"] < cell["runs"] for *_, cell in cells)
     if failures or kind == "Scenario":
         columns["Feasible"] = [f"{cell['feasible']}/{cell['runs']}" for *_, cell in cells]
@@ -57,9 +58,11 @@ def detail_table(
     columns |= {name: [of(p, a) for p, a, _ in cells] for name, of in extra.items()}
     if statistics["baseline_score"]:
         columns["p (Holm)"] = [
-            f"{cell['p_holm']:.2g} {_SIGNS[cell['baseline_outcome']]}" if "p" in cell else ""
+            f"{cell['p_holm']:.2g} {SIGNS[cell['baseline_outcome']]}" if "p" in cell else ""
             for *_, cell in cells
         ]
+        columns["A12"] = [f"{cell['a12']:.2f}" if "p" in cell else "" for *_, cell in cells]
+        note += f" A12 is the chance that a run of {statistics['baseline']} beats one of the other."
     return Table(title, list(columns), list(zip(*columns.values(), strict=True)), 2, note.strip())
 
 
@@ -70,11 +73,17 @@ def main_table(statistics: Statistics) -> Table:
             text += f" ± {scientific(cell['std'])}"
         if cell["feasible"] < cell["runs"]:
             text += f" ({cell['feasible']}/{cell['runs']} feasible)"
-        return text + (f" {_SIGNS[cell['baseline_outcome']]}" if "p" in cell else "")
+        return text + (f" {SIGNS[cell['baseline_outcome']]}" if "p" in cell else "")
 
     rows = [[problem, *map(spelt, row.values())] for problem, row in statistics["problems"].items()]
-    note = f"{_error_note(statistics)}Mean ± standard deviation. {_sign_note(statistics)}".strip()
-    return Table("Final values", ["Function", *statistics["mean_ranks"]], rows, note=note)
+    note = f"{error_note(statistics)}Mean ± standard deviation. {sign_note(statistics)}".strip()
+    bold = {
+        (row, column)
+        for row, cells in enumerate(statistics["problems"].values())
+        for column, cell in enumerate(cells.values(), start=1)
+        if cell["best_mean"] and len(cells) > 1
+    }
+    return Table("Final values", ["Function", *statistics["mean_ranks"]], rows, 1, note, bold)
 
 
 def rank_tables(statistics: Statistics) -> list[Table]:
@@ -82,21 +91,41 @@ def rank_tables(statistics: Statistics) -> list[Table]:
     score, friedman = statistics["baseline_score"], statistics["friedman"]
     if not score:
         return []
-    rows = [
-        [
-            label,
-            f"{rank:.2f}",
-            "/".join(map(str, score[label].values())) if label in score else NOTHING,
-        ]
-        for label, rank in sorted(statistics["mean_ranks"].items(), key=lambda pair: pair[1])
-    ]
+
+    def tests(label: str) -> list[str]:
+        if label not in score:
+            return [NOTHING] * 4
+        signed, post_hoc = statistics["signed_rank"][label], statistics["post_hoc"][label]
+        counts = "/".join(map(str, score[label].values()))
+        sums = f"{signed['r_plus']:g}/{signed['r_minus']:g}"
+        return [counts, sums, f"{signed['p']:.2g}", f"{post_hoc['p_holm']:.2g}"]
+
+    ordered = sorted(statistics["mean_ranks"].items(), key=lambda pair: pair[1])
+    rows = [[label, f"{rank:.2f}", *tests(label)] for label, rank in ordered]
+    control = statistics["baseline"]
     note = "Ranks are by median; 1 is best. " + (
         f"Friedman's test: chi-squared = {friedman['statistic']:.3g}, p = {friedman['p']:.2g}."
         if friedman
         else "Friedman's test needs three algorithms and two problems."
     )
-    headers = ["Algorithm", "Mean rank", f"{statistics['baseline']} wins/ties/losses"]
-    return [Table("Ranks", headers, rows, note=note)]
+    note += (
+        f" Wilcoxon's test compares the medians across the problems; R+ adds up the ranks where"
+        f" {control} is better. The post-hoc test compares the mean ranks, with Holm's correction."
+    )
+    headers = ["Algorithm", "Mean rank", f"{control} wins/ties/losses", "R+/R-"]
+    return [Table("Ranks", [*headers, "Wilcoxon p", "Post-hoc p"], rows, note=note)]
+
+
+def effort_table(seconds: Mapping[str, float | None], endings: Mapping[str, str]) -> Table:
+    rows = [
+        [label, *[endings.get(label, "")] * bool(endings), fixed(each, 2)]
+        for label, each in seconds.items()
+    ]
+    headers = ["Algorithm", *["Endings"] * bool(endings), "Seconds"]
+    note = "All runs on all problems, added up over the workers."
+    if None in seconds.values():
+        note += " An earlier release did not record the time of its runs."
+    return Table("Time", headers, rows, len(headers) - 1, note)
 
 
 class Shares(NamedTuple):

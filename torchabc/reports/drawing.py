@@ -81,11 +81,12 @@ def draw(
     panels: Sequence[Callable[[Axes], object]],
     columns: int = 3,
     shared_legend: bool = False,
+    size: tuple[float, float] | None = None,
 ) -> Picture:
     columns = min(columns, len(panels))
     rows = math.ceil(len(panels) / columns)
     with _style():
-        size = (7.5, 3.8) if len(panels) == 1 else (12, 3.1 * rows + 0.3)
+        size = size or ((7.5, 3.8) if len(panels) == 1 else (12, 3.1 * rows + 0.3))
         figure = Figure(figsize=size, dpi=110, layout="constrained")
         for place, panel in enumerate(panels, start=1):
             panel(figure.add_subplot(rows, columns, place))

@@ -1,10 +1,10 @@
-"""A table of text, for the terminal, the page, Markdown and LaTeX."""
+"""A table of text, for the terminal, the page and Markdown."""
 
 import io
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import rich.box
@@ -13,9 +13,6 @@ import rich.table
 import rich.text
 
 NOTHING = "–"
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}"}
-_LATEX |= {"±": r"$\pm$", NOTHING: "--"} | {sign: "\\" + sign for sign in "&%$#_{}"}
 
 
 class Table(NamedTuple):
@@ -24,6 +21,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     labels: int = 1  # the leading columns that are words; the rest are numbers
     note: str = ""
+    bold: Container[tuple[int, int]] = ()  # rows and columns, on a page
 
     def markdown(self) -> str:
         def line(cells: Iterable[str]) -> str:
@@ -33,15 +31,6 @@ class Table(NamedTuple):
         rule = "|" + "---|" * self.labels + "--:|" * (len(self.headers) - self.labels)
         lines = [line(self.headers), rule, *map(line, self.rows)]
         return "\n".join([*lines, "", self.note]).rstrip() + "\n"
-
-    def latex(self) -> str:
-        def line(cells: Iterable[str]) -> str:
-            return " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in cells) + r" \\"
-
-        columns = "l" * self.labels + "r" * (len(self.headers) - self.labels)
-        lines = [f"% {' '.join(self.note.split())}", rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
-        lines += [line(self.headers), r"\hline", *map(line, self.rows), r"\hline", r"\end{tabular}"]
-        return "\n".join(lines) + "\n"
 
     def text(self, width: int = 10_000) -> str:
         """By default it is wider than any table. In less, cells fold and nothing is cut."""
