@@ -15,18 +15,22 @@ if TYPE_CHECKING:
     from torchabc.optimize.problem import Separable
     from torchabc.optimize.result import Result
     from torchabc.study.compare import compare
-    from torchabc.variants import ABC, ABCVSS, GABC, MABC, MPGABC, QABC, MsABC, Waggle
+    from torchabc.study.external import External
+    from torchabc.variants import ABC, ABCVSS, DE, GABC, MABC, MPGABC, PSO, QABC, MsABC, Waggle
 
 __version__ = "0.1.0"
 __all__ = [
     "ABC",
     "ABCVSS",
+    "DE",
     "GABC",
     "MABC",
     "MPGABC",
+    "PSO",
     "QABC",
     "Bees",
     "Colony",
+    "External",
     "MsABC",
     "Proposal",
     "Result",
@@ -51,13 +55,14 @@ _HOMES = {
     "Swarm": "colony.swarm",
     "VectorVariant": "colony.vector_variant",
     "Proposal": "colony.vector_variant",
-    "Waggle": "variants",
+    **dict.fromkeys(["Waggle", "DE", "PSO"], "variants"),
     "Colony": "optimize.ask_tell",
     "maximize": "optimize.minimize",
     "minimize": "optimize.minimize",
     "Result": "optimize.result",
     "Separable": "optimize.problem",
     "compare": "study.compare",
+    "External": "study.external",
     **dict.fromkeys(["ABC", "ABCVSS", "GABC", "MABC", "MPGABC", "QABC", "MsABC"], "variants"),
 }
 

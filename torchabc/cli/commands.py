@@ -48,17 +48,22 @@ def _program(
 @app.command()
 def bench(
     suite: Annotated[
-        str, Option(help="paper, or bbob for the 24 BBOB functions (needs the package ioh).")
+        str,
+        Option(help="paper; bbob, with the package ioh; cec2017 or cec2022, with minionpy."),
     ] = "paper",
     functions: Annotated[
         str | None,
         Option(
             help="Separated by commas: sphere, schwefel222, schwefel221, quartic, rosenbrock,"
-            " rastrigin, schwefel226, ackley; for bbob, f1 to f24.  [default: all]"
+            " rastrigin, schwefel226, ackley; in the other suites f1, f2 and so on.  [default: all]"
         ),
     ] = None,
     dim: Annotated[
-        int | None, Option(help="D, the number of variables.  [default: 30; for bbob, 10]")
+        str | None,
+        Option(
+            metavar="D,...",
+            help="The number of variables, or several.  [default: 30; for bbob and cec2022, 10]",
+        ),
     ] = None,
     bounds: Annotated[
         tuple[float, float] | None, Option(metavar="LOW HIGH", help="Instead of the paper's.")
@@ -66,45 +71,73 @@ def bench(
     shift: Annotated[bool, Option("--shift", help="Move the optimum off the centre.")] = False,
     rotate: Annotated[bool, Option("--rotate", help="Rotate about the optimum.")] = False,
     errors: Annotated[
-        bool,
-        Option("--errors", help="Tables show the error from the optimum, with 0 below 1e-8."),
-    ] = False,
+        bool | None,
+        Option(
+            "--errors/--no-errors",
+            help="Tables show the error from the optimum, with 0 below 1e-8.  [default: for CEC]",
+        ),
+    ] = None,
     algorithms: Annotated[
         str | None,
-        Option(help=f"{ALGORITHMS}  [default: the paper's six; for bbob, msabc and waggle]"),
+        Option(
+            help=f"{ALGORITHMS} With the packages cma and minionpy also cmaes, lshade and jso."
+            "  [default: the paper's six; for bbob, msabc and waggle; for CEC, de and pso too]"
+        ),
     ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=A,B,...",
+            help="Run each algorithm that has this parameter at each value. It may be repeated.",
+        ),
+    ] = None,
+    control: Annotated[
+        str | None,
+        Option(help="The algorithm that the others are tested against.  [default: msabc]"),
+    ] = None,
+    tolerance: Annotated[
+        float, Option(help="Values that differ by less than this share of their size tie.")
+    ] = 1e-9,
     runs: Annotated[
-        int | None, Option(help="Independent runs of each algorithm.  [default: 25; for bbob, 15]")
+        int | None,
+        Option(help="Of each algorithm.  [default: 25; bbob 15, cec2017 51, cec2022 30]"),
     ] = None,
     seed: Seed = 0,
     sources: Sources = 50,
     limit: Limit = None,
     update: Update = "batched",
     max_evals: Annotated[
-        int | None, Option(help="For each run.  [default: 5000 x D; for bbob, 10000 x D]")
+        int | None, Option(help="For each run.  [default: 5000 x D, or the suite's own]")
     ] = None,
     device: Device = "auto",
     compile: Compile = None,
     workers: Workers = None,
     out: Out = None,
 ) -> None:
-    """Compare algorithms on the paper's test functions, or on the BBOB suite."""
+    """Compare algorithms on the paper's test functions, or on the BBOB or a CEC suite."""
     form = {"bounds": bounds, "shift": shift, "rotate": rotate}
     with bad_input():
-        from torchabc.study.compare import make_problems, run_comparison
+        from torchabc.study.compare import run_comparison
+        from torchabc.study.entrants import label_algorithms, read_sweep, swept
+        from torchabc.study.findings import Analysis
+        from torchabc.study.problems import make_problems
         from torchabc.study.suites import choose_suite
 
         chosen = choose_suite(suite, functions, dim, **form)
-        max_evals = chosen.max_evals if max_evals is None else max_evals
-        options = {"sources": sources, "limit": limit, "max_evals": max_evals, "update": update}
-        problems, runs = (
-            make_problems(chosen.problems, options),
-            chosen.runs if runs is None else runs,
-        )
-    settings = {"command": "bench", "dim": chosen.dim, **form}
+        given = [
+            {"fun": fun, "max_evals": budget if max_evals is None else max_evals}
+            for fun, budget in chosen.problems
+        ]
+        problems = make_problems(given, {"sources": sources, "limit": limit, "update": update})
+        named = label_algorithms(chosen.algorithms if algorithms is None else algorithms, True)
+        entrants = swept(named, read_sweep(sweep or []))
+        errors = chosen.errors if errors is None else errors
+        analysis = Analysis.checked(list(entrants), errors, control, tolerance)
+    settings = {"command": "bench", "dim": dim, **form}
+    runs = chosen.runs if runs is None else runs
     comparison = carry_out(
-        partial(run_comparison, problems, runs, settings, errors, True),
-        algorithms=chosen.algorithms if algorithms is None else algorithms,
+        partial(run_comparison, problems, runs, settings, analysis, True),
+        algorithms=entrants,
         seed=seed,
         device=device,
         compile=compile,

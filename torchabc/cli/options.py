@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 ALGORITHMS = (
-    "Separated by commas: abc, gabc, mpgabc, qabc, mabc, abcvss, msabc, waggle. Parameters follow"
-    " colons, as in msabc:switch=random."
+    "Separated by commas: abc, gabc, mpgabc, qabc, mabc, abcvss, msabc, waggle, de, pso. Parameters"
+    " follow colons, as in msabc:switch=random or abc:limit=20:sources=30."
 )
 CASE = (
     "A TOML file, or a bundled case: three-gorges-2020, three-gorges-2020-free,"

@@ -80,6 +80,7 @@ def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
         "compile": options.compile,
         "evals": state.evals,
         "asked": asked,
+        "seconds": search.seconds,
         "skipped": options.skipped,
         "earlier_marks": list(options.earlier_marks),
     }
@@ -117,7 +118,7 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
             " differ from that of an unbroken search.",
             *(path, saved.header["compile"], options.compile),
         )
-    state.evals, state.population = evals, population
+    state.evals, state.population, search.seconds = evals, population, saved.header.get("seconds")
     for name in _HISTORY:
         rows = saved.tensors[f"history.{name}"]
         rows = rows[_kept_rows(len(rows))] if is_extended else rows

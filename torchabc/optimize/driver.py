@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchabc.colony.state import State
 from torchabc.optimize.checkpoint import save_checkpoint
 from torchabc.optimize.result import Result
 from torchabc.optimize.search import Search
@@ -36,7 +35,7 @@ def drive(
     save_at_end: bool = True,
 ) -> Result:
     state = search.state
-    guard = _SignalGuard(state)
+    guard = SignalGuard(lambda: state.changing)
     try:
         with guard.installed() if checkpoint else contextlib.nullcontext():
             _loop(search, checkpoint, watchers, callback, guard)
@@ -61,14 +60,17 @@ def _loop(
     checkpoint: Path | None,
     watchers: Sequence[Watcher],
     callback: Callable[[Result], Any] | None,
-    guard: "_SignalGuard",
+    guard: "SignalGuard",
 ) -> None:
     engine, state, options = search.engine, search.state, search.options
     saved_at = watched_at = time.monotonic()
     done = engine.done(state)
     while not done:
         until = options.cycle_end_after(state.evals) if callback else options.max_evals
+        started = time.monotonic()
         engine.advance(state, until)
+        if search.seconds is not None:
+            search.seconds += time.monotonic() - started
         guard.raise_deferred()
         done = engine.done(state)
         if callback and (state.evals == until or done) and _stops(callback, search.result()):
@@ -90,11 +92,11 @@ def _stops(callback: Callable[[Result], Any], result: Result) -> bool:
         return True
 
 
-class _SignalGuard:
+class SignalGuard:
     """Lets Ctrl-C and SIGTERM through only while the state is whole enough to save."""
 
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self, is_changing: Callable[[], bool]) -> None:
+        self._is_changing = is_changing
         self._deferred: BaseException | None = None
 
     @contextlib.contextmanager
@@ -119,7 +121,7 @@ class _SignalGuard:
         self._deferred = (
             KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
         )
-        if not self._state.changing:
+        if not self._is_changing():
             self.raise_deferred()
 
 
@@ -150,7 +152,13 @@ def showing_progress(search: Search) -> Iterator[Watcher]:
 
 @contextlib.contextmanager
 def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watcher]:
-    from torchabc.optimize.events import EventWriter, activity_curves, spread_names, value_curves
+    from torchabc.optimize.events import (
+        BANDS,
+        EventWriter,
+        activity_curves,
+        spread_names,
+        value_curves,
+    )
 
     def watch(search: Search, last: bool) -> None:
         trace, options = search.trace(up_to_now=last).cpu(), search.options
@@ -158,5 +166,5 @@ def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watc
         writer.write(trace.evals, curves | activity_curves(label, trace, options))
 
     with contextlib.closing(EventWriter(folder)) as writer:
-        writer.write_bands(spread_names(label, "value", optimum))
+        writer.write_bands({BANDS: spread_names(label, "value", optimum)})
         yield watch

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
@@ -20,6 +21,7 @@ from torchabc.optimize.curves import log_distance, quartiles, usable
 Curves = dict[str, np.ndarray]
 # A cascade's distance from its best known schedule, which is known only at the end.
 GAP = "log10_gap_percent"
+BANDS = "Median and quartiles over runs"
 _LARGEST = float(np.finfo(np.float32).max)  # of a scalar in TensorBoard
 
 
@@ -99,21 +101,23 @@ class EventWriter:
             self._last_steps |= dict.fromkeys(curves, evals[-1])
         self._records.flush()
 
-    def write_bands(self, names: Iterable[str]) -> None:
-        """Show these spreads as bands around their medians, in the Custom Scalars tab."""
-        category = layout_pb2.Category(title="Median and quartiles over runs")
-        for name in names:
-            series = category.chart.add(title=name).margin.series.add()
-            series.value, series.lower, series.upper = (
-                f"{name}/{part}" for part in ("median", "q25", "q75")
-            )
-        layout = layout_pb2.Layout(category=[category]).SerializeToString()
+    def write_bands(self, charts: Mapping[str, Iterable[str]]) -> None:
+        """Show spreads as bands around their medians in the Custom Scalars tab, under headings."""
+        layout = layout_pb2.Layout()
+        for heading, names in charts.items():
+            category = layout.category.add(title=heading)
+            for name in names:
+                series = category.chart.add(title=name).margin.series.add()
+                series.value, series.lower, series.upper = (
+                    f"{name}/{part}" for part in ("median", "q25", "q75")
+                )
+        metadata = custom_scalars.create_summary_metadata()
+        self.write_once(custom_scalars.CONFIG_SUMMARY_TAG, metadata, layout.SerializeToString())
+
+    def write_once(self, tag: str, metadata: Any, content: str | bytes = b"") -> None:
+        """What is not a curve. The `metadata` names the tab that it is for."""
         event = Event(step=0)
-        event.summary.value.add(
-            tag=custom_scalars.CONFIG_SUMMARY_TAG,
-            metadata=custom_scalars.create_summary_metadata(),
-            tensor=make_tensor_proto(layout),
-        )
+        event.summary.value.add(tag=tag, metadata=metadata, tensor=make_tensor_proto(content))
         self._emit(event)
 
     def close(self) -> None:

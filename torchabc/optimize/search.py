@@ -33,6 +33,7 @@ class Search:
         self.options = options
         self.engine = make_engine(options, evaluator, may_trace)
         self.state = new_state(options, with_activity)
+        self.seconds: float | None = 0.0  # of its steps; unknown if a checkpoint does not say
 
     def trace(self, up_to_now: bool = False) -> Trace:
         return self.state.trace(self.options, up_to_now)

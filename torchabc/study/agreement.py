@@ -1,8 +1,9 @@
-"""Gives all ranks one plan: the one that the folder already holds, or else the first rank's."""
+"""Gives all ranks one plan: what the folder already holds, and the first rank's for the rest."""
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,16 @@ from torchabc.optimize.engines import (
 )
 from torchabc.study import batching
 from torchabc.study.batching import Cell
-from torchabc.study.folder import ANOTHER, Refusal, claimed, with_same_arguments, write_record
+from torchabc.study.folder import (
+    ANOTHER,
+    Refusal,
+    check_arguments,
+    claimed,
+    difference,
+    with_same_arguments,
+    write_record,
+)
+from torchabc.study.growth import Part, stored_part
 from torchabc.study.identity import argument_fingerprint
 from torchabc.study.job import Job, Shard
 from torchabc.study.ranks import Ranks
@@ -36,11 +46,17 @@ def agreed_plan(
 
     `asked` is the user's choice of `compile`, if any.
     """
-    with _claimed_by_all(out, settings, asked, ranks) as record:
-        records = [each for each in ranks.share(record) if each]
-        left: Sequence[Sequence[int]] = []
-        if records:
-            wanted, left = _recorded_compile(records, out), records[0].get("left_uncompiled", ())
+    part_of = functools.partial(stored_part, job, cells, settings)
+    with _claimed_by_all(out, settings, asked, ranks, part_of) as record:
+        stored = next(filter(None, records := ranks.share(record)), None)
+        shards, new, left = list[Shard](), cells, list[tuple[int, int]]()
+        if stored:
+            wanted, part = _recorded_compile(records, out), part_of(stored["settings"])
+            shards = [part.adopted(Shard(*shard)) for shard in stored["shards"]]
+            new, asked = part.lacking(cells), stored["compile_asked"] if asked is None else asked
+            left = [part.renumbered(*cell) for cell in stored.get("left_uncompiled", ())]
+            if wanted and asked is None:
+                left += batching.not_worth_joining(job, [c for c in new if not c.rows.start])
         elif asked is None:
             left = batching.not_worth_compiling(job, cells)
             wanted = len(left) < len(cells)
@@ -48,24 +64,24 @@ def agreed_plan(
             wanted = asked
         reasons = ranks.share(missing_compiler(job.device) if wanted else None)
         lacking = next(filter(None, reasons), None)
-        compiled = wanted and bool(records or not lacking)
+        compiled = wanted and bool(stored or not lacking)
         if wanted and not compiled:
             can_compile(job.device)  # says why not
         left = left if compiled else []
-        job = dataclasses.replace(
-            job, compile=compiled, left_uncompiled=frozenset(map(tuple, left))
-        )
+        job = dataclasses.replace(job, compile=compiled, left_uncompiled=frozenset(left))
         if compiled and kernel_setting() == "interpret":
             _refuse_what_the_kernel_cannot_take(job, cells)
 
         workers = workers or (1 if ranks.size > 1 else batching.paying_workers(job, cells))
         processes = workers * ranks.size
-        planned = records[0]["shards"] if records else batching.plan_shards(job, cells, processes)
-        shards = [Shard(*shard) for shard in ranks.share(planned)[0]]
+        added = batching.plan_shards(job, new, processes)
+        if shards:  # an earlier shard's files may have these very numbers
+            added = [shard._replace(name=f"{shard.stem}+{len(shards)}") for shard in added]
+        shards += ranks.share(added)[0]
         if compiled and lacking and not all(s.finished(out / "state").exists() for s in shards):
             raise Refusal(f"the job in {out} is compiled, and cannot go on because {lacking}")
         for rank in range(ranks.size):  # in turn, because ranks may share a disk
-            if rank == ranks.rank and record is None:
+            if rank == ranks.rank and (not record or difference(record["settings"], settings)):
                 choices = {"compile": compiled, "compile_asked": asked, "left_uncompiled": left}
                 write_record(out, settings, **choices, shards=shards)
             ranks.share(None)
@@ -78,13 +94,20 @@ def agreed_plan(
 
 @contextlib.contextmanager
 def _claimed_by_all(
-    out: Path, settings: dict[str, Any], compile: bool | None, ranks: Ranks
+    out: Path,
+    settings: dict[str, Any],
+    compile: bool | None,
+    ranks: Ranks,
+    part_of: Callable[[dict[str, Any]], Part],
 ) -> Iterator[JobRecord | None]:
     """Each rank locks its folder and gets its record. A refusal on any rank stops them all."""
     with contextlib.ExitStack() as stack:
         record, refusal = None, None
         try:
-            record = stack.enter_context(claimed(out, settings, ranks.rank))
+            held = claimed(out, settings, ranks.rank, lambda stored: part_of(stored).settings)
+            record = stack.enter_context(held)
+            if record and not ranks.rank and difference(record["settings"], settings):
+                check_arguments(out, record, argument_fingerprint(part_of(record["settings"]).job))
             if record and compile not in (None, record["compile"], record["compile_asked"]):
                 raise Refusal(f"{out} holds a job with compile={record['compile']}; {ANOTHER}")
         except Refusal as error:
@@ -96,11 +119,13 @@ def _claimed_by_all(
 
 def _refuse_what_the_kernel_cannot_take(job: Job, cells: list[Cell]) -> None:
     for cell in cells:
-        if cell.rows[:2] not in job.left_uncompiled and (why := batching.why_no_kernel(job, cell)):
+        is_left = cell.rows[:2] in job.left_uncompiled or job.entrant(cell.rows).is_external
+        if not is_left and (why := batching.why_no_kernel(job, cell)):
             raise Refusal(NOT_FOR_THE_KERNEL.format(why))
 
 
-def _recorded_compile(records: list[JobRecord], out: Path) -> bool:
-    if len({record["compile"] for record in records}) > 1:
+def _recorded_compile(records: list[JobRecord | None], out: Path) -> bool:
+    choices = {bool(record["compile"]) for record in records if record}
+    if len(choices) > 1:
         raise Refusal(f"the ranks' folders {out} disagree on compile; {ANOTHER}")
-    return bool(records[0]["compile"])
+    return choices.pop()

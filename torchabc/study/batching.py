@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS
-from torchabc.colony.variant import is_built_in
 from torchabc.fused.values import Untraceable
 from torchabc.optimize.devices import bytes_per_run, free_bytes
 from torchabc.optimize.engines import kernel_engine, kernel_setting, wants_kernel
@@ -16,6 +15,7 @@ from torchabc.processes import check_workers
 from torchabc.study.costs import (
     compile_wait,
     compiling_a_graph_pays,
+    external_seconds,
     graph_seconds,
     kernel_wait,
     vector_cost,
@@ -30,7 +30,7 @@ _CPU_BATCH_RUNS = 16  # below this the steps' fixed cost matters more than the c
 
 
 class Cell(NamedTuple):
-    """All rows of one problem under one algorithm."""
+    """All rows of one problem under one algorithm, or those that a study has gained."""
 
     rows: Shard
     options: SearchOptions  # of its first row
@@ -42,7 +42,7 @@ def survey(job: Job) -> list[Cell]:
     cells = []
     for algorithm in range(len(job.algorithms)):
         for number in range(len(job.problems)):
-            given = job.arguments(Shard(number, algorithm, 0, 1))
+            given = job.arguments(Shard(number, algorithm, 0, 1), range(1))
             make_evaluator(given, options := check_options(given))
             size = bytes_per_run(
                 given.fun,
@@ -59,10 +59,13 @@ def survey(job: Job) -> list[Cell]:
 def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
     """None for users' code, whose cost is unknown."""
     total = 0.0
-    for (problem, _, _, rows), options, _ in cells:
-        cost = job.problems[problem].cost
-        if cost is None or not is_built_in(options.variant):
+    for cell, options, _ in cells:
+        cost, rows = job.problems[cell.problem].cost, cell.stop - cell.start
+        if cost is None or not job.entrant(cell).is_built_in:
             return None
+        if job.entrant(cell).is_external:
+            total += external_seconds(cost, rows * options.max_evals, compiled)
+            continue
         steps = options.max_evals / options.bees
         total += cost.seconds(steps, rows * options.max_evals, compiled)
         if not options.by_coordinate:
@@ -83,7 +86,19 @@ def not_worth_compiling(job: Job, cells: list[Cell]) -> list[tuple[int, int]]:
     return [(cell.rows.problem, cell.rows.algorithm) for cell in left]
 
 
+def not_worth_joining(job: Job, cells: list[Cell]) -> list[tuple[int, int]]:
+    """The same for those that join a compiled study. Users' code is never compiled unasked."""
+    on_gpu = job.device.type in RECORDERS or wants_kernel(job.device)
+    return [
+        (cell.rows.problem, cell.rows.algorithm)
+        for cell in cells
+        if seconds(job, [cell], False) is None or (on_gpu and not _pays_on_a_gpu(job, cell))
+    ]
+
+
 def _pays_on_a_gpu(job: Job, cell: Cell) -> bool:
+    if job.entrant(cell.rows).is_external:  # it runs on the CPU, where it waits for little
+        return kernel_setting() != "interpret"
     if kernel_setting() == "interpret":  # which is there to try the kernel, however slowly
         return why_no_kernel(job, cell) is None
     cost, options = job.problems[cell.rows.problem].cost, cell.options
@@ -98,7 +113,7 @@ def _pays_on_a_gpu(job: Job, cell: Cell) -> bool:
 
 
 def why_no_kernel(job: Job, cell: Cell) -> str | None:
-    given = job.arguments(cell.rows._replace(stop=1))
+    given = job.arguments(cell.rows, range(1))
     try:
         kernel_engine(cell.options, make_evaluator(given, cell.options, advise=False))
     except Untraceable as reason:
@@ -121,13 +136,14 @@ def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:
     even_parts = 1 if len(cells) >= 4 * processes else processes // math.gcd(len(cells), processes)
     shards = []
     for rows, _, size in cells:
-        if job.problems[rows.problem].cost is None or job.problems[rows.problem].rows_differ:
-            shards.append(rows)
-            continue
-        most = max(1, room // size)
+        count, most = rows.stop - rows.start, max(1, room // size)
         if job.device.type == "cpu":
             most = min(most, max(_CPU_BATCH_RUNS, _CPU_BATCH_BYTES // size))
-        parts = min(rows.stop, math.ceil(rows.stop / most / even_parts) * even_parts)
-        edges = [rows.stop * part // parts for part in range(parts + 1)]
+        parts = min(count, math.ceil(count / most / even_parts) * even_parts)
+        if job.entrant(rows).is_external:
+            parts = count
+        elif job.problems[rows.problem].cost is None:
+            parts = 1
+        edges = [rows.start + count * part // parts for part in range(parts + 1)]
         shards += [rows._replace(start=start, stop=stop) for start, stop in pairwise(edges)]
     return shards

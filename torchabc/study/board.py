@@ -8,17 +8,24 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from tensorboard.plugins.text import metadata as text_tab
 
 from torchabc.colony.history import Trace
 from torchabc.optimize.events import (
+    BANDS,
     EventWriter,
     activity_curves,
     remove_events,
     spread_names,
     value_curves,
 )
+from torchabc.reports.tables import Table
 from torchabc.study.batching import Cell
-from torchabc.study.job import Job, Shard
+from torchabc.study.findings import Findings
+from torchabc.study.hparams import parameters_of, write_hparams
+from torchabc.study.job import Job, Shard, some_runs
+
+_MEAN_RANK, _SECONDS = "All problems/mean_rank", "All problems/seconds"
 
 
 def join_traces(parts: Sequence[Trace]) -> Trace:
@@ -28,10 +35,6 @@ def join_traces(parts: Sequence[Trace]) -> Trace:
     violation = torch.cat([part.violation[:, :marks] for part in parts])
     activity = torch.stack([part.activity[:marks] * len(part.value) for part in parts]).sum(0)
     return Trace(parts[0].evals[:marks], value, violation, activity / len(value))
-
-
-def some_runs(trace: Trace, rows: slice) -> Trace:
-    return trace._replace(value=trace.value[rows], violation=trace.violation[rows])
 
 
 def _folder_names(labels: Sequence[str]) -> list[str]:
@@ -50,12 +53,13 @@ class Board:
             remove_events(earlier)
         self._job, self._options = job, {cell.rows[:2]: cell.options for cell in cells}
         self._writers = [EventWriter(folder / name) for name in _folder_names(list(job.algorithms))]
-        self._writers[0].write_bands(
+        bands = [
             name
             for problem in job.problems
             for group in range(len(problem.groups))
             for name in spread_names(problem.title(group), problem.quantity, problem.optimum)
-        )
+        ]
+        self._writers[0].write_bands({BANDS: bands})
         self._traces: dict[Shard, Trace] = {}
         self._cells: dict[tuple[int, int], list[Shard]] = defaultdict(list)
         for shard in shards:
@@ -78,6 +82,9 @@ class Board:
                     problem.optimum,
                     problem.quantity,
                 )
+                tag, repeated = self._overview(shard.problem)
+                if len(self._job.problems) > 1:
+                    curves[tag] = curves[repeated]
                 self.add(shard.algorithm, joined.evals, curves)
         if joined := self._joined(cell):
             curves = activity_curves(problem.name, joined, self._options[shard[:2]])
@@ -85,6 +92,31 @@ class Board:
 
     def add(self, algorithm: int, evals: Sequence[int], curves: Mapping[str, np.ndarray]) -> None:
         self._writers[algorithm].write(evals, curves)
+
+    def conclude(self, found: Findings, tables: Sequence[Table]) -> None:
+        """Add what concerns a whole comparison."""
+        job, (steps, ranks) = self._job, found.rank_curves()
+        metrics, parameters = {_MEAN_RANK: "mean rank", _SECONDS: "seconds"}, {}
+        for number, (label, seconds) in enumerate(found.seconds().items()):
+            self.add(number, steps, {_MEAN_RANK: ranks[number]})
+            self.add(number, steps[-1:], {_SECONDS: np.array([seconds], dtype=float)})
+            options = [self._options[problem, number] for problem in range(len(job.problems))]
+            parameters[label] = parameters_of(label, job.algorithms[label], options)
+        # The first columns are shown at once, and the plain values can be ticked.
+        tags = [self._overview(number)[1] for number in range(len(job.problems))]
+        tags += [f"{problem.name}/value/median" for problem in job.problems]
+        metrics |= {tag: tag.replace("/", " ") for tag in tags}
+        write_hparams(self._writers, parameters, metrics)
+        for table in tables:
+            metadata = text_tab.create_summary_metadata(None, None)
+            self._writers[0].write_once(table.title, metadata, table.markdown())
+
+    def _overview(self, number: int) -> tuple[str, str]:
+        """A tag that TensorBoard sorts in the problems' order, and the curve that it repeats."""
+        problem = self._job.problems[number]
+        quantity = "value" if problem.optimum is None else "log10_error"
+        tag = f"By problem/{number + 1:02} {problem.name}: median {quantity}"
+        return tag, f"{problem.name}/{quantity}/median"
 
     def close(self) -> None:
         for writer in self._writers:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -9,28 +10,33 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from torchabc import benchmarks
-from torchabc.benchmarks.bbob_suite import Bbob
 from torchabc.benchmarks.problem import Benchmark
-from torchabc.checks import check_choice, check_flag
-from torchabc.colony.history import Trace
 from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import to_csv, write_atomically
-from torchabc.optimize.arguments import Use, names_for
-from torchabc.reports.comparison_tables import detail_table, rank_tables, target_table
+from torchabc.reports.comparison_tables import (
+    detail_table,
+    effort_table,
+    main_table,
+    rank_tables,
+    target_table,
+)
+from torchabc.reports.latex import paper_table
 from torchabc.reports.tables import Table, scientific
 from torchabc.study import paper
 from torchabc.study.batching import Cell
-from torchabc.study.costs import bbob_cost, benchmark_cost
+from torchabc.study.entrants import label_algorithms, swept
 from torchabc.study.execution import FolderRunner
-from torchabc.study.job import Job, StudyProblem, unique
-from torchabc.study.statistics import Sample, analyse
+from torchabc.study.external import External
+from torchabc.study.findings import Analysis, Findings
+from torchabc.study.job import Job, StudyProblem
+from torchabc.study.problems import make_problems
+from torchabc.study.statistics import TOLERANCE
 from torchabc.study.suites import shares_by_group
 
+log = logging.getLogger("torchabc")
+
+Algorithm = str | Variant | External
 _COLUMNS = ("algorithm", "function", "run", "seed", "value", "evals")
-_NO_ERROR = 1e-8  # papers count a smaller error as 0
 
 
 @dataclass(frozen=True)
@@ -41,12 +47,14 @@ class Comparison:
         rows: The rows of results.csv.
         statistics: As in summary.json; `statistics["problems"][problem][algorithm]["median"]`.
         out: The output folder, if one was given.
+        seconds: What each algorithm's runs took together; None if an earlier release made some.
     """
 
     rows: list[dict[str, Any]]
     statistics: dict[str, Any]
     out: Path | None
     tables: list[Table] = field(repr=False)
+    seconds: dict[str, float | None] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join(table.text() for table in self.tables)
@@ -54,7 +62,7 @@ class Comparison:
 
 def compare(
     problems: Iterable[Any] | Mapping[str, Any],
-    algorithms: Iterable[str | Variant] | Mapping[str, str | Variant] = paper.ALGORITHMS,
+    algorithms: Iterable[Algorithm] | Mapping[str, Algorithm] = paper.ALGORITHMS,
     *,
     runs: int = 25,
     seed: int = 0,
@@ -64,6 +72,9 @@ def compare(
     device: Any = None,
     progress: bool | None = None,
     errors: bool = False,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    control: str | None = None,
+    tolerance: float = TOLERANCE,
     **options: Any,
 ) -> Comparison | None:
     """Run every algorithm on every problem, and test the differences.
@@ -73,158 +84,82 @@ def compare(
             one of those, to a `(fun, bounds)` pair, or to a dict with `fun`, `bounds` and any of
             `constraints`, `equalities`, `args`, `integrality`, `log_scale`, `x0`, `optimum` and the
             `options`.
-        algorithms: As for `minimize`; a mapping gives them labels.
+        algorithms: As for `minimize`, or "cmaes", "lshade", "jso" or an `External`. A mapping
+            gives them labels.
         runs, seed: Every algorithm gets the same seeds.
-        out: A folder for the files of `torchabc bench`; the same call resumes there.
+        out: A folder for the files of `torchabc bench`; the same call resumes there. With more
+            algorithms, problems or runs, it runs only what is new.
         workers: Processes. By default as many as pay off, and one for your own code.
         compile: By default where it pays off, and never for your own code.
         errors: Where an optimum is known, the statistics are of the error from it, and an error
             below 1e-8 counts as 0.
+        sweep: Values by key, such as `{"limit": [20, 100]}`. Each algorithm runs at every
+            combination of the keys that it has: its parameters, `sources` and `limit`.
+        control: The label that the others are tested against; "msabc", or else the first.
+        tolerance: Values that differ by less than this share of their size tie.
         options: `sources`, `limit`, `max_evals`, `patience`, `update`, `accept_ties`, `dtype`,
             `maximize`, `equality_tolerance`, `vectorized`, `remember`, `evaluate_infeasible`.
 
     Under `torchrun`, only the first rank gets the comparison; the others get None.
     """
-    studied, errors = make_problems(problems, options), check_flag("errors", errors)
+    studied = make_problems(problems, options)
+    entrants = swept(label_algorithms(algorithms, externals=True), sweep)
+    analysis = Analysis.checked(list(entrants), errors, control, tolerance)
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
-        runner = FolderRunner(algorithms, seed, device, folder, workers, compile, progress)
+        runner = FolderRunner(entrants, seed, device, folder, workers, compile, progress)
         settings = {"command": "compare"}
         return runner.carry_out(
-            functools.partial(run_comparison, studied, runs, settings, errors, out is not None)
+            functools.partial(run_comparison, studied, runs, settings, analysis, out is not None)
         )
-
-
-def make_problems(problems: Any, options: Mapping[str, Any]) -> list[StudyProblem]:
-    for name in options:
-        check_choice("argument", name, names_for(Use.SHARED))
-    if isinstance(problems, str) or callable(problems):
-        problems = [problems]
-    if isinstance(problems, Mapping):
-        pairs = [(str(name), problem) for name, problem in problems.items()]
-    else:
-        pairs = [(_name_of(problem), problem) for problem in problems]
-    return [_study_problem(name, problem, options) for name, problem in unique("problems", pairs)]
-
-
-def _name_of(problem: Any) -> str:
-    if isinstance(problem, str):
-        return problem.lower()
-    fun = problem[0] if isinstance(problem, tuple) else problem
-    name = getattr(fun, "name", None) or getattr(fun, "__name__", None)
-    if name is None:
-        raise TypeError(f"problems: {problem!r:.60} has no name; pass a mapping from names")
-    return str(name)
-
-
-def _study_problem(name: str, given: Any, shared: Mapping[str, Any]) -> StudyProblem:
-    if isinstance(given, tuple):
-        given = dict(zip(("fun", "bounds"), given, strict=True))
-    options = {**shared, **(given if isinstance(given, Mapping) else {"fun": given})}
-    for key in options:
-        check_choice(f"key of problem {name!r}", key, [*names_for(Use.PROBLEM), "optimum"])
-    fun = options.pop("fun", None)
-    fun = benchmarks.get(fun) if isinstance(fun, str) else fun
-    free = options.get("constraints") is None and options.get("equalities") is None
-    as_it_came = free and not options.get("maximize") and "bounds" not in options
-    optimum = options.pop("optimum", getattr(fun, "optimum", None) if as_it_came else None)
-    cost = None
-    if isinstance(fun, Benchmark) and free and "x0" not in options:
-        cost = benchmark_cost(len(fun.bounds), fun.rotated)
-    elif isinstance(fun, Bbob) and free:
-        cost = bbob_cost(len(fun.bounds))
-    return StudyProblem(
-        name, [name], lambda rows: fun, options, cost, optimum, rows_differ=isinstance(fun, Bbob)
-    )
 
 
 def run_comparison(
     problems: list[StudyProblem],
     runs: int,
     settings: dict[str, Any],
-    errors: bool,
+    analysis: Analysis,
     keep_files: bool,
     runner: FolderRunner,
 ) -> Comparison:
     runner.search_all(problems, runs, settings | {"functions": [each.name for each in problems]})
-    job, cells = runner.job, runner.cells
-    samples, rows = _tabulate(job, runner)
-    as_errors = [
-        problem
-        for problem in job.problems
-        if problem.optimum is not None and (errors or isinstance(problem.make([0]), Bbob))
-    ]
-    for problem in as_errors:
-        samples[problem.name] = {
-            a: _as_errors(s, problem) for a, s in samples[problem.name].items()
-        }
-    statistics = analyse(samples) | {"errors": [problem.name for problem in as_errors]}
-    printed = {} if errors else _paper_means(job, cells)
+    found = Findings(runner.job, runner.results, analysis)
+    statistics, rows, warnings = found.statistics(), found.rows(), found.warnings()
+    for warning in warnings:
+        log.warning("%s", warning)
+    printed = {} if analysis.errors else _paper_means(runner.job, runner.cells)
     extra = {"Paper's mean": lambda p, a: scientific(printed.get(p, {}).get(a))} if printed else {}
-    tables = [detail_table("All statistics", "Function", statistics, extra=extra)]
-    tables += rank_tables(statistics)
-    courses = _courses(job, runner)
-    targets = shares_by_group(
-        [(p.make([0]), c) for p, c in zip(job.problems, courses, strict=True)]
-    )
+    details = detail_table("All statistics", "Function", statistics, extra=extra)
+    seconds, ranks = found.seconds(), rank_tables(statistics)
+    effort = effort_table(seconds, found.endings())
+    targets = shares_by_group([(p.make([0]), found.traces(n)) for n, p in enumerate(problems)])
     if targets:
-        tables.append(target_table(targets))
         statistics["target_shares"] = {
             group: {label: float(each.share[-1]) for label, each in row.items()}
             for group, row in targets.items()
         }
     if keep_files:
-        constrained = any(problem.limits for problem in job.problems)
-        columns = _COLUMNS + ("feasible", "violation") * constrained
+        columns = _COLUMNS + ("feasible", "violation") * any(each.limits for each in problems)
+        columns += ("ending",) * ("ending" in rows[0])
+        main = main_table(statistics)
         write_atomically(runner.folder / "results.csv", to_csv(columns, rows))
-        summary = runner.write_summary(statistics=statistics, paper_means=printed)
+        write_atomically(runner.folder / "table.md", main.markdown())
+        write_atomically(runner.folder / "table.tex", paper_table(statistics))
+        summary = runner.write_summary(
+            statistics=statistics,
+            paper_means=printed,
+            algorithm_seconds=seconds,
+            sweep=found.sweeps(),
+            warnings=warnings,
+        )
+        runner.board.conclude(found, [main, *ranks])
         # Imported here, because matplotlib takes a second to load.
         from torchabc.reports.comparison_page import Course, write_comparison_page
 
-        pairs = zip(job.problems, courses, strict=True)
-        shown = [Course(problem.name, problem.optimum, traces) for problem, traces in pairs]
-        write_comparison_page(runner.folder, shown, summary, tables, targets)
-    return Comparison(rows, statistics, runner.folder if keep_files else None, tables)
-
-
-def _courses(job: Job, runner: FolderRunner) -> list[dict[str, Trace]]:
-    """For each problem, the traces by algorithm."""
-    return [
-        {label: runner.results[problem, n].trace for n, label in enumerate(job.algorithms)}
-        for problem in range(len(job.problems))
-    ]
-
-
-def _as_errors(sample: Sample, problem: StudyProblem) -> Sample:
-    """A value that is better than the stated optimum stays visible, as a negative error."""
-    errors = (sample.value - problem.optimum) * (-1 if sample.maximize else 1)
-    return Sample(np.where(abs(errors) < _NO_ERROR, 0.0, errors), sample.violation, False)
-
-
-def _tabulate(
-    job: Job, runner: FolderRunner
-) -> tuple[dict[str, dict[str, Sample]], list[dict[str, Any]]]:
-    samples: dict[str, dict[str, Sample]] = {problem.name: {} for problem in job.problems}
-    rows = []
-    for algorithm, label in enumerate(job.algorithms):
-        for number, problem in enumerate(job.problems):
-            _, trace, used = runner.results[number, algorithm]
-            value, violation = (part[:, -1].double().numpy() for part in trace[1:3])
-            samples[problem.name][label] = Sample(value, violation, problem.maximize)
-            rows += [
-                {
-                    "algorithm": label,
-                    "function": problem.name,
-                    "run": run,
-                    "seed": seed,
-                    "value": float(value[run]),
-                    "evals": int(used[run]),
-                    "feasible": bool(violation[run] == 0),
-                    "violation": float(violation[run]),
-                }
-                for run, seed in enumerate(job.seeds)
-            ]
-    return samples, rows
+        courses = [Course(p.name, p.optimum, found.traces(n)) for n, p in enumerate(problems)]
+        write_comparison_page(runner.folder, courses, summary, details, effort, targets)
+    tables = [details, *ranks, *([target_table(targets)] if targets else []), effort]
+    return Comparison(rows, statistics, runner.folder if keep_files else None, tables, seconds)
 
 
 def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:

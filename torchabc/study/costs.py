@@ -37,9 +37,19 @@ def bbob_cost(dim: int) -> Cost:
     return Cost((9e-4, 1e-4), (each, each), 0.0)
 
 
+def cec_cost(dim: int, parts: int) -> Cost:
+    each = 2e-8 * dim * parts
+    return Cost((9e-4 + 1e-4 * parts, 2e-6), (2e-7 + each, 6e-8 + each / 3), 0.2 * parts)
+
+
 def vector_cost(dim: int) -> Cost:
     """What Waggle's own steps add."""
     return Cost((3e-4, 1e-3), (6e-8 * dim, 5e-8 * dim), 0.0)
+
+
+def external_seconds(cost: Cost, evaluations: float, compiled: bool) -> float:
+    """A library asks for some 30 points at a time."""
+    return cost.seconds(evaluations / 30, evaluations, compiled) + 1e-5 * evaluations
 
 
 def compile_wait(variants: int, problems: list[Cost]) -> float:

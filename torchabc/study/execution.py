@@ -23,6 +23,7 @@ from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.agreement import agreed_plan
 from torchabc.study.batching import survey
 from torchabc.study.board import Board, join_traces
+from torchabc.study.entrants import label_algorithms
 from torchabc.study.folder import (
     FORMAT_VERSION,
     claimed,
@@ -31,15 +32,15 @@ from torchabc.study.folder import (
     write_json,
     write_record,
 )
-from torchabc.study.identity import problem_fingerprint, search_settings
+from torchabc.study.identity import search_settings
 from torchabc.study.job import (
     SHARD_KIND,
     Job,
     Shard,
     ShardResult,
     StudyProblem,
-    label_algorithms,
     seeds_for,
+    total_seconds,
 )
 from torchabc.study.progress import Meter, Progress
 from torchabc.study.ranks import Ranks
@@ -99,7 +100,7 @@ class FolderRunner(Runner):
         self.search_all([problem], runs, settings)
         seeds, sign = list(self.job.seeds) * len(problem.groups), -1 if problem.maximize else 1
         return {
-            label: make_result(*self.results[0, number], seeds, sign, "The search has ended.")
+            label: make_result(*self.results[0, number][:3], seeds, sign, "The search has ended.")
             for number, label in enumerate(self.job.algorithms)
         }
 
@@ -115,9 +116,7 @@ class FolderRunner(Runner):
         ranks = Ranks.from_environment()
         job = Job(problems, label_algorithms(algorithms), seeds, ranks.claim_device(self._device))
         self.cells = survey(job)
-        settings = settings | search_settings(job, self.cells)
-        if "functions" in settings:
-            settings["problem_fingerprint"] = problem_fingerprint(job, self.cells)
+        settings = search_settings(job, self.cells, settings)
 
         self.has_started, hold = True, self._held.enter_context
         ranks = hold(ranks.connected())
@@ -241,6 +240,8 @@ def _by_cell(job: Job, results: dict[Shard, ShardResult]) -> dict[tuple[int, int
             torch.cat([part.x for part in parts]),
             job.problems[cell[0]].readable(join_traces([part.trace for part in parts])),
             torch.cat([part.used for part in parts]),
+            total_seconds(parts),
+            [ending for part in parts for ending in part.endings],
         )
         for cell, parts in cells.items()
     }

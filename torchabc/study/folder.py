@@ -37,6 +37,8 @@ _OUTPUTS = (
     "state",
 )
 _OWN_OUTPUTS = {"operate": ("rule.json", "operation.csv"), "simulate": ("comparison.csv",)}
+# From the settings that a folder holds, to those that it must hold if its job may have grown.
+Expected = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 class Refusal(ValueError):
@@ -58,9 +60,11 @@ def new_folder(command: str) -> Path:
 
 
 @contextlib.contextmanager
-def claimed(path: Path, settings: dict[str, Any], rank: int = 0) -> Iterator[dict[str, Any] | None]:
+def claimed(
+    path: Path, settings: dict[str, Any], rank: int = 0, expected: Expected | None = None
+) -> Iterator[dict[str, Any] | None]:
     """Lock the folder, and give the record of the job that it already holds, if any."""
-    _stored_record(path, settings, strict=rank == 0)  # refuse before even a lock is written
+    _stored_record(path, settings, rank == 0, expected)  # refuse before even a lock is written
     path.mkdir(parents=True, exist_ok=True)
     # The system frees such a lock when its holder dies, so it is never stale.
     lock = FileLock(path / (f".lock-{rank}" if rank else ".lock"))
@@ -73,7 +77,7 @@ def claimed(path: Path, settings: dict[str, Any], rank: int = 0) -> Iterator[dic
             raise
         log.warning("%s cannot be locked on this file system; start no second job in it.", path)
     try:
-        yield _stored_record(path, settings, strict=rank == 0)
+        yield _stored_record(path, settings, rank == 0, expected)
     finally:
         lock.release()
 
@@ -95,17 +99,21 @@ def with_same_arguments(path: Path, fingerprint: Callable[[], str]) -> Iterator[
             write_json(path / _RECORD, record | {_ARGUMENTS: [*record.get(_ARGUMENTS, []), found]})
 
     record, found = json.loads((path / _RECORD).read_bytes()), fingerprint()
-    if found not in record.get(_ARGUMENTS, [found]):
-        raise Refusal(
-            f"{path} holds a job with other settings: the problem changed, in the code or the"
-            f" arguments of a function; {ANOTHER}. If the change cannot affect a result,"
-            f" delete {_ARGUMENTS} from {_RECORD}"
-        )
+    check_arguments(path, record, found)
     accept(record, found)
     try:
         yield
     finally:
         accept(json.loads((path / _RECORD).read_bytes()), fingerprint())
+
+
+def check_arguments(path: Path, record: dict[str, Any], fingerprint: str) -> None:
+    if fingerprint not in record.get(_ARGUMENTS, [fingerprint]):
+        raise Refusal(
+            f"{path} holds a job with other settings: the problem changed, in the code or the"
+            f" arguments of a function; {ANOTHER}. If the change cannot affect a result,"
+            f" delete {_ARGUMENTS} from {_RECORD}"
+        )
 
 
 def read_finished(path: Path, kind: str) -> TensorFile:
@@ -121,7 +129,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     )
 
 
-def _stored_record(path: Path, settings: dict[str, Any], strict: bool) -> dict[str, Any] | None:
+def _stored_record(
+    path: Path, settings: dict[str, Any], strict: bool, expected: Expected | None
+) -> dict[str, Any] | None:
     if not (path / _RECORD).exists():
         outputs = _OUTPUTS + _OWN_OUTPUTS.get(settings["command"], ())
         if strict and (taken := [name for name in outputs if (path / name).exists()]):
@@ -134,10 +144,16 @@ def _stored_record(path: Path, settings: dict[str, Any], strict: bool) -> dict[s
         raise Refusal(f"{path / _RECORD} is damaged or not ours; {ANOTHER}") from None
     if version != FORMAT_VERSION:
         raise Refusal(f"{path} has format version {version}; upgrade torchabc to open it")
+    if found := difference(stored, expected(stored) if expected else settings):
+        raise Refusal(f"{path} holds a job with other settings: {found}; {ANOTHER}")
+    return record
+
+
+def difference(stored: dict[str, Any], settings: dict[str, Any]) -> str | None:
+    """The first, in words."""
     for name, value in json.loads(json.dumps(settings)).items():
         if with_plain_numbers(stored.get(name)) != with_plain_numbers(value):
-            difference = f"{name} was {stored.get(name)}, and is now {value}"
             if name.endswith("fingerprint"):
-                difference = f"the {name.removesuffix('_fingerprint')} changed"
-            raise Refusal(f"{path} holds a job with other settings: {difference}; {ANOTHER}")
-    return record
+                return f"the {name.removesuffix('_fingerprint')} changed"
+            return f"{name} was {stored.get(name)}, and is now {value}"
+    return None

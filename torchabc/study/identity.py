@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchabc.colony.nesting import named_leaves
 from torchabc.colony.streams import RUNS_PER_SEED
-from torchabc.colony.variant import full_text, is_built_in
 from torchabc.optimize.arguments import Use, names_for
 from torchabc.optimize.problem import Problem, Separable
 from torchabc.optimize.tensor_file import fingerprint
@@ -26,26 +25,50 @@ _DEEPEST = 16  # levels of objects within objects
 _CARRIED = ("constraints", "equalities", "args", "evaluate_infeasible")
 
 
-def search_settings(job: Job, cells: list[Cell]) -> dict[str, Any]:
-    def of_each(name: str) -> Any:
-        values = [getattr(cell.options, name) for cell in cells[: len(job.problems)]]
-        return values[0] if len(set(values)) == 1 else values
+def search_settings(job: Job, cells: list[Cell], given: dict[str, Any]) -> dict[str, Any]:
+    """With those that the command has `given`. A study's have its `functions`."""
+    count = len(job.problems)
 
-    return {
+    def of_each(name: str) -> Any:
+        """One value, or one for each problem; by algorithm if those differ."""
+        found = {
+            label: _one_or_all([getattr(c.options, name) for c in cells[n * count :][:count]])
+            for n, (label, entrant) in enumerate(job.algorithms.items())
+            if name == "max_evals" or not entrant.is_external
+        }
+        first = next(iter(found.values()), None)
+        return first if all(each == first for each in found.values()) else found
+
+    settings = given | {
         "algorithms": list(job.algorithms),
-        "parameters": [full_text(variant) for variant in job.algorithms.values()],
+        "parameters": [entrant.full_text() for entrant in job.algorithms.values()],
         "runs": len(job.seeds),
         "seed": job.seeds[0] // RUNS_PER_SEED,
         **{name: of_each(name) for name in ("sources", "limit", "max_evals", "update")},
     }
+    if "dim" in given:
+        settings["dim"] = _one_or_all(sorted({cell.options.dim for cell in cells}))
+    if "functions" in given:
+        settings["functions"] = [problem.name for problem in job.problems]
+        settings["problem_fingerprint"] = problem_fingerprint(job, cells)
+    return settings
+
+
+def _one_or_all(values: list[Any]) -> Any:
+    return values[0] if len(set(values)) == 1 else values
 
 
 def problem_fingerprint(job: Job, cells: list[Cell]) -> str:
     """Covers the source of users' plain functions and variants, as format version 1 requires."""
+    entrants = list(job.algorithms.values())
     parts = [
-        _source_of(type(variant)) for variant in job.algorithms.values() if not is_built_in(variant)
+        _source_of(each.code if inspect.isroutine(each.code) else type(each.code))
+        for each in entrants
+        if not each.is_built_in
     ]
-    for problem, cell in zip(job.problems, cells, strict=False):
+    # An external optimiser's options lack x0.
+    first = min(range(len(entrants)), key=lambda n: entrants[n].is_external) * len(job.problems)
+    for problem, cell in zip(job.problems, cells[first:], strict=False):
         options, fun = cell.options, problem.make([0])
         given = named_leaves(
             (options.space.low, options.space.high, options.space.integer, options.x0), ""
@@ -75,7 +98,7 @@ def argument_fingerprint(job: Job) -> str:
         for problem in job.problems
     ]
     digest = hashlib.sha256()
-    for part in _contents([given, list(job.algorithms.values())], _DEEPEST, {}):
+    for part in _contents([given, [each.code for each in job.algorithms.values()]], _DEEPEST, {}):
         digest.update(hashlib.sha256(part if isinstance(part, bytes) else part.encode()).digest())
     return digest.hexdigest()
 

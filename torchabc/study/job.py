@@ -1,8 +1,9 @@
 """What a study consists of, and how one shard of it is run."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,18 +13,20 @@ from torch import Tensor
 from torchabc.checks import check_integer
 from torchabc.colony.history import Trace
 from torchabc.colony.streams import derive_seeds
-from torchabc.colony.variant import Variant, is_built_in
 from torchabc.files import write_atomically
 from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.checkpoint import read_checkpoint, restore
 from torchabc.optimize.driver import drive
 from torchabc.optimize.functions import make_evaluator
 from torchabc.optimize.options import check_options, check_seed
+from torchabc.optimize.problem import Problem
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.costs import Cost
+from torchabc.study.entrants import Entrant
+from torchabc.study.external import External, run_external
 from torchabc.study.folder import Refusal
-from torchabc.variants import resolve
+from torchabc.study.one_run import scoring
 
 SHARD_KIND = "shard"
 _MOST_RUNS = 1_000_000  # of each algorithm on a problem, over all its groups
@@ -41,7 +44,8 @@ class StudyProblem:
     optimum: float | None = None
     quantity: str = "value"
     readable: Callable[[Trace], Trace] = field(default=lambda trace: trace)
-    rows_differ: bool = False  # row k has its own data, so the function must see all runs at once
+    plain_name: str = ""  # without the D that tells it from a namesake
+    needs_rows: bool = False  # the function may have data for each run, so row k must be run k
 
     @property
     def maximize(self) -> bool:
@@ -69,24 +73,35 @@ class Shard(NamedTuple):
     algorithm: int
     start: int
     stop: int
+    name: str = ""  # of its files, in a study that has grown and may have other numbers now
+
+    @property
+    def stem(self) -> str:
+        return self.name or "-".join(map(str, self[:4]))
 
     def checkpoint(self, folder: Path) -> Path:
-        return folder / f"{'-'.join(map(str, self))}.checkpoint"
+        return folder / f"{self.stem}.checkpoint"
 
     def finished(self, folder: Path) -> Path:
         return self.checkpoint(folder).with_suffix(".done")
+
+
+def some_runs(trace: Trace, rows: slice) -> Trace:
+    return trace._replace(value=trace.value[rows], violation=trace.violation[rows])
 
 
 class ShardResult(NamedTuple):
     x: Tensor  # [rows, D]
     trace: Trace  # its last mark is the result
     used: Tensor  # [rows], the evaluations
+    seconds: float | None = None  # earlier releases did not store them
+    endings: Sequence[str] = ()  # of an external optimiser's runs
 
     def to_bytes(self, path: str) -> bytes:
         """`path` says how the cycles were made."""
         evals, value, violation, activity = self.trace
         tensors = {"x": self.x, "value": value, "violation": violation, "activity": activity}
-        header = {"evals": evals, "path": path}
+        header = {"evals": evals, "path": path, "seconds": self.seconds, "endings": self.endings}
         return TensorFile(header, tensors | {"used": self.used}).to_bytes(SHARD_KIND)
 
     @classmethod
@@ -95,7 +110,13 @@ class ShardResult(NamedTuple):
         x, evals = file.tensors["x"], file.header["evals"]
         # In the first release every run spent the whole budget, and that was not stored.
         used = file.tensors.get("used", torch.full((len(x),), evals[-1], device="cpu"))
-        return cls(x, Trace(evals, *parts), used)
+        seconds, endings = file.header.get("seconds"), file.header.get("endings", ())
+        return cls(x, Trace(evals, *parts), used, seconds, endings)
+
+
+def total_seconds(results: Sequence[ShardResult]) -> float | None:
+    known = [each.seconds for each in results if each.seconds is not None]
+    return sum(known) if len(known) == len(results) else None
 
 
 @contextlib.contextmanager
@@ -112,7 +133,7 @@ def _on_one_thread() -> Iterator[None]:
 @dataclass(frozen=True)
 class Job:
     problems: Sequence[StudyProblem]
-    algorithms: Mapping[str, Variant]
+    algorithms: Mapping[str, Entrant]
     seeds: Sequence[int]  # of the runs of each group
     device: torch.device
     compile: bool = False
@@ -122,26 +143,48 @@ class Job:
     @property
     def has_users_code(self) -> bool:
         ours = all(problem.cost for problem in self.problems)
-        return not (ours and all(map(is_built_in, self.algorithms.values())))
+        return not (ours and all(each.is_built_in for each in self.algorithms.values()))
 
     def rows(self, problem: int) -> int:
         return len(self.problems[problem].groups) * len(self.seeds)
 
-    def arguments(self, shard: Shard) -> Arguments:
+    def entrant(self, shard: Shard) -> Entrant:
+        return list(self.algorithms.values())[shard.algorithm]
+
+    def batch(self, shard: Shard) -> range:
+        """The rows that the function sees. Those outside the shard only keep its own in place."""
+        if not self.problems[shard.problem].needs_rows:
+            return range(shard.start, shard.stop)
+        return range(self.rows(shard.problem) if self.entrant(shard).is_external else shard.stop)
+
+    def arguments(self, shard: Shard, rows: range | None = None) -> Arguments:
         problem, runs = self.problems[shard.problem], len(self.seeds)
-        rows = range(shard.start, shard.stop)
+        rows = rows or self.batch(shard)
+        fun: Any = problem.make([row // runs for row in rows])
+        fun = fun.from_run(rows.start) if isinstance(fun, Problem) else fun
         return Arguments(
-            problem.make([row // runs for row in rows]),
-            seeds=[self.seeds[row % runs] for row in rows],
+            fun,
+            seeds=[self.seeds[max(row, shard.start) % runs] for row in rows],
             device=self.device,
             compile=self.compile and shard[:2] not in self.left_uncompiled,
-            **{**problem.arguments, "algorithm": list(self.algorithms.values())[shard.algorithm]},
+            **{**problem.arguments, **self.entrant(shard).arguments()},
         )
 
     @_on_one_thread()
     def run(self, shard: Shard, folder: Path, report: Callable[[Shard, Trace], None]) -> None:
         """Run a shard from its checkpoint, if it has one, and store its result."""
-        given, checkpoint = self.arguments(shard), shard.checkpoint(folder)
+        method, checkpoint = self.entrant(shard).method, shard.checkpoint(folder)
+        if isinstance(method, External):
+            outcome, path = self._run_external(shard, method), "its own code"
+        else:
+            outcome, path = self._search(shard, checkpoint, report)
+        write_atomically(shard.finished(folder), outcome.to_bytes(path))
+        checkpoint.unlink(missing_ok=True)
+
+    def _search(
+        self, shard: Shard, checkpoint: Path, report: Callable[[Shard, Trace], None]
+    ) -> tuple[ShardResult, str]:
+        given, own = self.arguments(shard), slice(shard.start - shard.stop, None)
         options = check_options(given)
         search = Search(options, make_evaluator(given, options, advise=False), with_activity=True)
         if checkpoint.exists():
@@ -152,35 +195,25 @@ class Job:
 
         def watch(search: Search, last: bool) -> None:
             if not last:
-                report(shard, search.trace().cpu())
+                report(shard, some_runs(search.trace().cpu(), own))
 
         result = drive(search, checkpoint, [watch], save_at_end=False)
-        outcome = ShardResult(result.x, search.full_trace(), result.nfev)
-        write_atomically(shard.finished(folder), outcome.to_bytes(search.engine.path()))
-        checkpoint.unlink(missing_ok=True)
+        trace = some_runs(search.full_trace(), own)
+        outcome = ShardResult(result.x[own], trace, result.nfev[own], search.seconds)
+        return outcome, search.engine.path()
+
+    def _run_external(self, shard: Shard, external: External) -> ShardResult:
+        """Its shard is one run, since nobody can save another library's state."""
+        given = self.arguments(shard)
+        if self.problems[shard.problem].cost:  # our own function, and a few points at a time
+            given = replace(given, device="cpu")
+        options, score = scoring(given, shard.start - self.batch(shard).start)
+        started = time.monotonic()
+        x, trace, used, ending = run_external(external, options, score, self.seeds[shard.start])
+        seconds = time.monotonic() - started
+        return ShardResult(x, trace, torch.tensor([used], device="cpu"), seconds, [ending])
 
 
 def seeds_for(seed: int | None, runs: int, groups: int) -> list[int]:
     runs = check_integer("runs", runs, 1, _MOST_RUNS // groups)
     return list(derive_seeds(None if seed is None else check_seed(seed), runs))
-
-
-def label_algorithms(algorithms: Any) -> dict[str, Variant]:
-    """Each algorithm under its label: its text as given, or the key of a mapping."""
-    if isinstance(algorithms, str | Variant):
-        algorithms = algorithms.split(",") if isinstance(algorithms, str) else [algorithms]
-    if isinstance(algorithms, Mapping):
-        pairs = [(str(label), algorithm) for label, algorithm in algorithms.items()]
-    else:
-        pairs = [(a.strip().lower() if isinstance(a, str) else str(a), a) for a in algorithms]
-    return {label: resolve(algorithm) for label, algorithm in unique("algorithms", pairs)}
-
-
-def unique(name: str, pairs: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    labels = [label for label, _ in pairs]
-    if not labels:
-        raise ValueError(f"{name} must not be empty")
-    for label in labels:
-        if labels.count(label) > 1:
-            raise ValueError(f"{name}: {label!r} is given twice")
-    return pairs

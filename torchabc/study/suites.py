@@ -1,43 +1,60 @@
 """The sets of functions that `torchabc bench` runs, and BBOB's own measure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchabc import benchmarks
 from torchabc.benchmarks import bbob_suite
-from torchabc.checks import check_choice
+from torchabc.benchmarks.cec import Cec
+from torchabc.benchmarks.cec_suites import COMPETITIONS
+from torchabc.checks import check_choice, check_integer
 from torchabc.colony.history import Trace
 from torchabc.optimize.problem import Problem
 from torchabc.reports.comparison_tables import ByGroup, Shares
 from torchabc.study import paper
+from torchabc.variants import parse_value
 
 
 class Suite(NamedTuple):
-    problems: Sequence[Problem]
-    dim: int
-    # The defaults that belong to it.
+    problems: Sequence[tuple[Problem, int | None]]  # each with its budget
     algorithms: Sequence[str]
     runs: int
-    max_evals: int | None
+    errors: bool = False
 
 
-def choose_suite(name: str, functions: str | None, dim: int | None, **form: Any) -> Suite:
-    """`form` holds `shift`, `rotate` and `bounds`."""
+def choose_suite(name: str, functions: str | None, dims: str | None, **form: Any) -> Suite:
+    """With its own defaults. `form` holds `shift`, `rotate` and `bounds`."""
+    name = check_choice("suite", name.lower(), ("paper", "bbob", "cec2017", "cec2022"))
     names = None if functions is None else [each.strip().lower() for each in functions.split(",")]
-    if check_choice("suite", name.lower(), ("paper", "bbob")) == "paper":
-        dim = paper.DIM if dim is None else dim
-        chosen = [benchmarks.get(each, dim, **form) for each in names or benchmarks.NAMES]
-        return Suite(chosen, dim, paper.ALGORITHMS, 25, None)
+    sizes = (
+        [] if dims is None else [check_integer("dim", parse_value(d), 2) for d in dims.split(",")]
+    )
+    if name == "paper":
+        pairs = product(sizes or [paper.DIM], names or benchmarks.NAMES)
+        return Suite([(benchmarks.get(n, d, **form), None) for d, n in pairs], paper.ALGORITHMS, 25)
     if given := [option for option, value in form.items() if value]:
-        raise ValueError(
-            f"--{given[0]} is for the paper's functions; BBOB's instances have their own"
-        )
-    numbers, dim = {f"f{n}": n for n in bbob_suite.NUMBERS}, 10 if dim is None else dim
-    spelt = ("f" + each if each.isdigit() else each for each in names or numbers)
-    problems = [benchmarks.bbob(numbers[check_choice("function", n, numbers)], dim) for n in spelt]
-    return Suite(problems, dim, ("msabc", "waggle"), 15, bbob_suite.EVALS_PER_DIMENSION * dim)
+        raise ValueError(f"--{given[0]} is for the paper's functions; {name}'s have their own")
+    if name == "bbob":
+        chosen = product(sizes or [10], _numbers(names, bbob_suite.NUMBERS, name))
+        problems = [(benchmarks.bbob(n, d), bbob_suite.EVALS_PER_DIMENSION * d) for d, n in chosen]
+        return Suite(problems, ("msabc", "waggle"), 15)
+    year = int(name.removeprefix("cec"))
+    rules = COMPETITIONS[year]
+    numbers = [
+        n for n in _numbers(names, rules.functions, name) if names or n not in rules.withdrawn
+    ]
+    chosen = product(sizes or [rules.dim], numbers)
+    cec = [(Cec(year, n, d), rules.budgets.get(d, 10_000 * d)) for d, n in chosen]
+    return Suite(cec, ("msabc", "waggle", "de", "pso"), rules.runs, errors=True)
+
+
+def _numbers(names: list[str] | None, known: Iterable[int], suite: str) -> list[int]:
+    numbers = {f"f{number}": number for number in known}
+    spelt = ("f" + n if n.isdigit() else n.removeprefix(f"{suite}-") for n in names or numbers)
+    return [numbers[check_choice("function", each, numbers)] for each in spelt]
 
 
 def shares_by_group(courses: Sequence[tuple[Any, Mapping[str, Trace]]]) -> ByGroup:

@@ -34,6 +34,7 @@ class LoopEngine(FusedEngine):
         self._outside = _outside(program, evaluator)
         self._compiled_outside = self._outside.compiled(compile_if_possible)
         self._advance = loop.advance_sequential if options.sequential else loop.advance_batched
+        self._workspace.prepare(self._advance)
         self._pace = Pace()
         self._has_raised = False
         self._proposed_at: int | None = None
@@ -75,7 +76,6 @@ class LoopEngine(FusedEngine):
         """The runs go ahead one after another."""
         options, workspace, frame = self.options, self._workspace, self._workspace.frame
         sums, state.sums = self._sums(state), None
-        workspace.prepare(self._advance)
         workspace.attach(population, sums, state.history)
         workspace.order(state, until, inside=(True, True))
         frame["told_score"] = frame["told_excess"] = frame["proposed"] = 0
@@ -123,7 +123,6 @@ class LoopEngine(FusedEngine):
         """Accept the candidates of `_propose`, after scoring the parts that are `inside`."""
         workspace, frame = self._workspace, self._workspace.frame
         until = state.evals + self.options.bees_after(state.evals)
-        workspace.prepare(self._advance)
         workspace.order(state, until, inside)
         shape = self.options.runs, until - state.evals
         score, excess = _readable(score, shape), _readable(excess, shape)

@@ -35,12 +35,8 @@ _PIECE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)
 class FusedVectorEngine(Engine):
     def __init__(self, options: SearchOptions, evaluator: Evaluator) -> None:
         super().__init__(options, evaluator)
-        if evaluator.function and evaluator.is_direct:
-            # Now, so that code that cannot be traced is noticed before any work.
-            constraints = tuple(self._fused(part, True) for part in evaluator.constraints)
-            self._compiled_evaluator = Evaluator(
-                self._fused(evaluator.function, False), constraints
-            )
+        # Now, so that code that cannot be traced is noticed before any work.
+        self._compiled_evaluator = fused_evaluator(options, evaluator)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A plain copy would keep the addresses of this engine's memory."""
@@ -53,9 +49,18 @@ class FusedVectorEngine(Engine):
     def _cycle(self) -> Cycle:
         return VectorCycle(self.options, uncompiled, _Words())
 
-    def _fused(self, part: Objective, is_constraint: bool) -> Objective:
-        scorer = part.fuse(LoopLayout.of(self.options)) if isinstance(part, Fusable) else None
-        return part if scorer is None else _WholePoints(part, scorer, is_constraint, self.options)
+
+def fused_evaluator(options: SearchOptions, evaluator: Evaluator) -> Evaluator:
+    """With machine code for whole points: `sources` of each run, or fewer of a single run."""
+
+    def fused(part: Objective, is_constraint: bool) -> Objective:
+        scorer = part.fuse(LoopLayout.of(options)) if isinstance(part, Fusable) else None
+        return part if scorer is None else _WholePoints(part, scorer, is_constraint, options)
+
+    if not (evaluator.function and evaluator.is_direct):
+        return evaluator
+    constraints = tuple(fused(part, True) for part in evaluator.constraints)
+    return Evaluator(fused(evaluator.function, False), constraints)
 
 
 class _Calls:
@@ -114,9 +119,9 @@ class _WholePoints(Objective):
         self.noisy, self._plain, self._is_constraint = plain.noisy, plain, is_constraint
         self._score, bees = _Calls(scorer.score), LoopLayout.of(options).padded_bees
         real = np.float64 if options.dtype == torch.float64 else np.float32
-        own = np.arange(bees).clip(max=options.sources - 1)
+        self._lanes, self._sources = np.arange(bees), options.sources
         self._arrays = {
-            "source": np.tile(own, (options.runs, 1)),
+            "source": np.zeros((options.runs, bees), np.int64),
             "coordinate": np.zeros((options.runs, bees), np.int64),
             "value": np.zeros((options.runs, bees), real),
             "score": np.zeros(bees, real),
@@ -134,6 +139,8 @@ class _WholePoints(Objective):
     ) -> Scores:
         points, (runs, count, _) = points.contiguous(), points.shape
         value, score, excess = (self._arrays[name] for name in ("value", "score", "excess"))
+        assert count == self._sources or (runs == 1 and 0 < count < self._sources)
+        self._arrays["source"][:] = np.minimum(self._lanes, count - 1)  # spare lanes read too
         value[:, :count] = points[..., 0].numpy()
         self._frame["hive_x"] = points.data_ptr()
         fixed = {"hive.x": points.data_ptr(), "frame": self._frame.ctypes.data}

@@ -19,9 +19,8 @@ from torchabc.hydro.search.solving import Runs, solve
 from torchabc.optimize.curves import usable
 from torchabc.optimize.events import GAP, spread_curves
 from torchabc.reports.comparison_page import Panel
-from torchabc.study.board import some_runs
 from torchabc.study.execution import FolderRunner
-from torchabc.study.job import Job
+from torchabc.study.job import Job, some_runs
 from torchabc.study.statistics import Sample, analyse
 
 _COLUMNS = ("algorithm", "scenario", "run", "seed", "energy_gwh", "feasible", "violation", "evals")

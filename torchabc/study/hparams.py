@@ -1,0 +1,54 @@
+"""TensorBoard's HParams tab: a row for each algorithm, with its parameters and final results."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
+
+from torchabc.colony.options import SearchOptions
+from torchabc.optimize.events import EventWriter
+from torchabc.study.entrants import Entrant
+
+
+def parameters_of(label: str, entrant: Entrant, options: Sequence[SearchOptions]) -> dict[str, Any]:
+    """`options` has those of each problem. A size that differs among them is left out."""
+    sizes = {name: {getattr(each, name) for each in options} for name in entrant.size_names}
+    same = {name: found.pop() for name, found in sizes.items() if len(found) == 1}
+    return same | entrant.parameters | {"algorithm": (entrant.family or label).partition(":")[0]}
+
+
+def write_hparams(
+    writers: Sequence[EventWriter],
+    parameters: Mapping[str, Mapping[str, Any]],
+    metrics: Mapping[str, str],
+) -> None:
+    """`parameters` are by label. `metrics` are the tags of curves, with their headings."""
+    experiment, rows = api_pb2.Experiment(), parameters.values()
+    keys = dict.fromkeys(["algorithm", *(key for row in rows for key in row)])
+    numeric = {key for key in keys if all(_is_number(row.get(key, 0)) for row in rows)}
+    for key in keys:
+        kind = api_pb2.DATA_TYPE_FLOAT64 if key in numeric else api_pb2.DATA_TYPE_STRING
+        experiment.hparam_infos.add(name=key, type=kind)
+    for tag, heading in metrics.items():
+        experiment.metric_infos.add(name=api_pb2.MetricName(tag=tag), display_name=heading)
+    _write(writers[0], metadata.EXPERIMENT_TAG, experiment=experiment)
+    for writer, (label, row) in zip(writers, parameters.items(), strict=True):
+        start = plugin_data_pb2.SessionStartInfo(group_name=label)
+        for key, value in row.items():
+            if key in numeric:
+                start.hparams[key].number_value = float(value)
+            else:
+                start.hparams[key].string_value = str(value)[:100]
+        _write(writer, metadata.SESSION_START_INFO_TAG, session_start_info=start)
+        end = plugin_data_pb2.SessionEndInfo(status=api_pb2.STATUS_SUCCESS)
+        _write(writer, metadata.SESSION_END_INFO_TAG, session_end_info=end)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 1e308
+
+
+def _write(writer: EventWriter, tag: str, **content: Any) -> None:
+    data = plugin_data_pb2.HParamsPluginData(**content)
+    writer.write_once(tag, metadata.create_summary_metadata(data))
