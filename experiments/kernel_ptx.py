@@ -5,6 +5,7 @@ is 1 if a search differs that should not.
 """
 
 import argparse
+import runpy
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ from torchabc.hydro.search.formulations import Scheduling
 from torchabc.optimize.checkpoint import read_checkpoint
 
 SHORT = {"runs": 2, "seed": 0, "limit": 10, "max_evals": 5025}
-ROUNDED = ("rastrigin", "schwefel226", "ackley", "other functions of libdevice")
+ROUNDED = ("rastrigin", "schwefel226", "ackley", "CEC 2022's F9", "other functions of libdevice")
 
 
 def valley(x: torch.Tensor) -> torch.Tensor:
@@ -57,6 +58,9 @@ def searches(folder: Path) -> Iterator[tuple[str, Any, dict[str, Any]]]:
         yield algorithm, sphere, {"algorithm": algorithm}
     for sources in (5, 200, 1024):
         yield f"{sources} sources", sphere, {"sources": sources, "max_evals": 31 * sources + 2}
+    example = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "elite_colony.py"))
+    yield "ranks and progress", sphere, {"algorithm": example["Narrowing"]()}
+    yield "CEC 2022's F9", benchmarks.cec2022(9), {"max_evals": 1025}
     yield "rotated", benchmarks.get("rosenbrock", 70, rotate=True), {"max_evals": 1025}
     for dtype in (torch.float64, torch.float32):
         options = {"dtype": dtype, "accept_ties": True, "integrality": [1, 0, 0] * 3}

@@ -3,13 +3,15 @@ import runpy
 import subprocess
 
 import pytest
-from support import EXAMPLES
+from support import EXAMPLES, assert_same
+
+import torchabc
 
 DOCS = [EXAMPLES.parent / "README.md", *sorted((EXAMPLES.parent / "docs").glob("*.md"))]
 
 
-def run(name):
-    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+def run(name, **options):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"), **options)
 
 
 def test_the_pressure_vessel_is_feasible_and_near_the_best_known_cost():
@@ -54,6 +56,18 @@ def test_both_spellings_agree_with_scipy():
 def test_a_variant_from_outside_is_compared():
     problems = run("own_variant")["comparison"].statistics["problems"]
     assert problems["styblinski-tang"]["towardbest"]["median"] == pytest.approx(-391.6617, abs=1e-2)
+
+
+def test_the_elite_colony_beats_gabc_on_ackley_and_compiles_to_the_same_bits(inside):
+    example = run("elite_colony", run_name="__main__")
+    row = example["comparison"].statistics["problems"]["ackley"]
+    assert row["elite"]["worst"] < row["gabc"]["best"]
+    problem, small = torchabc.benchmarks.get("schwefel221", 5), {"seed": 0, "max_evals": 900}
+    for variant in (example["Elite"](), example["Narrowing"]()):
+        eager, fused = (
+            torchabc.minimize(problem, algorithm=variant, compile=c, **small) for c in (False, True)
+        )
+        assert_same(fused, eager)
 
 
 def test_every_run_fits_the_model_at_least_as_well_as_the_truth_does():

@@ -36,10 +36,10 @@ def test_bench_writes_all_its_files():
     assert "sphere/share/M1" in read_scalars(out / "tensorboard/msabc:switch=1")
     page = (out / "report.html").read_text()
     assert (
-        page.count('src="data:image/png') == 2
+        page.count('src="data:image/png') == 3
         and "http" not in page.replace("base64", " ").split("<img")[0]
     )
-    assert {"convergence.png", "box-plots.png"} == {
+    assert {"convergence.png", "box-plots.png", "critical-difference.png"} == {
         file.name for file in (out / "figures").iterdir()
     }
     assert (

@@ -20,8 +20,9 @@ from torchabc.fused import rehearsal
 from torchabc.fused.gpu import engine, triton_source
 from torchabc.optimize import engines
 from torchabc.study import batching
-from torchabc.study.compare import make_problems
-from torchabc.study.job import Job, label_algorithms
+from torchabc.study.entrants import label_algorithms
+from torchabc.study.job import Job
+from torchabc.study.problems import make_problems
 
 pytestmark = pytest.mark.interpreter
 

@@ -11,8 +11,9 @@ from support import BOX, Spy, sphere
 import torchabc
 from torchabc.processes import WorkerError
 from torchabc.study import batching
-from torchabc.study.compare import make_problems
-from torchabc.study.job import Job, label_algorithms
+from torchabc.study.entrants import label_algorithms
+from torchabc.study.job import Job
+from torchabc.study.problems import make_problems
 
 SMALL = {"runs": 3, "max_evals": 300}
 
