@@ -153,7 +153,6 @@ def showing_progress(search: Search) -> Iterator[Watcher]:
 @contextlib.contextmanager
 def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watcher]:
     from torchabc.optimize.events import (
-        BANDS,
         EventWriter,
         activity_curves,
         spread_names,
@@ -166,5 +165,5 @@ def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watc
         writer.write(trace.evals, curves | activity_curves(label, trace, options))
 
     with contextlib.closing(EventWriter(folder)) as writer:
-        writer.write_bands({BANDS: spread_names(label, "value", optimum)})
+        writer.write_bands({label: spread_names(label, "value", optimum)})
         yield watch

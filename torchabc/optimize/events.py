@@ -21,7 +21,6 @@ from torchabc.optimize.curves import log_distance, quartiles, usable
 Curves = dict[str, np.ndarray]
 # A cascade's distance from its best known schedule, which is known only at the end.
 GAP = "log10_gap_percent"
-BANDS = "Median and quartiles over runs"
 _LARGEST = float(np.finfo(np.float32).max)  # of a scalar in TensorBoard
 
 
@@ -102,10 +101,13 @@ class EventWriter:
         self._records.flush()
 
     def write_bands(self, charts: Mapping[str, Iterable[str]]) -> None:
-        """Show spreads as bands around their medians in the Custom Scalars tab, under headings."""
+        """Show each problem's spreads as bands around their medians, in the Custom Scalars tab.
+
+        Each has its own heading, because the tab reverses the charts under one.
+        """
         layout = layout_pb2.Layout()
-        for heading, names in charts.items():
-            category = layout.category.add(title=heading)
+        for problem, names in charts.items():
+            category = layout.category.add(title=f"{problem}: median and quartiles")
             for name in names:
                 series = category.chart.add(title=name).margin.series.add()
                 series.value, series.lower, series.upper = (

@@ -68,7 +68,7 @@ def _shares(name: str, row: Mapping[str, Shares], axes: Axes) -> None:
 
 def _line(place: int, label: str, evals: Sequence[int]) -> dict[str, Any]:
     return {
-        "linestyle": "-" if place < len(COLOURS) else "--",
+        "linestyle": ("-", "--", ":", "-.")[place // len(COLOURS) % 4],
         "marker": "o" if len(evals) == 1 else "",
         "color": colour(place),
         "linewidth": 1.4,
@@ -149,9 +149,12 @@ def write_comparison_page(
 
 
 def _panel(problem: str, optimum: float | None, traces: Mapping[str, Trace]) -> Panel:
-    values = {label: usable(trace) for label, trace in traces.items()}
+    # From where all have a first population: a single first point would stretch the axis.
+    start = max(trace.evals[0] for trace in traces.values())
+    evals = {label: [e for e in trace.evals if e >= start] for label, trace in traces.items()}
+    values = {label: usable(trace)[:, -len(evals[label]) :] for label, trace in traces.items()}
     quantity = "value"
     if optimum is not None or not any(np.any(each < 0) for each in values.values()):
         quantity = "log10 of the " + ("value" if optimum is None else "error")
         values = {label: log_distance(each, optimum or 0.0) for label, each in values.items()}
-    return Panel(problem, quantity, {a: (traces[a].evals, values[a]) for a in traces})
+    return Panel(problem, quantity, {a: (evals[a], values[a]) for a in traces})

@@ -92,9 +92,9 @@ def draw(
             panel(figure.add_subplot(rows, columns, place))
         if shared_legend:
             lines, labels = figure.axes[0].get_legend_handles_labels()
-            figure.legend(
-                lines, labels, loc="outside upper center", ncols=min(8, max(1, len(labels)))
-            )
+            fitting = int(13 * size[0]) // (max(map(len, labels), default=0) + 6)  # characters
+            columns = max(1, min(8, len(labels), fitting))
+            figure.legend(lines, labels, loc="outside upper center", ncols=columns)
         png = io.BytesIO()
         figure.savefig(png, format="png")
     return Picture(name, caption, png.getvalue())

@@ -31,7 +31,7 @@ def as_text(text: str) -> str:
 
 def paper_table(statistics: Statistics) -> str:
     ranks, score = statistics["mean_ranks"], statistics["baseline_score"]
-    note = f"{error_note(statistics)}Means, with the best in bold, over standard deviations."
+    note = f"{error_note(statistics)}Means, with the best in bold, and (standard deviations)."
     lines = [f"% {printable(f'{note} {sign_note(statistics)}').strip()}"]
     lines += [rf"\begin{{tabular}}{{l{'l' * len(ranks)}}}", _RULE]
     lines += [_row("Function", map(as_text, ranks)), _RULE]
@@ -71,4 +71,4 @@ def _mean(cell: Mapping[str, Any], has_rivals: bool) -> str:
 
 
 def _deviation(cell: Mapping[str, Any]) -> str:
-    return _NOTHING if cell["std"] is None else rf"{{\footnotesize $\pm$ {_number(cell['std'])}}}"
+    return _NOTHING if cell["std"] is None else f"({_number(cell['std'])})"

@@ -38,7 +38,7 @@ def _diagram(ranks: Mapping[str, float], difference: float, axes: Axes) -> None:
     spans, half = _alike(sorted(ranks.values()), difference), (count + 1) // 2
     right = max(count, 1 + difference)
     for row, span in enumerate(spans, start=1):
-        axes.plot(span, [-0.45 * row] * 2, color="black", linewidth=4, solid_capstyle="round")
+        axes.plot(span, [-0.45 * row] * 2, color="black", linewidth=4, zorder=3)
     top = 0.45 * len(spans) + 0.8
     for place, (number, (label, rank)) in enumerate(ordered):
         side, depth = (-1, top + place) if place < half else (1, top + count - 1 - place)

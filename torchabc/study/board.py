@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,7 +13,6 @@ from tensorboard.plugins.text import metadata as text_tab
 
 from torchabc.colony.history import Trace
 from torchabc.optimize.events import (
-    BANDS,
     EventWriter,
     activity_curves,
     remove_events,
@@ -21,9 +21,11 @@ from torchabc.optimize.events import (
 )
 from torchabc.reports.tables import Table
 from torchabc.study.batching import Cell
-from torchabc.study.findings import Findings
 from torchabc.study.hparams import parameters_of, write_hparams
 from torchabc.study.job import Job, Shard, some_runs
+
+if TYPE_CHECKING:  # a plan need not wait for SciPy's statistics
+    from torchabc.study.findings import Findings
 
 _MEAN_RANK, _SECONDS = "All problems/mean_rank", "All problems/seconds"
 
@@ -53,13 +55,13 @@ class Board:
             remove_events(earlier)
         self._job, self._options = job, {cell.rows[:2]: cell.options for cell in cells}
         self._writers = [EventWriter(folder / name) for name in _folder_names(list(job.algorithms))]
-        bands = [
-            name
-            for problem in job.problems
-            for group in range(len(problem.groups))
-            for name in spread_names(problem.title(group), problem.quantity, problem.optimum)
-        ]
-        self._writers[0].write_bands({BANDS: bands})
+        self._writers[0].write_bands(
+            {
+                title: spread_names(title, problem.quantity, problem.optimum)
+                for problem in job.problems
+                for title in map(problem.title, range(len(problem.groups)))
+            }
+        )
         self._traces: dict[Shard, Trace] = {}
         self._cells: dict[tuple[int, int], list[Shard]] = defaultdict(list)
         for shard in shards:
@@ -93,7 +95,7 @@ class Board:
     def add(self, algorithm: int, evals: Sequence[int], curves: Mapping[str, np.ndarray]) -> None:
         self._writers[algorithm].write(evals, curves)
 
-    def conclude(self, found: Findings, tables: Sequence[Table]) -> None:
+    def conclude(self, found: "Findings", tables: Sequence[Table]) -> None:
         """Add what concerns a whole comparison."""
         job, (steps, ranks) = self._job, found.rank_curves()
         metrics, parameters = {_MEAN_RANK: "mean rank", _SECONDS: "seconds"}, {}

@@ -29,7 +29,8 @@ def write_hparams(
     numeric = {key for key in keys if all(_is_number(row.get(key, 0)) for row in rows)}
     for key in keys:
         kind = api_pb2.DATA_TYPE_FLOAT64 if key in numeric else api_pb2.DATA_TYPE_STRING
-        experiment.hparam_infos.add(name=key, type=kind)
+        differs = len({str(row[key]) for row in rows if key in row}) > 1  # those are shown first
+        experiment.hparam_infos.add(name=key, type=kind, differs=differs)
     for tag, heading in metrics.items():
         experiment.metric_infos.add(name=api_pb2.MetricName(tag=tag), display_name=heading)
     _write(writers[0], metadata.EXPERIMENT_TAG, experiment=experiment)
