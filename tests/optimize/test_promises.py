@@ -105,8 +105,9 @@ def test_bounds_budget_and_independence_hold_for_any_settings(
     box, extra, runs, seed, compile, **options
 ):
     options["compile"] = compile
-    if options["algorithm"] == "waggle":
+    if VARIANTS[options["algorithm"]]().cycle_type:
         options["update"] = "batched"
+    options["sources"] += options["algorithm"] == "de"  # which needs four
     bounds = doubles([(low, low + width) for low, width in box])
     options["max_evals"] = 2 * options["sources"] + extra
     spy = Spy()
@@ -131,7 +132,7 @@ def test_bounds_budget_and_independence_hold_for_any_settings(
         ({"bounds": [(0, 1e39)], "dtype": torch.float32}, "too far apart"),
         ({"bounds": [(0.2, 0.8)], "integrality": [True]}, "no whole number"),
         ({"integrality": [True]}, "integrality must be 3"),
-        ({"algorithm": "pso"}, "unknown algorithm"),
+        ({"algorithm": "wasp"}, "unknown algorithm"),
         ({"algorithm": torchabc.ABC}, "algorithm must be"),
         ({"runs": 0}, "runs must be at least 1"),
         ({"runs": 2.5}, "runs must be a whole number"),
