@@ -27,7 +27,7 @@ def test_it_needs_only_torch_and_numpy():
     said = subprocess.check_output(
         [sys.executable, "-c", ONLY_TORCH_AND_NUMPY, "--device", "cpu"], text=True
     )
-    assert "22 of 22 checks agree" in said and "skipped: Numba could not be imported" in said
+    assert "24 of 24 checks agree" in said and "skipped: Numba could not be imported" in said
 
 
 def test_it_checks_the_fused_path(capsys, monkeypatch):
@@ -35,7 +35,7 @@ def test_it_checks_the_fused_path(capsys, monkeypatch):
     monkeypatch.setattr(report, "free_bytes", lambda device: 10**7)  # too little for 10,000 runs
     assert report.main(["--device", "cpu"]) == 0
     assert (
-        len(re.findall(r"22 of 22 checks agree; rate \S+ with 25 runs\n", capsys.readouterr().out))
+        len(re.findall(r"24 of 24 checks agree; rate \S+ with 25 runs\n", capsys.readouterr().out))
         == 2
     )
 

@@ -43,7 +43,8 @@ def test_each_step_for_a_gpu_is_traced_as_one_graph(check):
     arguments = {"runs": 2, "seed": 0, "sources": 5, "limit": 1, "max_evals": 57} | check.arguments
     with compiling._many_versions_allowed():
         found, expected = (path.run(check.make(2), **arguments) for path in (traced, EAGER))
-    assert found.x.equal(expected.x) and len(graphs) >= (1 if check.name in SAME_BUT_FOR else 4)
+    steps = 1 if check.name in SAME_BUT_FOR else 3 if check.name == "de" else 4  # DE has no scouts
+    assert found.x.equal(expected.x) and len(graphs) >= steps
 
 
 @needs_compiler

@@ -220,7 +220,9 @@ def test_the_commands_write_what_the_cpus_loop_writes(arguments, files, monkeypa
     assert "msabc: the kernel, in Triton's interpreter." in command(*arguments, "kernel").stderr
     for file in ["results.csv", *files]:
         assert read_csv(f"kernel/{file}") == read_csv(f"loop/{file}")
-    assert read_scalars("kernel/tensorboard/msabc") == read_scalars("loop/tensorboard/msabc")
+    kernel, loop = (read_scalars(f"{out}/tensorboard/msabc") for out in ("kernel", "loop"))
+    untimed = {"All problems/seconds": None}
+    assert kernel | untimed == loop | untimed
 
 
 def compiling(*arguments):

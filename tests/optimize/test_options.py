@@ -26,6 +26,7 @@ def test_maximize_mirrors_minimize(search, target):
 
 def test_a_run_at_its_target_repeats_its_best_point_uncounted(search):
     spy, options = Spy(), {"target": 1.0, "max_evals": 2000, **search, "limit": 30}
+    options["sources"] = 12 if search["algorithm"] == "de" else 6  # six of DE's soon coincide
     result = torchabc.minimize(spy, BOX, runs=6, seed=0, **options)
     assert (result.fun <= 1).all() and result.nfev.min() < result.nfev.max() < 2000
     assert spy.points.shape[1] == result.nfev.max()
