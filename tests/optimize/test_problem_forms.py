@@ -44,7 +44,7 @@ def test_a_colony_that_cannot_follow_an_equality_says_so(caplog):
     torchabc.minimize(sphere, BOX, equalities=lambda x: x.sum(-1), algorithm="waggle", **SMALL)
     assert not caplog.text
     torchabc.minimize(sphere, BOX, constraints=LinearConstraint([1, 1, 1], 2, 2), **SMALL)
-    assert 'algorithm="waggle"' in caplog.text
+    assert 'algorithm="auto" or "waggle"' in caplog.text
 
 
 def test_waggle_follows_a_curved_equality():

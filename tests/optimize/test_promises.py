@@ -63,7 +63,7 @@ def test_the_global_generators_are_neither_read_nor_changed(search):
 
 def test_row_k_is_run_k(search):
     centres = doubles([-4, 0, 4]).view(3, 1, 1)
-    options = {"runs": 3, "seed": 0, "max_evals": 200, **search, "limit": 99}
+    options = {"runs": 3, "seed": 0, "max_evals": 500, **search, "sources": 12, "limit": 99}
     result = torchabc.minimize(lambda x: sphere(x - centres), BOX, **options)
     assert (result.x - centres[:, 0]).abs().max() < 1
 
@@ -147,6 +147,9 @@ def test_bounds_budget_and_independence_hold_for_any_settings(
         ({"max_evals": 49}, "max_evals must be at least 50"),
         ({"max_evals": 99, "algorithm": "mabc"}, "max_evals must be at least 100"),
         ({"limit": -1}, "limit must be at least 0"),
+        ({"time_limit": -1}, "time_limit must lie between"),
+        ({"algorithm": "auto", "update": "sequential"}, "has no meaning for auto"),
+        ({"algorithm": "auto", "max_evals": 0}, "max_evals must be at least 1"),
         ({"target": math.nan}, "target must be finite"),
         ({"x0": [0, 0]}, "x0 must be"),
         ({"x0": [0, 9, 0]}, "x0 is outside the bounds at coordinate 1"),

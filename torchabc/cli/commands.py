@@ -103,7 +103,7 @@ def bench(
         Option(help="Of each algorithm.  [default: 25; bbob 15, cec2017 51, cec2022 30]"),
     ] = None,
     seed: Seed = 0,
-    sources: Sources = 50,
+    sources: Sources = None,
     limit: Limit = None,
     update: Update = "batched",
     max_evals: Annotated[

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 ALGORITHMS = (
-    "Separated by commas: abc, gabc, mpgabc, qabc, mabc, abcvss, msabc, waggle, de, pso. Parameters"
-    " follow colons, as in msabc:switch=random or abc:limit=20:sources=30."
+    "Separated by commas: auto, abc, gabc, mpgabc, qabc, mabc, abcvss, msabc, waggle, de, pso."
+    " Parameters follow colons, as in msabc:switch=random or abc:limit=20:sources=30."
 )
 CASE = (
     "A TOML file, or a bundled case: three-gorges-2020, three-gorges-2020-free,"
@@ -16,7 +16,9 @@ CASE = (
 Algorithms = Annotated[str, Option(help=ALGORITHMS)]
 Runs = Annotated[int, Option(help="Independent runs of each algorithm.")]
 Seed = Annotated[int, Option(help="The runs' seeds follow from it.")]
-Sources = Annotated[int, Option(help="Food sources in a run.")]
+Sources = Annotated[
+    int | None, Option(help="Food sources in a run.  [default: 50, or the choice of auto]")
+]
 Limit = Annotated[
     int | None, Option(help="Failures before a scout redraws a source.  [default: sources x D]")
 ]

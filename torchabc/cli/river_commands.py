@@ -60,7 +60,7 @@ def hydro(
     algorithms: Algorithms = "msabc",
     runs: Runs = 25,
     seed: Seed = 0,
-    sources: Sources = 50,
+    sources: Sources = None,
     limit: Limit = None,
     update: Update = "batched",
     max_evals: Annotated[

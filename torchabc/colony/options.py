@@ -44,6 +44,8 @@ class SearchOptions:
     # that it skips to get there count in `max_evals` and in the state, but are never reported.
     skipped: int = 0
     earlier_marks: tuple[int, ...] = ()  # of its history
+    time_limit: float | None = None
+    open_ended: bool = False  # `max_evals` was not given, and the algorithm can stop by itself
 
     @property
     def budget(self) -> int:

@@ -47,15 +47,16 @@ class Arguments:
         fun: Maps points [runs, points, D] to values [runs, points]; row k is always run k.
             Or a problem that carries its own bounds.
         bounds: D (low, high) pairs, an array or tensor [D, 2], or `scipy.optimize.Bounds`.
-        algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`. Choose
-            "waggle" unless the variables are independent of each other.
+        algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`. For a
+            problem of your own, choose "auto".
         runs: How many independent runs; 1 by default.
         seed: Run k's seed follows from this and k alone. Fresh entropy by default.
         seeds: The runs' own seeds instead.
-        sources: The food sources of a run.
+        sources: The food sources of a run; 50 by default, or what "auto" chooses.
         limit: The failures after which a source is redrawn; sources × D by default.
         max_evals: The exact budget of a run; 5000 × D by default. A larger one continues a
-            checkpoint that has spent its own.
+            checkpoint that has spent its own. Without it, "auto" stops by itself.
+        time_limit: Seconds. The search ends after the step that passes them.
         target: A run stops once it is feasible and at least this good.
         patience: A run stops after this many evaluations without a better point.
         constraints: Maps points to [runs, points, C]; feasible where all are ≤ 0. Or SciPy's
@@ -89,9 +90,10 @@ class Arguments:
     runs: int | None = _argument(None, Use.COLONY)
     seed: int | None = _argument(None, Use.COLONY)
     seeds: Iterable[int] | None = _argument(None, Use.COLONY)
-    sources: int = _argument(50, _SEARCH)
+    sources: int | None = _argument(None, _SEARCH)
     limit: int | None = _argument(None, _SEARCH)
     max_evals: int | None = _argument(None, Use.COLONY | _SHARED)
+    time_limit: float | None = _argument(None, Use.COLONY)
     target: float | None = _argument(None, Use.COLONY | Use.SETTING)
     patience: int | None = _argument(None, _SEARCH | Use.LATER)
     constraints: Any = _argument(None, Use.PROBLEM)

@@ -1,6 +1,5 @@
 """A colony whose points are evaluated elsewhere."""
 
-import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,23 +9,20 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_path, unknown
-from torchabc.colony.cycle import Trial
 from torchabc.colony.evaluator import Evaluator
-from torchabc.colony.ranking import Scores
 from torchabc.colony.variant import Variant
 from torchabc.optimize.arguments import Arguments, Use, names_for
 from torchabc.optimize.checkpoint import (
     GIVEN_TENSORS,
-    continued,
     read_checkpoint,
     restore,
     save_checkpoint,
 )
-from torchabc.optimize.functions import advise_on_equalities
+from torchabc.optimize.functions import advise_on_equalities, suited
 from torchabc.optimize.options import DTYPES, check_options
 from torchabc.optimize.readers import ValueReader, ViolationReader, equality_reader
 from torchabc.optimize.result import Result
-from torchabc.optimize.search import Search
+from torchabc.optimize.starting import new_search
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -40,7 +36,7 @@ class Colony:
     """Ask for points, evaluate them anywhere, and tell their values.
 
     It takes `minimize`'s search arguments: `algorithm`, `runs`, `seed`, `seeds`, `sources`,
-    `limit`, `max_evals`, `target`, `patience`, `x0`, `integrality`, `log_scale`,
+    `limit`, `max_evals`, `time_limit`, `target`, `patience`, `x0`, `integrality`, `log_scale`,
     `equality_tolerance`, `accept_ties`, `update`, `device`, `dtype` and `compile`; and
     `maximize=True`.
     """
@@ -49,45 +45,43 @@ class Colony:
     def __init__(self, bounds: Any, **arguments: Any) -> None:
         for name in arguments.keys() - names_for(Use.COLONY):
             raise TypeError(unknown("argument", name, names_for(Use.COLONY)))
-        self._search = Search(check_options(Arguments(None, bounds, **arguments)), Evaluator())
-        self._asked: tuple[Tensor, Trial] | None = None
+        self._search = new_search(check_options(Arguments(None, bounds, **arguments)), Evaluator())
+        self._asked: Tensor | None = None
         self._kinds: tuple[bool, bool] | None = None  # of limits that were last told
         self._read_values = ValueReader("tell")
-        tolerance = self._search.options.equality_tolerance
-        self._read_limits = ViolationReader("constraints"), equality_reader(tolerance)
+        options = self._search.options
+        readers = ViolationReader("constraints"), equality_reader(options.equality_tolerance)
+        self._read_limits = [suited(read, options) for read in readers]
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent, or every run has stopped."""
-        return self._search.engine.done(self._search.state)
+        """Whether the budget or the time is spent, or every run has stopped."""
+        return self._search.done()
 
     @_with_plain_tensors
     def ask(self) -> Tensor:
         """The next points [runs, points, D]; the same ones until `tell` has been called."""
         if self.done:
             raise RuntimeError("ask was called on a colony that is done; read its result()")
-        self._asked = self._asked or self._search.engine.ask(self._search.state)
-        return self._search.options.in_users_units(self._asked[0].clone())
+        self._asked = self._search.ask() if self._asked is None else self._asked
+        return self._search.options.in_users_units(self._asked.clone())
 
     @_with_plain_tensors
     def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
         """Give the values [runs, points] of the last `ask`; the others are [runs, points, C]."""
         if self._asked is None:
             raise RuntimeError("tell needs an ask before it, and may follow it only once")
-        state, (points, trial) = self._search.state, self._asked
+        search, points = self._search, self._asked
         given = zip(self._read_limits, (constraints, equalities), strict=True)
         parts = [read(limits, points) for read, limits in given if limits is not None]
-        violation = functools.reduce(torch.add, parts) if parts else None
         kinds = constraints is not None, equalities is not None
-        had_limits = state.hive.scores.violation is not None if state.evals else any(kinds)
-        if had_limits != any(kinds) or self._kinds not in (None, kinds):
+        if search.has_limits not in (None, any(kinds)) or self._kinds not in (None, kinds):
             raise ValueError(
                 "constraints must be given to every tell, or to none; so must equalities"
             )
-        if equalities is not None and not state.evals:
-            advise_on_equalities(self._search.options)
-        scores = Scores(self._read_values(values, points), violation)
-        self._search.engine.tell(state, trial, scores)
+        if equalities is not None and not search.evals:
+            advise_on_equalities(search.options)
+        search.tell(self._read_values(values, points), parts)
         self._asked, self._kinds = None, kinds
 
     def result(self) -> Result:
@@ -122,7 +116,7 @@ class Colony:
         arguments["algorithm"] = algorithm or arguments["algorithm"]
         arguments["dtype"] = DTYPES[arguments["dtype"]]
         colony = cls(**arguments, device=device, compile=saved.header["compile"])
-        colony._search = Search(continued(colony._search.options, saved), Evaluator())
+        colony._search = new_search(colony._search.options, Evaluator(), saved)
         restore(colony._search, saved, Path(path))
         if saved.header["asked"]:
             colony.ask()

@@ -34,20 +34,18 @@ def drive(
     callback: Callable[[Result], Any] | None = None,
     save_at_end: bool = True,
 ) -> Result:
-    state = search.state
-    guard = SignalGuard(lambda: state.changing)
+    guard = SignalGuard(lambda: search.changing)
     try:
         with guard.installed() if checkpoint else contextlib.nullcontext():
             _loop(search, checkpoint, watchers, callback, guard)
     except BaseException as error:
         if isinstance(error, torch.OutOfMemoryError):
             error.add_note(OUT_OF_MEMORY)
-        if checkpoint and (state.evals or search.remembered()) and not state.changing:
+        if checkpoint and (search.evals or search.remembered()) and not search.changing:
             save_checkpoint(checkpoint, search)
         raise
     finally:
-        for part in search.one_by_one_parts():
-            part.close()
+        search.close()
     if checkpoint and save_at_end:
         save_checkpoint(checkpoint, search)
     for watch in watchers:
@@ -62,21 +60,16 @@ def _loop(
     callback: Callable[[Result], Any] | None,
     guard: "SignalGuard",
 ) -> None:
-    engine, state, options = search.engine, search.state, search.options
     saved_at = watched_at = time.monotonic()
-    done = engine.done(state)
+    done = search.done()
     while not done:
-        until = options.cycle_end_after(state.evals) if callback else options.max_evals
-        started = time.monotonic()
-        engine.advance(state, until)
-        if search.seconds is not None:
-            search.seconds += time.monotonic() - started
+        has_made_a_cycle = search.advance(by_cycle=callback is not None)
         guard.raise_deferred()
-        done = engine.done(state)
-        if callback and (state.evals == until or done) and _stops(callback, search.result()):
+        done = search.done()
+        if callback and (has_made_a_cycle or done) and _stops(callback, search.result()):
             return
         now = time.monotonic()
-        if now - watched_at >= WATCH_SECONDS and state.history.reached(state.evals):
+        if now - watched_at >= WATCH_SECONDS and search.evals >= search.options.opening_evals:
             watched_at = now
             for watch in watchers:
                 watch(search, False)
@@ -147,7 +140,7 @@ def make_progress_bar(disable: bool = False) -> "Progress":
 def showing_progress(search: Search) -> Iterator[Watcher]:
     with make_progress_bar() as bar:
         task = bar.add_task("Searching", total=search.options.max_evals)
-        yield lambda search, last: bar.update(task, completed=search.state.evals)
+        yield lambda search, last: bar.update(task, completed=search.evals)
 
 
 @contextlib.contextmanager

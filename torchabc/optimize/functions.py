@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -22,8 +22,11 @@ from torchabc.optimize.problem import Problem
 from torchabc.optimize.readers import RangeReader, ValueReader, ViolationReader, equality_reader
 from torchabc.optimize.vectorized import HINT, Vectorized
 from torchabc.processes import check_workers
+from torchabc.variants.auto import Auto
 
 log = logging.getLogger("torchabc")
+
+Reader = TypeVar("Reader", bound=ViolationReader)
 
 
 def make_evaluator(given: Arguments, options: SearchOptions, advise: bool = True) -> Evaluator:
@@ -53,11 +56,16 @@ def make_evaluator(given: Arguments, options: SearchOptions, advise: bool = True
     return Evaluator(function, tuple(part for part, _ in found), options.scale, worst)
 
 
+def suited(read: Reader, options: SearchOptions) -> Reader:
+    read.itemises = isinstance(options.variant, Auto)
+    return read
+
+
 def advise_on_equalities(options: SearchOptions) -> None:
     if options.dim > 1 and options.by_coordinate:
         log.warning(
             "%s changes one variable at a time, so it can hardly move along an equality, and may"
-            ' end feasible but far from the best. algorithm="waggle" can.',
+            ' end feasible but far from the best. algorithm="auto" or "waggle" can.',
             options.variant,
         )
 
@@ -80,9 +88,9 @@ def _constraints(
     for name, given in _listed("constraints", arguments.constraints):
         if not (hasattr(given, "lb") and hasattr(given, "ub")):
             _check_function(name, given, "or one of SciPy's constraint objects")
-            yield wrap(given, ViolationReader(name, HINT)), False
+            yield wrap(given, suited(ViolationReader(name, HINT), options)), False
             continue
-        read = RangeReader(name, given.lb, given.ub, tolerance)
+        read = suited(RangeReader(name, given.lb, given.ub, tolerance), options)
         if np.any(getattr(given, "keep_feasible", False)):
             log.warning("%s: keep_feasible has no effect; see evaluate_infeasible=False.", name)
         part: Objective
@@ -93,7 +101,7 @@ def _constraints(
         yield part, bool(np.any(np.equal(given.lb, given.ub)))
     for name, given in _listed("equalities", arguments.equalities):
         _check_function(name, given, "(SciPy's objects go in constraints)")
-        yield wrap(given, equality_reader(tolerance, HINT)), True
+        yield wrap(given, suited(equality_reader(tolerance, HINT), options)), True
 
 
 def _listed(name: str, given: Any) -> list[tuple[str, Any]]:

@@ -8,34 +8,34 @@ from typing import ParamSpec
 
 from torchabc.checks import check_callable, check_flag, check_path
 from torchabc.optimize.arguments import Arguments
-from torchabc.optimize.checkpoint import continued, read_checkpoint, restore
+from torchabc.optimize.checkpoint import read_checkpoint, restore
 from torchabc.optimize.driver import drive, logging_to, on_terminal, showing_progress
 from torchabc.optimize.functions import make_evaluator
 from torchabc.optimize.options import check_options
 from torchabc.optimize.result import Result
-from torchabc.optimize.search import Search
+from torchabc.optimize.starting import new_search, with_stored_choices
 
 Parameters = ParamSpec("Parameters")
 
 
 def _optimize(given: Arguments) -> Result:
-    options = check_options(given)
+    file = None if given.checkpoint is None else check_path("checkpoint", given.checkpoint, False)
+    saved = read_checkpoint(file) if file and file.exists() else None
+    options = check_options(with_stored_choices(given, saved))
     evaluator = make_evaluator(given, options)
     if given.callback is not None:
         check_callable("callback", given.callback)
     progress = on_terminal() if given.progress is None else check_flag("progress", given.progress)
     folder = None if given.log_dir is None else check_path("log_dir", given.log_dir, folder=True)
-    file = None if given.checkpoint is None else check_path("checkpoint", given.checkpoint, False)
 
-    saved = read_checkpoint(file) if file and file.exists() else None
     if saved and given.seed is None and given.seeds is None:
         stored_seeds = saved.header["settings"]["seeds"]
         if len(stored_seeds) == options.runs:
             options = dataclasses.replace(options, seeds=tuple(stored_seeds))
-    if saved:
-        options = continued(options, saved)
     # A callback may change what the function reads, such as the weight of a penalty.
-    search = Search(options, evaluator, folder is not None, may_trace=given.callback is None)
+    search = new_search(
+        options, evaluator, saved, folder is not None, may_trace=given.callback is None
+    )
     if file and saved:
         restore(search, saved, file)
     with contextlib.ExitStack() as stack:

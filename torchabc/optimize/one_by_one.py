@@ -48,19 +48,24 @@ class OneByOne(Objective):
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
     ) -> Scores:
         """The function is not called for what has `stopped`, which gets 0."""
-        wanted = torch.ones(points.shape[:2], dtype=torch.bool, device=points.device)
-        wanted = wanted if stopped is None else wanted & ~stopped.mask
-        batch, values = points[wanted], points.new_zeros(points.shape[:2])
-        if not len(batch):
-            return Scores(values)
-        answers = self._answers(list(batch.cpu().numpy()), wanted.nonzero()[:, 0].tolist())
+        wanted = np.ones(points.shape[:2], dtype=bool)
+        if stopped is not None:
+            wanted &= ~stopped.mask.cpu().numpy()
+        batch, runs = points.cpu().numpy()[wanted], wanted.nonzero()[0].tolist()
+        if not runs:
+            return Scores(points.new_zeros(points.shape[:2]))
+        answers = self._answers(list(batch), runs)
         if len({answer.size for answer in answers}) > 1:
             raise ValueError(
                 f"{self._read.name} must return the same count of numbers for every point"
             )
-        table = np.stack(answers)[None]
-        found = self._read(table[..., 0] if table.shape[2] == 1 else table, batch[None])
-        return Scores(values.masked_scatter_(wanted, found))
+        table = np.array(answers)
+        table = table[:, 0] if table.shape[1] == 1 else table
+        if stopped is None:
+            return Scores(self._read(table.reshape(wanted.shape + table.shape[1:]), points))
+        mask = torch.from_numpy(wanted).to(points.device)
+        (found,) = self._read(table[None], points[mask][None])
+        return Scores(found.new_zeros(*mask.shape, *found.shape[1:]).index_put_((mask,), found))
 
     def remembered(self) -> dict[str, Tensor]:
         """For a checkpoint."""

@@ -18,8 +18,9 @@ from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_
 from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
 from torchabc.optimize.engines import can_compile
 from torchabc.variants import resolve, sizes_in
+from torchabc.variants.auto import Auto, sources_for
 
-EVALS_PER_DIMENSION = 5000
+SOURCES, EVALS_PER_DIMENSION = 50, 5000
 UPDATES = ("batched", "sequential")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _LARGEST_SEED = 2**256
@@ -39,18 +40,22 @@ def check_options(given: Arguments) -> SearchOptions:
 
     # A user's move may read something that has changed since the last search.
     needs = (_remembered_needs if is_built_in(variant) else measure_needs)(variant)
-    sources = check_integer("sources", given.sources, needs.sources, why=f" for {variant}")
+    is_auto = isinstance(variant, Auto)
+    budget = EVALS_PER_DIMENSION * dim if given.max_evals is None else given.max_evals
+    sources = SOURCES if given.sources is None else given.sources
+    if is_auto and given.sources is None:
+        starts = 0 if given.x0 is None else torch.atleast_2d(as_numbers("x0", given.x0)).shape[-2]
+        sources = max(sources_for(dim, check_integer("max_evals", budget, 1)), min(starts, SOURCES))
+    sources = check_integer("sources", sources, needs.sources, why=f" for {variant}")
     sequential = check_choice("update", given.update, UPDATES) == "sequential"
     if sequential and variant.cycle_type:
         raise ValueError(
             f'update="sequential" has no meaning for {variant}, whose bees all fly at once'
         )
     limit = sources * dim if given.limit is None else check_integer("limit", given.limit, 0)
+    least = 1 if is_auto else needs.first_sets * sources
     max_evals = check_integer(
-        "max_evals",
-        EVALS_PER_DIMENSION * dim if given.max_evals is None else given.max_evals,
-        needs.first_sets * sources,
-        why=f", the first population of {variant}",
+        "max_evals", budget, least, why=f", the first population of {variant}"
     )
     seeds = _read_seeds(given.seeds, given.seed, given.runs)
     runs = len(seeds) or check_integer(
@@ -63,7 +68,7 @@ def check_options(given: Arguments) -> SearchOptions:
     x0 = None if given.x0 is None else _read_x0(given.x0, box, users_space, runs, sources)
     if x0 is not None and scale is not None:
         scale, x0 = scale._replace(x0=x0), scale.to_search(x0)
-    seed = None if given.seed is None else check_seed(given.seed)
+    seed, limited = None if given.seed is None else check_seed(given.seed), given.time_limit
     return SearchOptions(
         variant=variant,
         needs=needs,
@@ -77,10 +82,12 @@ def check_options(given: Arguments) -> SearchOptions:
         accept_ties=check_flag("accept_ties", given.accept_ties),
         sequential=sequential,
         maximize=check_flag("maximize", given.maximize),
-        compile=check_flag("compile", given.compile) and can_compile(device),
+        compile=check_flag("compile", given.compile) and not is_auto and can_compile(device),
         patience=None if given.patience is None else check_integer("patience", given.patience, 1),
         equality_tolerance=check_number("equality_tolerance", given.equality_tolerance, 0),
         scale=scale,
+        time_limit=None if limited is None else check_number("time_limit", limited, 0),
+        open_ended=is_auto and given.max_evals is None,
     )
 
 

@@ -1,6 +1,8 @@
 """Reads what users' functions return, and what is told to a `Colony`."""
 
+import functools
 import logging
+import math
 from typing import Any
 
 import numpy as np
@@ -65,6 +67,8 @@ class ViolationReader(ValueReader):
     """The same for constraints: the sum of each point's positive ones."""
 
     _has_warned = False
+    # If set, it gives the values [runs, points, C] in place of their sum. A descent needs them.
+    itemises = False
 
     def __call__(self, returned: Any, points: Tensor) -> Tensor:
         self._warn_of_booleans(returned)
@@ -75,22 +79,21 @@ class ViolationReader(ValueReader):
                 f"{self.name} must give shape [{runs}, {count}, C] or [{runs}, {count}], that is"
                 f" [runs, points, C], but got {list(limits.shape)}. {self._hint}".rstrip()
             )
-        if limits.ndim == 3 and not limits.shape[2]:
-            return points.new_zeros(points.shape[:2])
-        excess = self._beyond(limits.to(points.device, torch.float64)).clamp_min(0).contiguous()
-        total = ordered_sum(excess) if excess.ndim == 3 else excess
-        if points.dtype == total.dtype:
-            return total
-        # Rounding to float32 must not turn a tiny violation into none.
-        tiny = torch.finfo(points.dtype).tiny
-        return torch.where(total > 0, total.clamp_min(tiny), total).to(points)
+        limits = limits.to(points.device, torch.float64)
+        sides = self._sides(limits) if limits.numel() else (limits,)
+        if self.itemises and not limits.numel():
+            return limits.new_full((*limits.shape[:2], 1), -math.inf)
+        if self.itemises:
+            return torch.cat([torch.atleast_3d(side) for side in sides], 2)
+        return violation_of(functools.reduce(torch.maximum, sides), points.dtype)
 
     def of_one_point(self, returned: Any) -> np.ndarray:
         self._warn_of_booleans(returned)
         return self._as_array(returned).ravel()
 
-    def _beyond(self, limits: Tensor) -> Tensor:
-        return limits
+    def _sides(self, limits: Tensor) -> tuple[Tensor, ...]:
+        """How far beyond each side of its range each value is."""
+        return (limits,)
 
     def _warn_of_booleans(self, returned: Any) -> None:
         if not self._has_warned and _holds_booleans(returned):
@@ -116,22 +119,37 @@ class RangeReader(ViolationReader):
             raise ValueError(f"{name}: lb and ub must be numbers or vectors with lb <= ub")
         self._range = torch.stack([low, high, equal.double() * tolerance]).view(3, -1)
 
-    def _beyond(self, limits: Tensor) -> Tensor:
+    def _sides(self, limits: Tensor) -> tuple[Tensor, ...]:
         self._range = self._range.to(limits.device)
-        (low, high, slack), limits = self._range, limits.reshape(*limits.shape[:2], -1)
+        (low, high, slack), limits = (
+            self._range,
+            limits if limits.ndim == 3 else limits.unsqueeze(2),
+        )
         if len(low) not in (1, limits.shape[2]):
             raise ValueError(
                 f"{self.name} gave {limits.shape[2]} values, but has {len(low)} limits"
             )
         # Infinity is not beyond an infinite limit, though their difference is NaN.
-        below = torch.where(limits >= low, 0, low - limits)
-        return below + torch.where(limits <= high, 0, limits - high) - slack
+        below = torch.where(limits == low, 0, low - limits)
+        return below - slack, torch.where(limits == high, 0, limits - high) - slack
 
     def _warn_of_booleans(self, returned: Any) -> None:
         if _holds_booleans(returned):
             raise TypeError(
                 f"{self.name} must return numbers, not true or false: for a == b, return a - b"
             )
+
+
+def violation_of(margins: Tensor, dtype: torch.dtype) -> Tensor:
+    """The sum of each point's positive margins, [runs, points, C] or [runs, points]."""
+    if margins.ndim == 3 and not margins.shape[2]:
+        return margins.new_zeros(margins.shape[:2], dtype=dtype)
+    excess = margins.clamp_min(0).contiguous()
+    total = ordered_sum(excess) if excess.ndim == 3 else excess
+    if dtype == total.dtype:
+        return total
+    # Rounding to float32 must not turn a tiny violation into none.
+    return torch.where(total > 0, total.clamp_min(torch.finfo(dtype).tiny), total).to(dtype)
 
 
 def equality_reader(tolerance: float, hint: str = "") -> RangeReader:

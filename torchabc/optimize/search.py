@@ -1,20 +1,33 @@
-"""An engine with its state, and the result of the two."""
+"""A batch of runs on its way, and the usual kind: an engine with its state."""
 
 import dataclasses
+import functools
 import logging
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
+from torchabc.colony.cycle import Trial
 from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.history import Trace
 from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores
 from torchabc.colony.state import new_state
 from torchabc.optimize.engines import make_engine
 from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.result import Result, make_result
+from torchabc.optimize.resuming import kept_rows, read_population
+from torchabc.optimize.tensor_file import TensorFile
 
 log = logging.getLogger("torchabc")
 
+# Why a run has ended.
+SPENT, REACHED, IDLE, CONVERGED = "spent", "reached", "idle", "converged"
+_HISTORY = ("value", "violation", "activity")
 _UNTRUE = (
     "DO NOT TRUST {} of {} runs: your function or constraints give their best points other values"
     " than the compiled copy did. Something that they read has changed during the search, or they"
@@ -22,7 +35,143 @@ _UNTRUE = (
 )
 
 
-class Search:
+class Search(ABC):
+    """What `minimize`, `Colony`, checkpoints and studies need of a search."""
+
+    def __init__(self, options: SearchOptions, evaluator: Evaluator) -> None:
+        self.options, self.evaluator = options, evaluator
+        self.seconds: float | None = 0.0  # of its steps; unknown if a checkpoint does not say
+        self._made_at, self._is_late = time.monotonic(), False
+
+    @property
+    @abstractmethod
+    def evals(self) -> int:
+        """How far it has come toward `options.max_evals`."""
+
+    @property
+    @abstractmethod
+    def changing(self) -> bool:
+        """True while it is half updated, and must not be saved."""
+
+    @property
+    @abstractmethod
+    def has_limits(self) -> bool | None:
+        """Whether its scores come with a violation; None before the first."""
+
+    @abstractmethod
+    def path(self) -> str:
+        """How its steps are made, for the user."""
+
+    def done(self) -> bool:
+        return self._is_late or self._is_finished()
+
+    def advance(self, by_cycle: bool) -> bool:
+        """Evaluate some steps, or at most the rest of a cycle. It says whether that has ended."""
+        started = time.monotonic()
+        has_ended = self._advance(by_cycle)
+        self.seconds = None if self.seconds is None else self.seconds + time.monotonic() - started
+        self._look_at_the_clock()
+        return has_ended
+
+    @abstractmethod
+    def ask(self) -> Tensor:
+        """The next points [runs, points, D], before any scale."""
+
+    def tell(self, value: Tensor, limits: Sequence[Tensor]) -> None:
+        """The answers to `ask`. The `limits` are as their readers give them."""
+        self._tell(value, limits)
+        self._look_at_the_clock()
+
+    @abstractmethod
+    def trace(self, up_to_now: bool = False) -> Trace:
+        """At the marks that it has reached and, if asked, where it stands now."""
+
+    @abstractmethod
+    def full_trace(self) -> Trace:
+        """Up to the end of the budget. A run that has stopped stays as it is."""
+
+    def result(self, unfinished: str = "The search is still running.") -> Result:
+        if not self.evals:
+            raise RuntimeError("there is no result before the first points have been evaluated")
+        options, (x, used) = self.options, self._bests()
+        x, trace = options.in_users_units(x[:, None])[:, 0].clone(), self.trace(up_to_now=True)
+        return make_result(x, trace, used, options.seeds, options.sign, self._reason(unfinished))
+
+    def verified(self, result: Result) -> Result:
+        return result
+
+    @abstractmethod
+    def stored(self) -> TensorFile:
+        """Its state, for a checkpoint. The header has its `evals`."""
+
+    @abstractmethod
+    def take_up(self, saved: TensorFile) -> None:
+        """Go on from there. A `KeyError` or `ValueError` names what is not usable."""
+
+    def one_by_one_parts(self) -> list[OneByOne]:
+        return [part for part in self.evaluator.parts if isinstance(part, OneByOne)]
+
+    def remembered(self) -> dict[str, Tensor]:
+        """What `remember=True` has kept, under its names in a checkpoint."""
+        return {
+            f"remembered.{number}.{name}": tensor
+            for number, part in enumerate(self.one_by_one_parts())
+            for name, tensor in part.remembered().items()
+        }
+
+    def close(self) -> None:
+        """Let go of its processes and threads."""
+        for part in self.one_by_one_parts():
+            part.close()
+
+    @abstractmethod
+    def _advance(self, by_cycle: bool) -> bool: ...
+
+    @abstractmethod
+    def _tell(self, value: Tensor, limits: Sequence[Tensor]) -> None: ...
+
+    @abstractmethod
+    def _is_finished(self) -> bool: ...
+
+    @abstractmethod
+    def _endings(self) -> Sequence[str | None]:
+        """None for a run that goes on."""
+
+    @abstractmethod
+    def _bests(self) -> tuple[Tensor, Tensor]:
+        """Each run's best point [runs, D], and its evaluations [runs]."""
+
+    def _look_at_the_clock(self) -> None:
+        """Only after a step, so that `done` does not change between two calls."""
+        limit = self.options.time_limit
+        self._is_late = limit is not None and time.monotonic() - self._made_at >= limit
+
+    def _reason(self, unfinished: str) -> str:
+        options, counts = self.options, Counter(self._endings())
+        if counts[None]:
+            late = f"The time limit of {options.time_limit or 0:g} s has passed."
+            return late if self._is_late else unfinished
+        if counts[REACHED] == options.runs:
+            return "Every run reached the target."
+        parts = [f"The budget of {options.budget} evaluations is spent."] * bool(counts[SPENT])
+        if options.target is not None:
+            parts.append(f"{counts[REACHED]} of {options.runs} runs reached the target.")
+        if counts[IDLE]:
+            parts.append(
+                f"{counts[IDLE]} of {options.runs} runs ran out of patience, after"
+                f" {options.patience} evaluations without a better point."
+            )
+        if counts[CONVERGED]:
+            parts.append(
+                f"{counts[CONVERGED]} of {options.runs} runs stopped by themselves, because further"
+                " starts kept finding the same best."
+            )
+        return " ".join(parts)
+
+
+class ColonySearch(Search):
+    """All runs make the same steps."""
+
     def __init__(
         self,
         options: SearchOptions,
@@ -30,30 +179,39 @@ class Search:
         with_activity: bool = False,
         may_trace: bool = True,
     ) -> None:
-        self.options = options
+        super().__init__(options, evaluator)
         self.engine = make_engine(options, evaluator, may_trace)
         self.state = new_state(options, with_activity)
-        self.seconds: float | None = 0.0  # of its steps; unknown if a checkpoint does not say
+        self._trial = Trial(None)
+
+    @property
+    def evals(self) -> int:
+        return self.state.evals
+
+    @property
+    def changing(self) -> bool:
+        return self.state.changing
+
+    @property
+    def has_limits(self) -> bool | None:
+        return self.state.hive.scores.violation is not None if self.evals else None
+
+    def path(self) -> str:
+        return self.engine.path()
+
+    def ask(self) -> Tensor:
+        points, self._trial = self.engine.ask(self.state)
+        return points
 
     def trace(self, up_to_now: bool = False) -> Trace:
         return self.state.trace(self.options, up_to_now)
 
     def full_trace(self) -> Trace:
-        """Up to the end of the budget. A search whose runs have all stopped stays as it is."""
         ahead, history = dataclasses.replace(self.state), self.state.history
         for mark in history.marks[history.reached(ahead.evals) :]:
             ahead.evals = mark
             ahead.record(self.options)
         return ahead.trace(self.options, up_to_now=False)
-
-    def result(self, unfinished: str = "The search is still running.") -> Result:
-        state, options = self.state, self.options
-        x = options.in_users_units(state.hive.best.x)[:, 0].clone()
-        assert state.population is not None
-        used = state.population.used[:, 0].clone()
-        used = used if options.stops_early else used.fill_(state.evals - options.skipped)
-        trace, reason = self.trace(up_to_now=True), self._reason() or unfinished
-        return make_result(x, trace, used, options.seeds, options.sign, reason)
 
     def verified(self, result: Result) -> Result:
         """The result, with a loud word if a traced function has changed during the search."""
@@ -65,33 +223,49 @@ class Search:
         message = f"{result.message} {warning}"
         return dataclasses.replace(result, success=result.success & ~wrong, message=message)
 
-    def one_by_one_parts(self) -> list[OneByOne]:
-        return [part for part in self.engine.evaluator.parts if isinstance(part, OneByOne)]
+    def stored(self) -> TensorFile:
+        state, options, reached = self.state, self.options, self.state.history.reached(self.evals)
+        header = {"evals": state.evals, "skipped": options.skipped}
+        tensors = {f"history.{name}": getattr(state.history, name)[:reached] for name in _HISTORY}
+        tensors |= state.population.named() if state.population else {}
+        return TensorFile(header | {"earlier_marks": list(options.earlier_marks)}, tensors)
 
-    def remembered(self) -> dict[str, Tensor]:
-        """What `remember=True` has kept, under its names in a checkpoint."""
-        return {
-            f"remembered.{number}.{name}": tensor
-            for number, part in enumerate(self.one_by_one_parts())
-            for name, tensor in part.remembered().items()
-        }
+    def take_up(self, saved: TensorFile) -> None:
+        state, options = self.state, self.options
+        evals = saved.header["evals"] + options.skipped - saved.header["skipped"]
+        state.evals, state.population = evals, read_population(self.engine, saved.tensors, evals)
+        is_extended = options.budget > saved.header["settings"]["max_evals"]
+        for name in _HISTORY:
+            rows = saved.tensors[f"history.{name}"]
+            rows = rows[kept_rows(len(rows))] if is_extended else rows
+            getattr(state.history, name)[: len(rows)] = rows
+        if len(rows) < state.history.reached(evals):
+            state.record(options)
 
-    def _reason(self) -> str | None:
-        options, stopped = self.options, self.engine.stopped(self.state)
-        runs, reached = options.runs, int(self.engine.at_target(self.state).sum())
+    def _advance(self, by_cycle: bool) -> bool:
+        options = self.options
+        until = options.cycle_end_after(self.evals) if by_cycle else options.max_evals
+        self.engine.advance(self.state, until)
+        return self.evals == until
+
+    def _tell(self, value: Tensor, limits: Sequence[Tensor]) -> None:
+        violation = functools.reduce(torch.add, limits) if limits else None
+        self.engine.tell(self.state, self._trial, Scores(value, violation))
+
+    def _is_finished(self) -> bool:
+        return self.engine.done(self.state)
+
+    def _endings(self) -> Sequence[str | None]:
+        stopped, reached = (
+            self.engine.stopped(self.state),
+            int(self.engine.at_target(self.state).sum()),
+        )
         idle = 0 if stopped is None else int(stopped.mask.sum()) - reached
-        if reached == runs:
-            return "Every run reached the target."
-        parts = []
-        if reached + idle < runs:
-            if self.state.evals < options.max_evals:
-                return None
-            parts.append(f"The budget of {options.budget} evaluations is spent.")
-        if options.target is not None:
-            parts.append(f"{reached} of {runs} runs reached the target.")
-        if idle:
-            parts.append(
-                f"{idle} of {runs} runs ran out of patience, after {options.patience} evaluations"
-                " without a better point."
-            )
-        return " ".join(parts)
+        rest = SPENT if self.evals >= self.options.max_evals else None
+        return [REACHED] * reached + [IDLE] * idle + [rest] * (self.options.runs - reached - idle)
+
+    def _bests(self) -> tuple[Tensor, Tensor]:
+        assert self.state.population is not None
+        options, used = self.options, self.state.population.used[:, 0].clone()
+        used = used if options.stops_early else used.fill_(self.evals - options.skipped)
+        return self.state.hive.best.x[:, 0], used

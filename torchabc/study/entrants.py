@@ -9,7 +9,7 @@ from torchabc.checks import check_integer, unknown
 from torchabc.colony.variant import Variant, full_text, is_built_in
 from torchabc.study.baselines import BASELINES
 from torchabc.study.external import External, StandIn
-from torchabc.variants import SIZES, VARIANTS, from_text, parse_value, resolve
+from torchabc.variants import ALGORITHMS, SIZES, from_text, parse_value, resolve
 
 
 class Entrant(NamedTuple):
@@ -79,7 +79,7 @@ def _entrant(algorithm: Any, externals: bool) -> Entrant:
         return Entrant(algorithm)
     if not isinstance(algorithm, str):
         return Entrant(resolve(algorithm))
-    found, sizes = from_text(algorithm, {**VARIANTS, **(BASELINES if externals else {})})
+    found, sizes = from_text(algorithm, {**ALGORITHMS, **(BASELINES if externals else {})})
     return Entrant(found if isinstance(found, Variant) else External(found), sizes)
 
 

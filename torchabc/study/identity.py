@@ -32,7 +32,7 @@ def search_settings(job: Job, cells: list[Cell], given: dict[str, Any]) -> dict[
     def of_each(name: str) -> Any:
         """One value, or one for each problem; by algorithm if those differ."""
         found = {
-            label: _one_or_all([getattr(c.options, name) for c in cells[n * count :][:count]])
+            label: _one_or_all([_setting(c, name) for c in cells[n * count :][:count]])
             for n, (label, entrant) in enumerate(job.algorithms.items())
             if name == "max_evals" or not entrant.is_external
         }
@@ -52,6 +52,10 @@ def search_settings(job: Job, cells: list[Cell], given: dict[str, Any]) -> dict[
         settings["functions"] = [problem.name for problem in job.problems]
         settings["problem_fingerprint"] = problem_fingerprint(job, cells)
     return settings
+
+
+def _setting(cell: Cell, name: str) -> Any:
+    return None if name == "max_evals" and cell.options.open_ended else getattr(cell.options, name)
 
 
 def _one_or_all(values: list[Any]) -> Any:

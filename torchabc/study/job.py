@@ -21,6 +21,7 @@ from torchabc.optimize.functions import make_evaluator
 from torchabc.optimize.options import check_options, check_seed
 from torchabc.optimize.problem import Problem
 from torchabc.optimize.search import Search
+from torchabc.optimize.starting import new_search
 from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.costs import Cost
 from torchabc.study.entrants import Entrant
@@ -186,7 +187,8 @@ class Job:
     ) -> tuple[ShardResult, str]:
         given, own = self.arguments(shard), slice(shard.start - shard.stop, None)
         options = check_options(given)
-        search = Search(options, make_evaluator(given, options, advise=False), with_activity=True)
+        evaluator = make_evaluator(given, options, advise=False)
+        search = new_search(options, evaluator, with_activity=True)
         if checkpoint.exists():
             try:
                 restore(search, read_checkpoint(checkpoint), checkpoint)
@@ -200,7 +202,7 @@ class Job:
         result = drive(search, checkpoint, [watch], save_at_end=False)
         trace = some_runs(search.full_trace(), own)
         outcome = ShardResult(result.x[own], trace, result.nfev[own], search.seconds)
-        return outcome, search.engine.path()
+        return outcome, search.path()
 
     def _run_external(self, shard: Shard, external: External) -> ShardResult:
         """Its shard is one run, since nobody can save another library's state."""

@@ -8,6 +8,7 @@ from torchabc.checks import check_integer, unknown
 from torchabc.colony.variant import Variant
 from torchabc.variants.abc import ABC
 from torchabc.variants.abcvss import ABCVSS
+from torchabc.variants.auto import Auto
 from torchabc.variants.de import DE
 from torchabc.variants.gabc import GABC
 from torchabc.variants.mabc import MABC
@@ -20,6 +21,7 @@ from torchabc.variants.waggle import Waggle
 __all__ = [
     "ABC",
     "ABCVSS",
+    "ALGORITHMS",
     "DE",
     "GABC",
     "MABC",
@@ -41,6 +43,7 @@ VARIANTS: dict[str, type[Variant]] = {
     kind.__name__.lower(): kind
     for kind in (ABC, GABC, MPGABC, QABC, MABC, ABCVSS, MsABC, Waggle, DE, PSO)
 }
+ALGORITHMS = {"auto": Auto, **VARIANTS}
 
 
 def resolve(algorithm: str | Variant) -> Variant:
@@ -50,11 +53,11 @@ def resolve(algorithm: str | Variant) -> Variant:
         raise TypeError(
             f"algorithm must be a name or an object such as torchabc.MsABC(), not {algorithm!r}"
         )
-    return from_text(algorithm, VARIANTS)[0]
+    return from_text(algorithm, ALGORITHMS)[0]
 
 
 def sizes_in(algorithm: str | Variant) -> dict[str, Any]:
-    return from_text(algorithm, VARIANTS)[1] if isinstance(algorithm, str) else {}
+    return from_text(algorithm, ALGORITHMS)[1] if isinstance(algorithm, str) else {}
 
 
 def from_text(algorithm: str, kinds: Mapping[str, Any]) -> tuple[Any, dict[str, int]]:

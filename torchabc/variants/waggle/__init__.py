@@ -1,7 +1,7 @@
 """Waggle, the adaptive colony. It is not in the paper; docs/waggle.md credits its parts."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,7 +38,7 @@ class Waggle(VectorVariant):
     dance: bool = True
     restarts: bool = True
     strategies = ("coordinate", "vector", "dance")
-    gauges = ("log10_step_size", "restarts")
+    gauges: ClassVar[tuple[str, ...]] = ("log10_step_size", "restarts")
 
     def __post_init__(self) -> None:
         for name in ("employed", "dance", "restarts"):

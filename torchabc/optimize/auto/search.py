@@ -1,0 +1,200 @@
+"""A batch of runs of "auto". Each asks for its own count of points, and short rows are filled."""
+
+import bisect
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.history import Trace, mark_evals
+from torchabc.colony.hive import TALLY_SIZE
+from torchabc.colony.objective import Objective, Stopped
+from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores, comparable, reported
+from torchabc.colony.streams import Draws
+from torchabc.optimize.auto.answers import Answers
+from torchabc.optimize.auto.ledger import COLONY, DESCENT, LINES, OPENING
+from torchabc.optimize.auto.run import Run
+from torchabc.optimize.readers import violation_of
+from torchabc.optimize.search import CONVERGED, IDLE, REACHED, SPENT, Search
+from torchabc.optimize.tensor_file import TensorFile
+
+
+class AutoSearch(Search):
+    def __init__(self, options: SearchOptions, evaluator: Evaluator) -> None:
+        super().__init__(options, evaluator)
+        self._runs = [Run(options, number) for number in range(options.runs)]
+        self._limits = _Limits(evaluator.constraints)
+        together = (self._limits,) * bool(evaluator.constraints)
+        self._scoring = dataclasses.replace(evaluator, constraints=together)
+        self._marks, self._changing = mark_evals(1, 1, options.max_evals), False
+        self._columns: int | None = None  # of the margins, once some have been told
+        self._count_points()
+
+    @property
+    def changing(self) -> bool:
+        return self._changing
+
+    @property
+    def evals(self) -> int:
+        """Those of the slowest run that goes on, or of the longest once all have ended."""
+        used = [run.ledger.used for run in self._runs]
+        going_on = (each for each, count in zip(used, self._counts, strict=True) if count)
+        return min(going_on, default=max(used))
+
+    @property
+    def has_limits(self) -> bool | None:
+        return None if self._columns is None else self._columns > 0
+
+    def path(self) -> str:
+        return "SciPy and torch operations, run by run"
+
+    def close(self) -> None:
+        super().close()
+        for run in self._runs:
+            run.close()
+
+    def ask(self) -> Tensor:
+        """A run's best point fills its row."""
+        shape = len(self._runs), max(self._counts), self.options.dim
+        points = np.empty(shape, np.float64 if self.options.dtype == torch.float64 else np.float32)
+        for row, run, count in zip(points, self._runs, self._counts, strict=True):
+            row[:count] = run.points()[:count]
+            if count < len(row):
+                row[count:] = run.ledger.best.x or row[0]
+        return torch.from_numpy(points).to(self.options.device)
+
+    def trace(self, up_to_now: bool = False) -> Trace:
+        now = max(run.ledger.used for run in self._runs) if up_to_now else self.evals
+        marks = self._marks[: bisect.bisect_right(self._marks, now)]
+        return self._trace(marks + [now] * (up_to_now and marks[-1:] != [now]))
+
+    def full_trace(self) -> Trace:
+        return self._trace(self._marks)
+
+    def stored(self) -> TensorFile:
+        headers, tensors = [], dict[str, Tensor]()
+        for number, run in enumerate(self._runs):
+            header, own = run.stored()
+            headers.append(header)
+            tensors |= {f"run {number}/{name}": tensor for name, tensor in own.items()}
+        used = max(run.ledger.used for run in self._runs)
+        return TensorFile({"evals": used, "runs": headers, "columns": self._columns}, tensors)
+
+    def take_up(self, saved: TensorFile) -> None:
+        by_run: list[dict[str, Tensor]] = [{} for _ in self._runs]
+        for name, tensor in saved.tensors.items():
+            if name.startswith("run "):
+                number, _, own = name.removeprefix("run ").partition("/")
+                by_run[int(number)][own] = tensor
+        for run, header, tensors in zip(self._runs, saved.header["runs"], by_run, strict=True):
+            run.take_up(header, tensors)
+        self._columns = saved.header["columns"]
+        self._count_points()
+
+    def _advance(self, by_cycle: bool) -> bool:
+        points, stopped = self.ask(), None
+        if min(self._counts) < points.shape[1]:
+            counts = torch.tensor(self._counts, device=points.device).unsqueeze(1)
+            is_filler = torch.arange(points.shape[1], device=points.device) >= counts
+            stopped = Stopped(is_filler, points.clone())
+        value, own_limits = self._scoring.score_points(points, self._noise(points), stopped)
+        margins = self._limits.last
+        if self.evaluator.function and self.evaluator.function.has_limits:
+            assert own_limits is not None  # which holds all, and says only that some are broken
+            margins = [own_limits.double().unsqueeze(2)]
+        self._tell(value, margins)
+        return True
+
+    def _tell(self, value: Tensor, limits: Sequence[Tensor]) -> None:
+        cost = self.options.sign * value.cpu().numpy().astype(float)
+        excess, margins = np.zeros(cost.shape), np.empty((*cost.shape, 0))
+        if limits or not np.isfinite(cost).all():  # torch would take longer than a cheap function
+            violation = _violation(limits, value.dtype) if limits else None
+            scores = comparable(Scores(self.options.sign * value, violation))
+            cost = scores.value.double().cpu().numpy()
+            if scores.violation is not None:
+                excess = scores.violation.double().cpu().numpy()
+                margins = torch.cat([*limits], 2).cpu().numpy()
+        if self._columns not in (None, margins.shape[2]):
+            raise ValueError("the constraints must give the same count of numbers at every step")
+        self._changing, self._columns = True, margins.shape[2]
+        for number, (run, count) in enumerate(zip(self._runs, self._counts, strict=True)):
+            if count:
+                run.tell(
+                    Answers(run.points(), *(a[number, :count] for a in (cost, excess, margins)))
+                )
+        self._count_points()
+        self._changing = False
+
+    def _noise(self, points: Tensor) -> Draws:
+        if not self.evaluator.noisy:
+            return ()
+        seeds = zip(self._runs, self.options.seeds, strict=True)
+        rows = [
+            np.random.default_rng([run.ledger.used, seed, 1]).random(points.shape[1])
+            for run, seed in seeds
+        ]
+        return (torch.from_numpy(np.stack(rows)).to(points.device),)
+
+    def _count_points(self) -> None:
+        self._counts = [0 if self._ending(run) else len(run.points()) for run in self._runs]
+
+    def _ending(self, run: Run) -> str | None:
+        options, ledger = self.options, run.ledger
+        if options.target is not None and ledger.best.key <= (0, options.sign * options.target):
+            return REACHED
+        if options.patience is not None and ledger.used - ledger.last_gain >= options.patience:
+            return IDLE
+        if options.open_ended and ledger.has_converged(options.dim):
+            return CONVERGED
+        return SPENT if ledger.used >= run.budget else None
+
+    def _is_finished(self) -> bool:
+        return not any(self._counts)
+
+    def _endings(self) -> list[str | None]:
+        return list(map(self._ending, self._runs))
+
+    def _bests(self) -> tuple[Tensor, Tensor]:
+        ledgers, options = [run.ledger for run in self._runs], self.options
+        x = torch.tensor(
+            [each.best.x for each in ledgers], dtype=options.dtype, device=options.device
+        )
+        return x, torch.tensor([each.used for each in ledgers], device=options.device)
+
+    def _trace(self, marks: list[int]) -> Trace:
+        options, keys, turns = self.options, [], []
+        for ledger in (run.ledger for run in self._runs):
+            gains = np.array([(0, 0.0, math.inf), *ledger.gains])
+            keys.append(gains[np.searchsorted(gains[:, 0], marks, "right") - 1, 1:])
+            since, whose = zip((0, OPENING), *ledger.turns, (ledger.used, "nobody"), strict=True)
+            turns.append(np.array(whose)[np.searchsorted(since, marks) - 1])
+        found = torch.from_numpy(np.stack(keys)).to(options.device, options.dtype)
+        activity = np.full((len(marks), TALLY_SIZE + 4), math.nan)
+        for column, turn in enumerate((LINES, DESCENT, COLONY), start=TALLY_SIZE + 1):
+            activity[:, column] = np.mean(np.stack(turns) == turn, axis=0)
+        value, violation = options.sign * reported(found[..., 1]), found[..., 0].contiguous()
+        return Trace(marks, value, violation, torch.from_numpy(activity))
+
+
+def _violation(limits: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+    return functools.reduce(torch.add, (violation_of(each, dtype) for each in limits))
+
+
+class _Limits(Objective):
+    """All constraints as one. It gives their violation, and keeps their margins."""
+
+    def __init__(self, parts: Sequence[Objective]) -> None:
+        self._parts, self.last = parts, list[Tensor]()
+
+    def score_points(
+        self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
+    ) -> Scores:
+        self.last = [part.score_points(points.clone(), (), stopped).value for part in self._parts]
+        return Scores(_violation(self.last, points.dtype))
