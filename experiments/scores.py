@@ -1,8 +1,11 @@
-"""Waggle against its peers. Usage: waggle_scores.py bbob [D ...] | ablation | cec | nist FOLDER
+"""Auto and Waggle against their peers.
+
+Usage: scores.py bbob [D ...] | ablation | cec [NAME ...] | nist FOLDER [NAME ...]
 
 FOLDER holds the .dat files of NIST's Statistical Reference Datasets for nonlinear regression.
 """
 
+import functools
 import re
 import sys
 import warnings
@@ -14,27 +17,32 @@ import numpy as np
 import pygmo
 import torch
 from common import print_table
-from optimisers import DE_SETTINGS, PEERS, Task, colony
+from optimisers import DE_SETTINGS, PEERS, Task, auto, colony
 from scipy.optimize import NonlinearConstraint, differential_evolution
 
 import torchabc
 from torchabc.benchmarks.bbob_suite import GROUPS, NUMBERS, target_shares
 
-CONTENDERS = {"Waggle": colony("waggle"), "MsABC": colony("msabc"), **PEERS}
-INSTANCES = range(1, 6)  # Waggle's constants were chosen on 101 to 124
+CONTENDERS = {"Auto": auto, "Waggle": colony("waggle"), "MsABC": colony("msabc"), **PEERS}
+INSTANCES = range(1, 6)  # our constants were chosen on 101 to 124
 CEC_PROBLEMS, CEC_RUNS = [number for number in range(1, 25) if number not in (20, 22)], 3
 NIST_RUNS, NIST_MOST_PARAMETERS = 5, 7
 
 
-def bbob(title: str, dim: int, contenders: dict[str, Callable]) -> None:
+def bbob_shares(contender: Callable, dim: int, budget: int, instances: range) -> np.ndarray:
+    """Of the targets that were hit, for each function."""
+
     def task(number: int, instance: int) -> Task:
         f, box = ioh.get_problem(number, instance, dim), np.array([(-5.0, 5.0)] * dim)
-        return Task(lambda x: np.subtract(f(x.tolist()), f.optimum.y), box, 10_000 * dim, 1e-8)
+        return Task(lambda x: np.subtract(f(x.tolist()), f.optimum.y), box, budget, 1e-8)
 
+    contender(tasks := [task(number, instance) for number in NUMBERS for instance in instances])
+    return target_shares(np.array([each.best for each in tasks])).reshape(24, -1).mean(1)
+
+
+def bbob(title: str, dim: int, contenders: dict[str, Callable]) -> None:
     def row(name: str) -> list[str]:
-        tasks = [task(number, instance) for number in NUMBERS for instance in INSTANCES]
-        contenders[name](tasks)
-        shares = target_shares(np.array([each.best for each in tasks])).reshape(24, -1).mean(1)
+        shares = bbob_shares(contenders[name], dim, 10_000 * dim, INSTANCES)
         print(name, dict(zip(NUMBERS, shares.round(2).tolist(), strict=True)), file=sys.stderr)
         parts = (shares[group.start - 1 : group.stop - 1] for group in (NUMBERS, *GROUPS.values()))
         return [name, *(f"{part.mean():.3f}" for part in parts)]
@@ -79,14 +87,14 @@ def cec_runs(number: int, name: str) -> np.ndarray:
     return np.stack([feasible, feasible & (value[:, 0] - best <= 1e-4 * max(1, abs(best)))])
 
 
-def cec() -> None:
+def cec(names: list[str]) -> None:
     def row(name: str) -> list[object]:
         counts = {number: cec_runs(number, name).sum(1) for number in CEC_PROBLEMS}
         unsolved = [f"g{number:02}" for number, (_, solved) in counts.items() if not solved]
         return [name, *sum(counts.values()), ", ".join(unsolved)]
 
     headers = [f"Of {CEC_RUNS * len(CEC_PROBLEMS)} runs", "Feasible", "Solved", "Never solved"]
-    print_table("CEC 2006", headers, map(row, ("Waggle", "MsABC", "SciPy's DE")))
+    print_table("CEC 2006", headers, map(row, names or ("Auto", "Waggle", "MsABC", "SciPy's DE")))
 
 
 def nist_tasks(file: Path, times: float, signed: bool) -> list[Task]:
@@ -110,33 +118,42 @@ def nist_tasks(file: Path, times: float, signed: bool) -> list[Task]:
     return [Task(squares, box, 5000 * len(box), goal) for _ in range(NIST_RUNS)]
 
 
-def nist(folder: Path) -> None:
+def nist(folder: Path, names: list[str]) -> None:
+    """Auto gets no budget, and stops by itself."""
     boxes = {"10 times, sign known": (10, True), "1000 times, sign known": (1000, True)}
     boxes["1000 times, either sign"] = 1000, False
+    contenders = CONTENDERS | {"Auto": functools.partial(auto, with_budget=False)}
 
     def solved(name: str, box: tuple[float, bool]) -> str:
         tasks = []
         for own in filter(None, (nist_tasks(file, *box) for file in sorted(folder.glob("*.dat")))):
-            CONTENDERS[name](own)
+            contenders[name](own)
             tasks += own
-        return f"{sum(task.best <= task.goal for task in tasks)} of {len(tasks)}"
+        spent = np.median([5000 - task.left / len(task.bounds) for task in tasks])
+        text = f"{sum(task.best <= task.goal for task in tasks)} of {len(tasks)}"
+        return text + f", in a median of {spent:.0f} D" * (name == "Auto")
 
-    rows = ([name, *(solved(name, box) for box in boxes.values())] for name in CONTENDERS)
+    rows = ([name, *(solved(name, box) for box in boxes.values())] for name in names or CONTENDERS)
     print_table("NIST", ["Bounds", *boxes], rows)
 
 
 torch.set_num_threads(1)
 warnings.simplefilter("ignore", RuntimeWarning)  # the fits overflow
-match sys.argv[1:]:
-    case ["bbob", *dims]:
-        for each in dims or (10, 20, 40):
-            bbob("BBOB", int(each), CONTENDERS)
-    case ["ablation"]:
-        parts = ("employed", "dance", "restarts")
-        bbob("Ablation", 10, {name: colony(name) for name in (f"waggle:{p}=false" for p in parts)})
-    case ["cec"]:
-        cec()
-    case ["nist", folder]:
-        nist(Path(folder))
-    case _:
-        sys.exit(__doc__)
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["bbob", *dims]:
+            for each in dims or (10, 20, 40):
+                bbob("BBOB", int(each), CONTENDERS)
+        case ["ablation"]:
+            parts = ("employed", "dance", "restarts")
+            bbob(
+                "Ablation",
+                10,
+                {name: colony(name) for name in (f"waggle:{p}=false" for p in parts)},
+            )
+        case ["cec", *names]:
+            cec(names)
+        case ["nist", folder, *names]:
+            nist(Path(folder), names)
+        case _:
+            sys.exit(__doc__)
