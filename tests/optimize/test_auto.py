@@ -1,7 +1,6 @@
 """`algorithm="auto"`: the five promises, every argument, and each kind of problem."""
 
 import copy
-import gc
 import math
 import pickle
 import threading
@@ -150,20 +149,21 @@ def test_workers_get_a_gradients_points_together():
     assert sizes.count(8) > 10
 
 
-def test_it_leaves_no_thread_and_no_trace_in_the_global_generators():
-    def descending():
-        return [thread for thread in threading.enumerate() if "torchabc" in thread.name]
+def test_it_leaves_no_trace_in_numpys_settings_or_the_global_generators():
+    def states():
+        return np.geterr(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
 
-    before = np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
-    torchabc.minimize(valley, BOX, max_evals=60, **AUTO)
-    colony = drive_colony(torchabc.Colony(BOX, **AUTO), valley, steps=9)
-    assert descending()
-    del colony
-    gc.collect()
-    for thread in descending():
-        thread.join(60)  # only against hanging
-    assert not descending()
-    assert (np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()) == before
+    before, colony = states(), drive_colony(torchabc.Colony(BOX, **AUTO), valley, steps=9)
+    assert not colony.done and states() == before
+
+
+def test_each_step_may_be_told_from_another_thread():
+    colony = torchabc.Colony(BOX, max_evals=80, **AUTO)
+    while not colony.done:
+        thread = threading.Thread(target=drive_colony, args=(colony, valley), kwargs={"steps": 1})
+        thread.start()
+        thread.join()
+    assert_same(colony.result(), torchabc.minimize(valley, BOX, max_evals=80, **AUTO))
 
 
 def test_without_a_budget_it_stops_by_itself_and_a_budget_continues_it():

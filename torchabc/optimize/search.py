@@ -120,7 +120,7 @@ class Search(ABC):
         }
 
     def close(self) -> None:
-        """Let go of its processes and threads."""
+        """Let go of its processes."""
         for part in self.one_by_one_parts():
             part.close()
 

@@ -53,10 +53,6 @@ class Run:
         else:
             self._tell_routine(answers)
 
-    def close(self) -> None:
-        if self._routine is not None:
-            self._routine.close()
-
     def _tell_colony(self, answers: Answers) -> None:
         ledger, colony = self.ledger, self._colony
         if colony.is_dancing:

@@ -54,11 +54,6 @@ class AutoSearch(Search):
     def path(self) -> str:
         return "SciPy and torch operations, run by run"
 
-    def close(self) -> None:
-        super().close()
-        for run in self._runs:
-            run.close()
-
     def ask(self) -> Tensor:
         """A run's best point fills its row."""
         shape = len(self._runs), max(self._counts), self.options.dim
