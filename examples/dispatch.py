@@ -11,8 +11,8 @@ result = torchabc.minimize(
     lambda p: (a * p * p + b * p).sum(-1),
     [(50, 450)] * 4,
     equalities=lambda p: p.sum(-1) - 900,
-    algorithm="waggle",
-    runs=25,
+    algorithm="auto",
+    runs=5,
     seed=0,
 )
 print(result.best.x, result.best.fun)

@@ -26,8 +26,7 @@ result = torchabc.minimize(
     [(1e-3, 1e5), (-100, 100), (1e-6, 100)],
     args=(days, measured),
     log_scale=[True, False, True],  # positive, and of unknown magnitude
-    algorithm="waggle",
-    patience=5000,
+    algorithm="auto",
     runs=5,  # runs that agree are the best sign that the fit has been found
     seed=0,
 )

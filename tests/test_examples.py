@@ -85,6 +85,19 @@ def test_every_run_finds_the_cheapest_dispatch():
     assert ((result.x.sum(1) - 900).abs() <= 1e-4).all()
 
 
+def test_every_run_chooses_the_cheapest_material_and_section():
+    example = run("categories")
+
+    def cheapest(modulus, allowed, price, area, moment, making):  # at a height of four widths
+        for_sag = (4 * 20e3 * 27 / (3 * modulus * moment * 0.01)) ** (1 / 4)
+        for_stress = (4 * 20e3 * 3 / (2 * moment * allowed)) ** (1 / 3)
+        return price * area * 3 * max(for_sag, for_stress) ** 2 / 4 + making
+
+    materials, sections = (example[name].values() for name in ("MATERIALS", "SECTIONS"))
+    least = min(cheapest(*material, *section) for material in materials for section in sections)
+    assert example["result"].fun.tolist() == pytest.approx([least] * 3, rel=1e-6)
+
+
 def test_the_surrogates_best_inputs_are_the_true_ones():
     assert run("neural_surrogate")["result"].best.x.tolist() == pytest.approx([0.5, -1], abs=0.1)
 
