@@ -77,7 +77,7 @@ def test_a_case_file_saved_on_windows(encoding):
         ("step = 'fortnight'", "step: it must be"),
         ("start = 2020-11-05", "start must be day 1 or 11 or 21"),
         ("start = 0", "start: "),
-        ("periods = 1000000000", "periods: it must be less than or equal to 4000"),
+        ("periods = 1000000000", "periods: it must be less than or equal to 9000"),
         ("days = [10, 10]", "not both"),
         ("name = ", "not valid TOML.*line 2"),
     ],

@@ -31,7 +31,12 @@ class Quantity(NamedTuple):
     kinds: tuple[str, ...]  # of unit, with its own first
     words: str = "(?!)"  # a pattern for what titles call it
     neighbours: tuple[str, ...] = ()  # the kinds of what else the table is known to hold
-    scale: int = 1  # from its kind's base unit to that in which it is wanted
+    scale: int | Decimal = 1  # from its kind's base unit to that in which it is wanted
+
+    @property
+    def is_a_state(self) -> bool:
+        """A level or a storage is that at a period's end, and no mean over it."""
+        return self.kinds[0] in ("length", "volume")
 
 
 class _Question(NamedTuple):

@@ -15,6 +15,7 @@ DAY = timedelta(1)
 _HOUR = timedelta(hours=1)
 # A record may change its step, as from hours to quarters. Fewer equal steps in a row are gaps.
 _ROWS_OF_A_NEW_STEP = 12
+_USUAL_STEPS = _HOUR / 4, _HOUR / 2, _HOUR, DAY, 7 * DAY
 _SEVERAL = "; if the file holds several records, choose one with where = ..."
 _DAYLIGHT_SAVING = f"; if that is daylight saving, state {ZONE_KEY}"
 
@@ -26,6 +27,7 @@ class Share(NamedTuple):
 
 
 Plan = list[list[Share]]  # for each period
+Stretch = tuple[datetime, datetime, int]  # from when to when a row holds
 
 
 class Mismatch(ValueError):
@@ -43,6 +45,11 @@ def moment(day: date) -> datetime:
     return day if isinstance(day, datetime) else datetime.combine(day, time())
 
 
+def _midnight(when: datetime) -> datetime:
+    """The hour of a daily reading says nothing more."""
+    return moment(when.date())
+
+
 class Record:
     """Rows in the order of their times. A row may stand in it for several years."""
 
@@ -54,6 +61,7 @@ class Record:
         self._has_offsets = any(stamp.offset is not None for stamp, _ in dated)
         entries = sorted((stamp.moment(offset), row) for stamp, row in dated)
         self.times, self._rows = [t for t, _ in entries], [row for _, row in entries]
+        self._days = [_midnight(stamp.moment(None)) for stamp, _ in dated]  # as they are written
         steps = sorted(b - a for a, b in pairwise(self.times) if b > a)
         self.step = steps[len(steps) // 2] if steps else None
         if timeline.at_ends and self.step and self.step < DAY:
@@ -80,9 +88,40 @@ class Record:
         if self.monthly and calendar.step != "month" and not finer:
             raise Mismatch("the table has a row a month, but the case's step is not a month")
         self._check_no_repeats(low, high)
-        if calendar.step == "hour" or finer or high - low > 1.3 * len(calendar) + 1:
-            return self._gathered(calendar, edges, max(0, low - 1), high)
+        if calendar.tick or finer or high - low > 1.3 * len(calendar) + 1:
+            return self._gathered(calendar, self._stretches(calendar, max(0, low - 1), high))
         return self._one_each(calendar, low, high, end_levels)
+
+    def is_coarser(self, calendar: Calendar) -> bool:
+        """Whether its rows cover several periods, or do not fit into them, as their rule."""
+        if self.step is None or self.monthly:
+            return self._own_step is not None and self._own_step > timedelta(max(calendar.days))
+        if calendar.tick and self.step < calendar.tick:
+            return bool(calendar.tick % self.step)
+        # A few rows that lie far apart are rather what is left between gaps.
+        is_usual = self.step in _USUAL_STEPS or bool(self._uneven_stretches(self.times, self.step))
+        is_rule = is_usual or (self.regular and len(self.times) > 3)
+        return is_rule and self.step > 1.15 * timedelta(max(calendar.days))
+
+    def held(self, calendar: Calendar) -> Plan:
+        """For a coarser record of a rate: each row holds through the time that it covers."""
+        step = self._own_step
+        assert step is not None
+        self._check_no_repeats(0, len(self.times))
+        times = sorted(self._days) if step >= DAY else self.times
+        ends = [*times[1:], times[-1] + step] if self.regular else [each + step for each in times]
+        spans = self._uneven_stretches(times, step) or list(zip(times, ends, strict=True))
+        for (_, end), (start, _), row in zip(spans, spans[1:], self._rows[1:], strict=False):
+            if start < end:
+                raise Mismatch(f"{self._timeline.shown(row)} comes sooner than the table's step")
+        stretches = [(*span, row) for span, row in zip(spans, self._rows, strict=True)]
+        return self._gathered(calendar, stretches, may_cross=True)
+
+    @property
+    def _own_step(self) -> timedelta | None:
+        """A lone row stands for its month, or for its day if it has no time."""
+        lone = DAY if self.times[0] == _midnight(self.times[0]) else None
+        return 31 * DAY if self.monthly else self.step or lone
 
     def _check_no_repeats(self, low: int, high: int) -> None:
         timeline, hourly = self._timeline, self.step is not None and self.step < DAY
@@ -124,11 +163,12 @@ class Record:
                 faults.append(Mismatch(text))
         raise max(faults, key=lambda fault: fault.progress)
 
-    def _gathered(self, calendar: Calendar, edges: list[datetime], low: int, high: int) -> Plan:
-        stretches = self._stretches(calendar, low, high)
+    def _gathered(
+        self, calendar: Calendar, stretches: list[Stretch], may_cross: bool = False
+    ) -> Plan:
         plan: Plan = []
         place = 0
-        for period, (start, end) in enumerate(pairwise(edges)):
+        for period, (start, end) in enumerate(pairwise(map(moment, calendar.edges))):
             shares, reached = [], start
             while reached < end:
                 while place < len(stretches) and stretches[place][1] <= reached:
@@ -136,7 +176,7 @@ class Record:
                 if place == len(stretches) or stretches[place][0] > reached:
                     raise self._gap(calendar, period, reached)
                 first, last, row = stretches[place]
-                if last - first < DAY and (first < start or last > end):
+                if last - first < DAY and (first < start or last > end) and not may_cross:
                     raise Mismatch(
                         f"{self._timeline.shown(row)} lies across the edge of"
                         f" {calendar.name(period)}",
@@ -147,26 +187,16 @@ class Record:
             plan.append(shares)
         return plan
 
-    def _stretches(
-        self, calendar: Calendar, low: int, high: int
-    ) -> list[tuple[datetime, datetime, int]]:
+    def _stretches(self, calendar: Calendar, low: int, high: int) -> list[Stretch]:
         """The time that each of these rows stands for."""
-        times, rows, step = self.times[low:high], self._rows[low:high], self.step or _HOUR
-        if calendar.step == "hour":
-            step = min(step, _HOUR)
-        if step >= DAY:  # the hour of a daily reading says nothing more
-            times = [datetime.combine(each.date(), time()) for each in times]
-        uneven = "month" if step >= 28 * DAY else "ten-day" if step >= 8 * DAY else None
-        if uneven and all(each.day in TEN_DAY_STARTS for each in times):
-            return [
-                (t, moment(next_start(t.date(), uneven)), r)
-                for t, r in zip(times, rows, strict=True)
-            ]
-        if uneven == "ten-day" and all((each + DAY).day in TEN_DAY_STARTS for each in times):
-            firsts = [
-                t.replace(day=max(day for day in TEN_DAY_STARTS if day < t.day)) for t in times
-            ]
-            return [(first, t + DAY, r) for first, t, r in zip(firsts, times, rows, strict=True)]
+        times, rows = self.times[low:high], self._rows[low:high]
+        step = self.step or calendar.tick or _HOUR
+        if calendar.tick:
+            step = min(step, calendar.tick)
+        if step >= DAY and not (calendar.tick and calendar.tick == step):
+            times = list(map(_midnight, times))
+        if not calendar.tick and (spans := self._uneven_stretches(times, step)):
+            return [(*span, row) for span, row in zip(spans, rows, strict=True)]
         steps = [b - a for a, b in pairwise(times)]
         usual = Counter(steps).most_common(1)[0][0] if len(steps) > 2 else step
         longest, lengths = timedelta(min(calendar.days)), list[timedelta]()
@@ -178,8 +208,22 @@ class Record:
         lengths.append(lengths[-1] if len(lengths) >= _ROWS_OF_A_NEW_STEP else usual)
         return [(t, t + length, row) for t, length, row in zip(times, lengths, rows, strict=False)]
 
+    @staticmethod
+    def _uneven_stretches(
+        times: list[datetime], step: timedelta
+    ) -> list[tuple[datetime, datetime]]:
+        """If these are the first or the last days of months, or of ten-day periods."""
+        if not 8 * DAY <= step <= 31 * DAY:
+            return []
+        kind, days = ("month", (1,)) if step >= 28 * DAY else ("ten-day", TEN_DAY_STARTS)
+        if all(each.day in TEN_DAY_STARTS for each in times):
+            return [(each, moment(next_start(each.date(), kind))) for each in times]
+        if all((each + DAY).day in days for each in times):
+            return [(t.replace(day=max(d for d in days if d < t.day)), t + DAY) for t in times]
+        return []
+
     def _gap(self, calendar: Calendar, period: int, missing: datetime) -> Mismatch:
-        hourly = calendar.step == "hour" or (self.step is not None and self.step < DAY)
+        hourly = calendar.tick is not None if self.step is None else self.step < DAY
         within = self.times[0] < missing < self.times[-1]
         when = f"{missing:%Y-%m-%d %H:%M}" if hourly else str(missing.date())
         advice = _DAYLIGHT_SAVING if hourly and within and not self._has_offsets else ""

@@ -38,6 +38,7 @@ class Match(NamedTuple):
     yearless: bool = False
     gaps: tuple[str, ...] = ()  # the years within the record that lack some rows
     date_of: Callable[[int], str] | None = None  # a row, as it is written
+    held: bool = False  # its rows are coarser than the periods
 
     def dating(self, calendar: Calendar | None) -> Callable[[int, int], str]:
         """What a message adds to the place of a row in a period: its own date, if it has one."""
@@ -61,10 +62,11 @@ class Task(NamedTuple):
     keys: SeriesFile
     evidence: Evidence
     end_levels: bool = False
+    holds: bool = False  # whether a row may hold through several periods, as a rate does
 
 
 def match_rows(task: Task) -> Match:
-    labels, count, calendar, keys, evidence, _ = task
+    labels, count, calendar, keys, evidence, *_ = task
     dates = None if keys.numbering == "periods" else date_column(labels)
     if dates is None and keys.numbering == "months":
         dates = _month_numbers(labels, count)
@@ -74,21 +76,42 @@ def match_rows(task: Task) -> Match:
         column.name for column in labels if column.time_part or column.position == dates.position
     )
     evidence.note_columns(used, used=True)
-    readings, faults = [], []
     candidates, zone = timelines(labels, dates, keys), zone_of(labels, dates, keys.time_zone)
     # The hour of a daily reading says nothing, in any zone.
-    if calendar.step == "hour" or len({stamp.seconds for stamp in candidates[0].stamps}) > 1:
+    times = {stamp.seconds for stamp in candidates[0].stamps}
+    if len(times) > 1 or (calendar.tick and count == 1 and times != {0}):
         calendar, candidates = _on_one_clock(calendar, candidates, zone, evidence)
-    for timeline in candidates:
-        try:
-            readings.append(_in_true_years(timeline, task._replace(calendar=calendar)))
-        except Mismatch as fault:
-            faults.append(fault)
+    task = task._replace(calendar=calendar)
+    readings, faults = _readings(candidates, task._replace(holds=False))
+    if not readings and task.holds:
+        readings, more = _readings(candidates, task)
+        faults = more if len(candidates) == 1 else faults
+        if readings:
+            _check_coarser(readings[0], candidates, task)
     if not readings:
         raise ValueError(str(max(faults, key=lambda fault: fault.progress)))
     chosen = _choose(readings, candidates, calendar, evidence)
     _account_for_rows(chosen, task)
     return chosen.match._replace(date_of=functools.cache(chosen.timeline.text))
+
+
+def _readings(candidates: list[Timeline], task: Task) -> tuple[list[_Reading], list[Mismatch]]:
+    readings, faults = [], []
+    for timeline in candidates:
+        try:
+            readings.append(_in_true_years(timeline, task))
+        except Mismatch as fault:
+            faults.append(fault)
+    return readings, faults
+
+
+def _check_coarser(reading: _Reading, candidates: list[Timeline], task: Task) -> None:
+    """01/01, 01/02 and 01/03 may be three months, or too few days."""
+    for other in candidates:
+        if other.order != reading.timeline.order and _is_regular(other, task.calendar):
+            example = f"the order in dates such as {other.text(-1)!r}"
+            too_few = f"{other.order}, with too few rows"
+            raise ambiguous(example, reading.timeline.order, too_few, DATE_ORDER_KEY)
 
 
 def _on_one_clock(
@@ -125,7 +148,7 @@ def _month_numbers(labels: Sequence[Column], count: int) -> Column:
 
 
 def _undated(task: Task) -> Plan:
-    labels, count, calendar, keys, evidence, _ = task
+    labels, count, calendar, keys, evidence, *_ = task
     if keys.scenarios == "years":
         raise ValueError('scenarios = "years" needs dates with years, but none were found')
     counter = next((column for column in labels if column.counter), None)
@@ -172,7 +195,7 @@ def _undated(task: Task) -> Plan:
 
 def _in_true_years(timeline: Timeline, task: Task) -> _Reading:
     """A water year, which runs from autumn to autumn, may be named after either calendar year."""
-    labels, _, _, keys, evidence, _ = task
+    labels, _, _, keys, evidence, *_ = task
     namings = {} if keys.repeat else water_years(timeline, labels)
     if not namings:
         parts = {column.time_part for column in labels}
@@ -214,7 +237,7 @@ def _read_or_none(timeline: Timeline, task: Task) -> _Reading | None:
 
 
 def _read(timeline: Timeline, task: Task) -> _Reading:
-    labels, (_, _, calendar, keys, _, end_levels) = timeline.stamps, task
+    labels, (_, _, calendar, keys, _, end_levels, holds) = timeline.stamps, task
     yearless = labels[0].year is None
     if any((label.year is None) != yearless for label in labels):
         raise Mismatch("some of the dates have a year, and some have none")
@@ -222,7 +245,7 @@ def _read(timeline: Timeline, task: Task) -> _Reading:
         if yearless:
             raise Mismatch('scenarios = "years" needs dates with years')
         record = _record(timeline, calendar, as_pattern=False)
-        return _Reading(timeline, record, _each_year(record, calendar))
+        return _Reading(timeline, record, _each_year(record, calendar, holds))
     rows = list(range(len(labels)))
     for order in (rows, rows[::-1]):
         if _are_the_calendars_own([labels[row] for row in order], calendar, end_levels):
@@ -233,17 +256,15 @@ def _read(timeline: Timeline, task: Task) -> _Reading:
             " add repeat = true"
         )
     record = _record(timeline, calendar, as_pattern=yearless or keys.repeat)
-    return _Reading(timeline, record, Match({"": record.plan(calendar, end_levels)}, yearless))
+    held = holds and record.is_coarser(calendar)
+    plan = record.held(calendar) if held else record.plan(calendar, end_levels)
+    return _Reading(timeline, record, Match({"": plan}, yearless, held=held))
 
 
 def _are_the_calendars_own(labels: list[Stamp], calendar: Calendar, end_levels: bool) -> bool:
     """The rows' order settles what labels alone do not, such as 1 February for January's end."""
     has_year, has_day = labels[0].year is not None, labels[0].day is not None
-    if (
-        calendar.step == "hour"
-        or len(labels) != len(calendar)
-        or not (has_day or calendar.step == "month")
-    ):
+    if calendar.tick or len(labels) != len(calendar) or not (has_day or calendar.step == "month"):
         return False
     if calendar.utc_offset is not None and any(label.offset is not None for label in labels):
         return False
@@ -281,14 +302,14 @@ def _record(timeline: Timeline, calendar: Calendar, as_pattern: bool) -> Record:
     raise Mismatch("some of the dates do not exist in their years")
 
 
-def _each_year(record: Record, calendar: Calendar) -> Match:
-    plans, gaps, last_fault = {}, [], None
+def _each_year(record: Record, calendar: Calendar, holds: bool) -> Match:
+    plans, gaps, last_fault, held = {}, [], None, holds and record.is_coarser(calendar)
     for year in range(record.times[0].year, record.times[-1].year + 1):
         shifted = calendar.in_year(year)
         if shifted is None or not record.covers(shifted):
             continue
         try:
-            plans[str(year)] = record.plan(shifted)
+            plans[str(year)] = record.held(shifted) if held else record.plan(shifted)
         except Mismatch as fault:
             if not fault.gap:
                 raise
@@ -298,7 +319,7 @@ def _each_year(record: Record, calendar: Calendar) -> Match:
         raise last_fault or Mismatch(
             "the record does not cover all periods of the calendar in any year"
         )
-    return Match(plans, gaps=tuple(gaps))
+    return Match(plans, gaps=tuple(gaps), held=held)
 
 
 def _choose(
@@ -340,17 +361,19 @@ def _is_regular(timeline: Timeline, calendar: Calendar) -> bool:
 
 
 def _account_for_rows(reading: _Reading, task: Task) -> None:
-    _, count, calendar, keys, evidence, end_levels = task
+    _, count, calendar, keys, evidence, end_levels, _ = task
     timeline, record, match = reading
     periods = [shares for plan in match.plans.values() for shares in plan]
     unused = count - len({share.row for shares in periods for share in shares})
     gathered = any(len(shares) > 1 for shares in periods)
-    if gathered:
+    if match.held:
+        evidence.conclude("periods", "finer than the rows", "each row holds until the next")
+    elif gathered:
         side = "end" if timeline.at_ends else "start"
         evidence.conclude(
             "periods", "gathered from finer rows", f"each row's date is the {side} of its stretch"
         )
-    if unused and end_levels and not gathered and calendar.step != "hour":
+    if unused and end_levels and not gathered and not calendar.tick:
         raise ValueError(f"expected {len(calendar)} values, one for each period, but found {count}")
     if unused:
         evidence.leave_out(f"{unused} of {count} dated rows", "they lie outside the calendar")
@@ -358,7 +381,7 @@ def _account_for_rows(reading: _Reading, task: Task) -> None:
         evidence.doubt(f"{unused} of its {count} dates lie outside the calendar, unused")
     if match.gaps:
         evidence.doubt(f"these years lack rows, and are no scenarios: {some(match.gaps)}")
-    step = record.step if record and record.regular else None
+    step = record.step if record and record.regular and not match.held else None
     if step and step > 1.5 * timedelta(max(calendar.days)):
         evidence.doubt(
             "its rows are further apart than the periods, so each may stand for more than one"

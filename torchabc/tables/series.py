@@ -53,11 +53,11 @@ def read_table_series(
         values = without_broken(values, [quantity], evidence)
     chosen = _choose(table, labels, values, keys, evidence)
     timing = keys.repeat, keys.date_order, keys.numbering, keys.year_named, keys.stamped
-    count = len(values[0].cells)
+    count, holds = len(values[0].cells), not quantity.is_a_state
     match = files.once(
-        (table, by_years, timing, keys.time_zone),
+        (table, by_years, timing, keys.time_zone, holds),
         evidence,
-        lambda own: match_rows(Task(labels, count, calendar, keys, own)),
+        lambda own: match_rows(Task(labels, count, calendar, keys, own, holds=holds)),
     )
     plans = _complete_years(match, chosen, evidence) if by_years else match.plans
     _check_years_in_order(match, chosen, keys)
@@ -114,7 +114,7 @@ def in_periods(
     when: Callable[[int, int], str],
 ) -> list[list[Decimal]]:
     """A column's figure for each period of each plan. `when` is `Match.dating`."""
-    is_level = quantity.kinds[0] == "length"
+    is_level = quantity.is_a_state
     period_of = {
         share.row: period
         for plan in plans

@@ -2,7 +2,7 @@
 
 import contextlib
 from datetime import date, datetime
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, Field, ValidationError
 
@@ -10,7 +10,7 @@ from torchabc.checks import unknown
 from torchabc.tables.keys import FileKeys, Keys
 
 MOST_PLANTS = 100
-MOST_PERIODS = 4000
+MOST_PERIODS = 9000
 MOST_CURVE_POINTS = 20_000
 MOST_PLANT_PERIODS = 2_000_000  # over all scenarios
 LARGEST = 1e15
@@ -71,7 +71,7 @@ class PlantKeys(Keys):
 class CaseKeys(Keys):
     name: Name | None = None
     start: Annotated[date | datetime, BeforeValidator(_as_date)]
-    step: Literal["hour", "day", "week", "ten-day", "month"] | None = None
+    step: str | None = None
     periods: Annotated[int, Field(ge=1, le=MOST_PERIODS)] | None = None
     days: (
         Annotated[
