@@ -18,7 +18,10 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
     for plant in river:
         data = plant.data
         volume = HM3_PER_M3S_DAY * data.days
-        supplies = [(data.inflow - loss) * volume for loss in physics.loss_range(data)]
+        little, much = physics.loss_range(data)
+        if (demand := data.limits.get("demand")) is not None:
+            little, much = little + demand * (data.cost("demand") is None), much + demand
+        supplies = [(data.inflow - loss) * volume for loss in (little, much)]
         levels = map(data.from_start, data.level_range())
         parts = [[*supplies, *map(data.storage_curve.extended, levels)]]
         parts += [each for above in plant.upstream if (each := catchments[above]) is not None]
@@ -31,17 +34,22 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
         ]
         catchments.append(together if data.travel is None else None)
 
+        least_outflow, most_outflow = data.hard("outflow_min"), data.hard("outflow_max")
+        if least_outflow is None:
+            least_outflow = -data.limits.get("pump_max", 0 * volume)
+        needs = "its minimum outflow (outflow_min) needs"
+        if not (least_outflow > 0).any():
+            needs = "the losses, the demands and the limits on the storage need"
         stretches = [
             (
-                _worst_stretch(data.limits["outflow_min"] * volume - ample, most, least),
-                "its minimum outflow (outflow_min) needs {:,.6g} hm³ more than inflow and storage"
-                " can supply",
+                _worst_stretch(least_outflow * volume - ample, most, least),
+                needs + " {:,.6g} hm³ more than inflow and storage can supply",
             )
         ]
-        if "outflow_max" in data.limits:
+        if most_outflow is not None:
             stretches.append(
                 (
-                    _worst_stretch(scant - data.limits["outflow_max"] * volume, -least, -most),
+                    _worst_stretch(scant - most_outflow * volume, -least, -most),
                     "{:,.6g} hm³ more arrive than its maximum outflow (outflow_max) and storage"
                     " can take",
                 )
@@ -55,8 +63,9 @@ def proof_of_infeasibility(case: Case, scenario: int) -> str | None:
 
 def _beyond_capacity(case: Case, river: list[Plant]) -> list[str]:
     known = [data.limits["power_max"] for *_, data in river if "power_max" in data.limits]
-    if river[0].data.firm_power is None or len(known) < len(river):
+    if river[0].data.firm_power is None or len(known) < sum(p.data.generates for p in river):
         return []
+    known.append(0 * river[0].data.days)
     lacking, period = physics.firm_shortfall(river[0].data, known).flatten().max(0)
     text = f"in {case.calendar.name(int(period))}, the cascade's power_min is {lacking:,.6g} MW"
     return [f"{text} above all plants' power_max together"] * bool(lacking > _MARGIN)

@@ -4,6 +4,7 @@ import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchabc.checks import check_choice
 from torchabc.colony.nesting import leaves, named_leaves, outline, rebuild
 from torchabc.hydro.model.curve import Curve
-from torchabc.hydro.model.limits import LIMITS
+from torchabc.hydro.model.limits import LEAST, LEVELS, LIMITS, MM_PER_M, Costs
 from torchabc.optimize.tensor_file import fingerprint
 from torchabc.periods import Calendar
 from torchabc.tables.evidence import Conclusion
@@ -54,7 +55,11 @@ def travel_of(hours: float, days: Sequence[float], water_value: Tensor | None) -
 
 
 class PlantData(NamedTuple):
-    """A plant's numbers. Series are [periods, scenarios, 1], and None where none was given."""
+    """A plant's numbers. Series are [periods, scenarios, 1], and None where none was given.
+
+    The levels of a plant by volumes are its storages, in the case's `storage_unit`. A point is such
+    a plant, with no storage and no turbines.
+    """
 
     days: Tensor
     price: Tensor | None
@@ -63,18 +68,28 @@ class PlantData(NamedTuple):
     limits: dict[str, Tensor]  # the series of those in `LIMITS` that it has, in that order
     level_start: Tensor
     level_end: Tensor | None
-    coefficient: Tensor
+    coefficient: Tensor | None
     head_loss: Tensor
     water_value: Tensor | None  # of one hm³ that is left at the end, in the objective's unit
     backwater: Tensor | None  # reference level and factor
     storage_curve: Curve
-    tailwater_curve: Curve
+    tailwater_curve: Curve | None  # None by volumes
     power_max_curve: Curve | None
     firm_power: Tensor | None = None  # of all plants together; like the price, the same in each
     evaporation: Tensor | None = None
     area_curve: Curve | None = None
     outflow_before: Tensor | None = None
     travel: Travel | None = None
+    # By volumes. It rises, and ends at the turbines' most unless it stands for a `productivity`.
+    power_curve: Curve | None = None
+    productivity: Tensor | None = None
+    coefficient_curve: Curve | None = None
+    outflow_max_curve: Curve | None = None
+    end_value_curve: Curve | None = None  # over hm³
+    pump_consumption: Tensor | None = None
+    pump_coefficient: Tensor | None = None
+    costs: Costs | None = None
+    own_price: Tensor | None = None  # a mark: `price` is the plant's own
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "PlantData":
         flat = self._replace(limits=tuple(self.limits.values()))  # type: ignore[arg-type]
@@ -82,12 +97,50 @@ class PlantData(NamedTuple):
         return new._replace(limits=dict(zip(self.limits, new.limits, strict=True)))
 
     @property
+    def by_levels(self) -> bool:
+        return self.tailwater_curve is not None
+
+    @property
+    def generates(self) -> bool:
+        return self.by_levels or self.power_curve is not None
+
+    @property
+    def pumps(self) -> bool:
+        return "pump_max" in self.limits
+
+    def level_key(self, which: str) -> str:
+        """That of its "min", "max", "start" or "end" in the case file."""
+        return f"{'level' if self.by_levels else 'storage'}_{which}"
+
+    @property
     def level_min(self) -> Tensor:
-        return self.limits["level_min"]
+        return self.limits[self.level_key("min")]
 
     @property
     def level_max(self) -> Tensor:
-        return self.limits["level_max"]
+        return self.limits[self.level_key("max")]
+
+    def in_unit_of_excess(self, key: str, excess: Tensor) -> Tensor:
+        """From the unit of that limit's series."""
+        unit = LIMITS[key].unit
+        if unit == "hm³":
+            return excess * self.storage_curve.slope[0]
+        return excess * MM_PER_M if unit == "mm" else excess
+
+    def cost(self, key: str) -> Tensor | None:
+        """None for a hard limit."""
+        return getattr(self.costs, key, None)
+
+    def hard(self, key: str) -> Tensor | None:
+        return self.allowance(key) if self.cost(key) is None else None
+
+    def can_ease(self, key: str) -> Tensor:
+        """In each period. A least flow or storage of 0 is the river's own limit, not the case's."""
+        limit, series = LIMITS[key], self.limits.get(key)
+        can = torch.full_like(self.days, limit.role != LEVELS or self.has_storage, dtype=torch.bool)
+        if series is None or limit.side != LEAST or key == "level_min":
+            return can
+        return can & (series > 0)
 
     def allowance(self, key: str) -> Tensor | None:
         """A limit for each whole period, if the plant has it."""
@@ -119,8 +172,12 @@ class PlantData(NamedTuple):
         return bool((self.level_min < self.level_max).any())
 
     @property
+    def values_water(self) -> bool:
+        return self.water_value is not None or self.end_value_curve is not None
+
+    @property
     def may_be_emptied(self) -> bool:
-        unvalued = self.level_end is None and self.water_value is None
+        unvalued = self.level_end is None and not self.values_water
         return unvalued and bool((self.level_min[-1] < self.level_max[-1]).any())
 
     def fixed_levels(self) -> Tensor | None:
@@ -170,7 +227,10 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A cascade with its calendar and scenarios. `plant_names` are in the order of the file."""
+    """A cascade with its calendar and scenarios.
+
+    `plant_names` are in the order of the file, and end with those of the `points`.
+    """
 
     name: str
     calendar: Calendar
@@ -180,6 +240,11 @@ class Case:
     river: tuple[Plant, ...] = field(repr=False)
     warnings: tuple[str, ...] = field(default=(), repr=False)
     inputs: Inputs = field(default=Inputs(), repr=False)
+    points: tuple[str, ...] = field(default=(), repr=False)
+    currency: str | None = field(default=None, repr=False)
+    storage_unit: str = field(default="hm3", repr=False)
+    # Whether it uses a key that gives schedule.csv its columns of storage, supply, pumps and costs.
+    has_wide_schedule: bool = field(default=False, repr=False)
 
     @property
     def periods(self) -> int:
@@ -192,7 +257,15 @@ class Case:
 
     @property
     def values_water(self) -> bool:
-        return any(plant.data.water_value is not None for plant in self.river)
+        return any(plant.data.values_water for plant in self.river)
+
+    @property
+    def has_own_prices(self) -> bool:
+        return any(plant.data.own_price is not None for plant in self.river)
+
+    @property
+    def has_costs(self) -> bool:
+        return any(plant.data.costs is not None for plant in self.river)
 
     @property
     def unvalued_reservoirs(self) -> list[str]:
@@ -210,7 +283,14 @@ class Case:
     @property
     def quantity(self) -> str:
         """The name of what is maximised, as the output files spell it."""
-        return "objective" if self.values_water else "revenue" if self.priced else "energy_gwh"
+        if self.values_water or self.has_costs:
+            return "objective"
+        return "revenue" if self.priced else "energy_gwh"
+
+    @cached_property
+    def plants(self) -> list[PlantData]:
+        """In the order of `plant_names`."""
+        return [self.river[place].data for place in self.file_order]
 
     @property
     def file_order(self) -> list[int]:

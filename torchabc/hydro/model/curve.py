@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_MOST_LINES = 200
+
 
 class Curve(NamedTuple):
     x: Tensor  # rising
@@ -29,3 +31,18 @@ class Curve(NamedTuple):
     def held(self, at: Tensor) -> Tensor:
         """The curve, held constant past its ends."""
         return self.extended(at.clamp(self.x[0], self.x[-1]))
+
+    def lines(self, low: float, high: float) -> "Curve | None":
+        """The held curve between these two, if it is there the least of a few straight lines."""
+        inner = self.x[(self.x > low) & (self.x < high)]
+        x = torch.cat([inner.new_tensor([low]), inner, inner.new_tensor([max(high, low + 1e-9)])])
+        part = Curve.through(x, self.held(x))
+        return part if part.is_concave and len(inner) < _MOST_LINES else None
+
+    @property
+    def is_concave(self) -> bool:
+        return bool((self.slope.diff() <= 1e-9 * self.slope.abs().max()).all())
+
+    def on_each_line(self, at: Tensor) -> list[Tensor]:
+        segments = zip(self.x, self.y, self.slope, strict=False)
+        return [y + slope * (at - x) for x, y, slope in segments]

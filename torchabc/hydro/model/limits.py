@@ -20,7 +20,7 @@ Key = tuple[str, str]  # a plant's name, and the key of one of its limits
 
 class Limit(NamedTuple):
     words: str
-    kind: str | None  # of the series that states it; None for a single number
+    kind: str | None  # of the series that states it; None for a single number, or a curve
     unit: str  # of its excess
     easing: tuple[str, float]  # a small one: in words, and in the unit of the series
     role: str = OPERATING
@@ -31,12 +31,11 @@ class Limit(NamedTuple):
     looks_back: bool = False  # at the outflow of the period before
 
     def excesses(self, allowance: Tensor, water: Any, power: Tensor | None) -> list[Tensor]:
-        """By how much it is broken. Apart, each side of a limit is linear."""
+        """By how much it is broken, in the unit of its series. Apart, each side is linear."""
         assert self.measure is not None
         found = self.measure(water, power)
         sides = [allowance - found if self.side == LEAST else found - allowance]
-        sides += [-found - allowance] if self.side == EITHER_WAY else []
-        return [side * MM_PER_M for side in sides] if self.unit == "mm" else sides
+        return sides + ([-found - allowance] if self.side == EITHER_WAY else [])
 
 
 # fmt: off
@@ -50,6 +49,19 @@ LIMITS = {
         measure=lambda water, power: water.level_end,
     ),
     "level_end": Limit("end level", None, "mm", ("10 cm lower", -0.1), LEVELS),
+    "storage_min": Limit(
+        "minimum storage", "volume", "hm³", ("1 hm³ lower", -1), LEVELS, LEAST,
+        measure=lambda water, power: water.level_end,
+    ),
+    "storage_max": Limit(
+        "maximum storage", "volume", "hm³", ("1 hm³ higher", 1), LEVELS,
+        measure=lambda water, power: water.level_end,
+    ),
+    "storage_end": Limit("end storage", None, "hm³", ("1 hm³ lower", -1), LEVELS),
+    "demand": Limit(
+        "demand", "flow", "m³/s", ("1 m³/s lower", -1), side=LEAST,
+        measure=lambda water, power: water.supply,
+    ),
     "outflow_min": Limit(
         "minimum outflow", "flow", "m³/s", ("1 m³/s lower", -1), side=LEAST,
         measure=lambda water, power: water.outflow,
@@ -57,6 +69,11 @@ LIMITS = {
     "outflow_max": Limit(
         "maximum outflow", "flow", "m³/s", ("1 m³/s higher", 1),
         measure=lambda water, power: water.outflow,
+    ),
+    "outflow_max_curve": Limit("release capacity", None, "m³/s", ("1 m³/s more", 1)),
+    "pump_max": Limit(
+        "pump capacity", "flow", "m³/s", ("1 m³/s more", 1),
+        measure=lambda water, power: -water.outflow,
     ),
     "power_min": Limit(
         "firm power", "power", "MW", ("1 MW lower", -1), side=LEAST,
@@ -78,6 +95,15 @@ LIMITS = {
     ),
 }
 # fmt: on
+
+
+class Costs(NamedTuple):
+    """Of the limits that are soft, in the objective's unit: for a hm³, and the last for a MWh."""
+
+    demand: Tensor | None = None
+    outflow_min: Tensor | None = None
+    outflow_max: Tensor | None = None
+    power_min: Tensor | None = None
 
 
 class Breach(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Plant, PlantData
-from torchabc.hydro.model.limits import LEVELS, LIMITS, MM_PER_M, OPERATING
+from torchabc.hydro.model.limits import LEVELS, LIMITS, OPERATING
 
 # An optimum lies on its limits, and misses them by rounding errors.
 TOLERANCE = 1e-6
@@ -39,10 +39,11 @@ class Passage(NamedTuple):
 
     level_start: Tensor
     level_end: Tensor
-    outflow: Tensor
+    outflow: Tensor  # negative while it pumps
     downstream_level: Tensor | None  # the next plant's mean level, where it backs water up
     earlier_outflow: Tensor  # that of the period before
     arrival: Tensor  # what reaches the next plant
+    supply: Tensor | None = None  # of its demand
 
 
 class Output(NamedTuple):
@@ -50,7 +51,7 @@ class Output(NamedTuple):
     usable_flow: Tensor
     uncapped_power: Tensor
     available_power: Tensor  # more than `power` only at a negative price
-    power: Tensor
+    power: Tensor  # less what the pumps take
 
 
 class Account(NamedTuple):
@@ -80,9 +81,14 @@ def loss_range(data: PlantData) -> tuple[Tensor, Tensor]:
     return one.minimum(other), one.maximum(other)
 
 
-def outflow(data: PlantData, inflow: Tensor, storage_change: Tensor, edges: Edges) -> Tensor:
-    """It may be negative: clipping it would invent water."""
+def leaving(data: PlantData, inflow: Tensor, storage_change: Tensor, edges: Edges) -> Tensor:
+    """The supply and the outflow together. It may be negative: clipping would invent water."""
     return inflow - loss(data, edges) - storage_change / (HM3_PER_M3S_DAY * data.days)
+
+
+def supply(data: PlantData, flow: Tensor) -> Tensor | None:
+    """A demand has first call on the flow that is `leaving`."""
+    return flow.relu().minimum(data.limits["demand"]) if "demand" in data.limits else None
 
 
 def since_before(data: PlantData, outflows: Tensor) -> Tensor:
@@ -112,11 +118,13 @@ def downstream_level(plant: Plant, levels: ByPlant[Edges]) -> Tensor | None:
 
 def pass_plant(
     plant: Plant, arrivals: ByPlant[Tensor], choose: Callable[[Tensor], Storing]
-) -> tuple[Storing, Tensor]:
-    """One step of `walk`: what the plant chooses for its inflow, and the outflow that follows."""
+) -> tuple[Storing, Tensor, Tensor | None]:
+    """One step of `walk`: what the plant chooses for its inflow, its outflow and its supply."""
     inflow = total_inflow(plant, arrivals)
     levels, (start, end) = chosen = choose(inflow)
-    return chosen, outflow(plant.data, inflow, end - start, levels)
+    flow = leaving(plant.data, inflow, end - start, levels)
+    drawn = supply(plant.data, flow)
+    return chosen, flow if drawn is None else flow - drawn, drawn
 
 
 def walk(
@@ -129,18 +137,16 @@ def walk(
     The tensors hold all periods. For a single one, `remember` must give a plant's earlier outflow
     and what arrives of it below, from its place and its outflow.
     """
-    levels, flows, arrivals = list[Edges](), list[Edges](), list[Tensor]()
+    waters, levels, arrivals = list[Passage](), list[Edges](), list[Tensor]()
     for place, plant in enumerate(river):
-        chosen, flow = pass_plant(plant, arrivals, functools.partial(choose, place))
+        chosen, flow, drawn = pass_plant(plant, arrivals, functools.partial(choose, place))
         earlier, arriving = remember(place, flow) if remember else _over_time(plant.data, flow)
+        waters.append(Passage(*chosen.levels, flow, None, earlier, arriving, drawn))
         levels.append(chosen.levels)
-        flows.append((flow, earlier))
         arrivals.append(arriving)
     return [
-        Passage(*edges, flow, downstream_level(plant, levels), earlier, arriving)
-        for plant, edges, (flow, earlier), arriving in zip(
-            river, levels, flows, arrivals, strict=True
-        )
+        Passage(*water[:3], downstream_level(plant, levels), *water[4:])
+        for plant, water in zip(river, waters, strict=True)
     ]
 
 
@@ -166,21 +172,52 @@ def backwater(data: PlantData, level_below: Tensor) -> Tensor:
     return factor * (level_below - reference_level)
 
 
+def mean_level(water: Passage) -> Tensor:
+    return (water.level_start + water.level_end) * 0.5
+
+
 def head_of(data: PlantData, water: Passage) -> Tensor:
-    tailwater = data.tailwater_curve.held(water.outflow)
-    head = (water.level_start + water.level_end) * 0.5 - tailwater - data.head_loss
+    """A plant by volumes has none, and gets 1."""
+    if data.tailwater_curve is None:
+        return torch.ones_like(water.outflow)
+    head = mean_level(water) - data.tailwater_curve.held(water.outflow) - data.head_loss
     if data.backwater is not None and water.downstream_level is not None:
         head = head - backwater(data, water.downstream_level)
     return head.relu()
 
 
+def coefficient_at(data: PlantData, head: Tensor) -> Tensor:
+    if data.coefficient_curve is not None:
+        return data.coefficient_curve.held(head)
+    assert data.coefficient is not None
+    return data.coefficient
+
+
 def power_of(data: PlantData, flow: Tensor, head: Tensor) -> Tensor:
-    return data.coefficient / 1000 * flow * head
+    if data.by_levels:
+        return coefficient_at(data, head) / 1000 * flow * head
+    return flow * 0.0 if data.power_curve is None else data.power_curve.extended(flow)
 
 
-def flow_for(data: PlantData, power: Tensor, head: Tensor | float) -> Tensor:
+def flow_for(data: PlantData, power: Tensor, head: Tensor) -> Tensor:
     """The inverse of `power_of`."""
-    return 1000 * power / (data.coefficient * head)
+    if data.by_levels:
+        return 1000 * power / (coefficient_at(data, head) * head)
+    return power * 0.0 if data.power_curve is None else data.power_curve.inverse().extended(power)
+
+
+def most_turbine_flow(data: PlantData) -> Tensor | None:
+    most = data.limits.get("turbine_max")
+    if data.power_curve is None or data.productivity is not None:
+        return most
+    return data.power_curve.x[-1] if most is None else most.minimum(data.power_curve.x[-1])
+
+
+def pumping_power(data: PlantData, flow: Tensor, head: Tensor) -> Tensor:
+    if data.pump_coefficient is not None:
+        return data.pump_coefficient / 1000 * flow * head
+    assert data.pump_consumption is not None
+    return data.pump_consumption * flow
 
 
 def capacities(data: PlantData, head: Tensor) -> dict[str, Tensor]:
@@ -192,15 +229,20 @@ def capacities(data: PlantData, head: Tensor) -> dict[str, Tensor]:
 
 
 def generate(data: PlantData, water: Passage) -> Output:
-    head, usable = head_of(data, water), water.outflow
-    if "turbine_max" in data.limits:
-        usable = usable.minimum(data.limits["turbine_max"])
+    head, usable = head_of(data, water), water.outflow.relu() if data.pumps else water.outflow
+    if (most := most_turbine_flow(data)) is not None:
+        usable = usable.minimum(most)
     uncapped = power_of(data, usable, head)
     power = available = functools.reduce(torch.minimum, capacities(data, head).values(), uncapped)
     if data.price is not None:  # at a loss, it generates only what it must
-        firm = data.limits.get("power_min")
+        firm, cost = data.limits.get("power_min"), data.cost("power_min")
+        if firm is not None and cost is not None:
+            firm = torch.where(data.price + cost < 0, 0.0, firm)
         owed = power.clamp_max(0) if firm is None else power.minimum(firm)
         power = torch.where(data.price < 0, owed, power)
+    if data.pumps:
+        taken = pumping_power(data, (-water.outflow).relu(), head)
+        available, power = available - taken, power - taken
     return Output(head, usable, uncapped, available, power)
 
 
@@ -230,10 +272,15 @@ def energy_of(data: PlantData, power: Tensor) -> Tensor:
     return power * (24 * data.days / 1000)
 
 
-def turbine_flow(output: Output) -> Tensor:
+def turbine_flow(data: PlantData, output: Output) -> Tensor:
     """The flow that the power takes; the rest is spilled."""
-    capped = output.power < output.uncapped_power
-    flow = output.usable_flow * torch.where(capped, output.power / output.uncapped_power, 1)
+    power = output.power.relu() if data.pumps else output.power
+    capped = power < output.uncapped_power
+    if not data.by_levels:
+        return torch.where(
+            capped, flow_for(data, power, output.head), output.usable_flow * data.generates
+        )
+    flow = output.usable_flow * torch.where(capped, power / output.uncapped_power, 1)
     return torch.where(output.head > 0, flow, flow.clamp_max(0))
 
 
@@ -243,12 +290,16 @@ def gain(data: PlantData, energy: Tensor) -> Tensor:
 
 
 def period_worth(data: PlantData, water: Passage, power: Tensor) -> Tensor:
-    """A period's part of the objective: its gain, and the value of the water that it puts by."""
+    """A period's part of the objective: its gain and the water that it puts by, less its costs."""
     worth = gain(data, energy_of(data, power))
-    if data.water_value is not None:
-        storage_at = data.storage_curve.extended
-        stored = storage_at(water.level_end) - storage_at(water.level_start)
-        worth = worth + data.water_value * stored
+    if data.values_water:
+        start, end = map(data.storage_curve.extended, water[:2])
+        if data.water_value is not None:
+            worth = worth + data.water_value * (end - start)
+        if data.end_value_curve is not None:
+            worth = worth + (data.end_value_curve.held(end) - data.end_value_curve.held(start))
+    if data.costs is not None:
+        worth = worth - period_cost(data, water, power)
     if data.travel is not None and data.travel.water_value is not None:
         on_its_way = (water.outflow - water.arrival) * (HM3_PER_M3S_DAY * data.days)
         worth = worth + data.travel.water_value * on_its_way
@@ -258,17 +309,43 @@ def period_worth(data: PlantData, water: Passage, power: Tensor) -> Tensor:
 def excesses(
     data: PlantData, water: Passage, power: Tensor | None, role: str = OPERATING
 ) -> list[tuple[str, Tensor]]:
-    """By how much each limit of this role is broken, in m³/s, MW and mm. A key may come twice."""
+    """By how much each hard limit of this role is broken, in its unit. A key may come twice."""
     found = []
     for key in data.limits:
-        if LIMITS[key].role == role:
-            allowance = data.allowance(key)
-            assert allowance is not None
+        if LIMITS[key].role == role and (allowance := data.hard(key)) is not None:
             found += [(key, each) for each in LIMITS[key].excesses(allowance, water, power)]
+    if role == OPERATING and data.cost("outflow_min") is not None:  # no cost buys a backflow
+        found.append(("outflow_min", -water.outflow))
+    if role == OPERATING and data.outflow_max_curve is not None:
+        capacity = data.outflow_max_curve.held(mean_level(water))
+        found.append(("outflow_max_curve", water.outflow - capacity))
     if role == LEVELS and data.level_end is not None:
-        found.append(("level_end", last := torch.zeros_like(water.level_end)))
-        last[-1] = (water.level_end[-1] - data.level_end).abs() * MM_PER_M
-    return found
+        found.append((data.level_key("end"), last := torch.zeros_like(water.level_end)))
+        last[-1] = (water.level_end[-1] - data.level_end).abs()
+    return [(key, data.in_unit_of_excess(key, each)) for key, each in found]
+
+
+def shortfalls(data: PlantData, water: Passage, power: Tensor) -> dict[str, Tensor]:
+    """By how much each soft limit is missed, in m³/s and MW."""
+    soft = (key for key in data.limits if data.cost(key) is not None)
+    return {key: LIMITS[key].excesses(data.limits[key], water, power)[0] for key in soft}
+
+
+def amount_of(data: PlantData, key: str) -> Tensor:
+    """The hm³ or MWh of missing this soft limit by 1 for a period."""
+    return data.days * (24 if LIMITS[key].unit == "MW" else HM3_PER_M3S_DAY)
+
+
+def cost_rate(data: PlantData, key: str) -> Tensor:
+    cost = data.cost(key)
+    assert cost is not None
+    return cost * amount_of(data, key)
+
+
+def period_cost(data: PlantData, water: Passage, power: Tensor) -> Tensor:
+    missed = shortfalls(data, water, power).items()
+    costs = (cost_rate(data, key) * each.relu() for key, each in missed)
+    return functools.reduce(torch.add, costs, torch.zeros_like(power))
 
 
 def counted(excesses: Iterable[Tensor], tolerance: float) -> Tensor:
@@ -283,22 +360,28 @@ def account(data: PlantData, water: Passage) -> Account:
     return Account(worth, violation, output.power, output.available_power)
 
 
-def firm_account(data: PlantData, power: Tensor, available: Tensor) -> tuple[Tensor, Tensor]:
-    """The gain and violation that the cascade's firm power adds, from the sums of all plants."""
-    lacking = firm_shortfall(data, [power])
-    more = top_up(lacking, power, available)
-    return gain(data, energy_of(data, more)), counted([lacking - more], SOLVER_TOLERANCE)
+def firm_account(
+    river: Sequence[PlantData], powers: Sequence[Tensor], available: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The gain and violation that the cascade's firm power adds, as in `generate_all`."""
+    lacking, gains = firm_shortfall(river[0], powers), []
+    if all(data.own_price is None for data in river):  # then it is all one who makes up for it
+        powers, available = ([functools.reduce(torch.add, each)] for each in (powers, available))
+    for data, power, most in zip(river, powers, available, strict=False):
+        more = top_up(lacking, power, most)
+        gains.append(gain(data, energy_of(data, more)))
+        lacking = lacking - more
+    return functools.reduce(torch.add, gains), counted([lacking], SOLVER_TOLERANCE)
 
 
 def cascade_account(river: Sequence[Plant], waters: Sequence[Passage]) -> tuple[Tensor, Tensor]:
     """Each period's gain and violation, of all plants together."""
-    accounts = map(account, (plant.data for plant in river), waters)
-    gain, violation, *powers = (
-        functools.reduce(torch.add, parts) for parts in zip(*accounts, strict=True)
-    )
-    if river[0].data.firm_power is None:
+    plants = [plant.data for plant in river]
+    gains, violations, *powers = zip(*map(account, plants, waters), strict=True)
+    gain, violation = (functools.reduce(torch.add, parts) for parts in (gains, violations))
+    if plants[0].firm_power is None:
         return gain, violation
-    more_gain, more_violation = firm_account(river[0].data, *powers)
+    more_gain, more_violation = firm_account(plants, *powers)
     return gain + more_gain, violation + more_violation
 
 

@@ -1,7 +1,8 @@
 """A schedule: end levels, and everything that follows from them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -13,7 +14,9 @@ from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
 from torchabc.hydro.model.limits import ALL_PLANTS, LEVELS, LIMITS, OPERATING, Breach, Key
 
 # How near a limit counts as binding, by the unit of its excess.
-_NEAR = {"mm": 1.0, "m³/s": 0.01, "MW": 0.01}
+_NEAR = {"mm": 1.0, "m³/s": 0.01, "MW": 0.01, "hm³": 1e-5}
+# Those that schedule.csv ends with, if the case `has_wide_schedule`.
+WIDE_COLUMNS = "storage_end_hm3", "supply_m3s", "pump_m3s", "cost"
 _MOST_ROUNDS = 500
 
 
@@ -22,13 +25,16 @@ class Schedule:
     """One scenario's operation.
 
     Attributes:
-        objective: The energy or revenue, plus the value of the water that it leaves.
+        objective: The energy or revenue, plus the value of the water that it leaves, less `cost`.
+        cost: Of the soft limits that it misses.
+        levels: The end levels [plants, periods]; by volumes, the storages in `storage_unit`.
         columns: The number columns of schedule.csv, each [plants, periods], in the file's order.
             A plan's have `water_value` too: what one more hm³ would add to the objective.
-        violation: The sum of the breaches, in m³/s, MW and mm.
-        breaches: Each limit that is missed.
+        violation: The sum of the breaches, in m³/s, MW, mm and hm³.
+        breaches: Each hard limit that is missed.
+        shortfalls: Each soft limit that is missed.
         binding: The periods (from 1) in which each (plant, limit) is just met.
-        warnings: Where the schedule leaves a curve.
+        warnings: Where the schedule leaves a curve, or a plan spills while there is room.
     """
 
     case: Case = field(repr=False)
@@ -41,15 +47,13 @@ class Schedule:
     breaches: list[Breach] = field(repr=False)
     binding: dict[tuple[str, str], list[int]] = field(repr=False)
     warnings: list[str] = field(repr=False)
+    levels: Tensor = field(repr=False)
+    shortfalls: list[Breach] = field(repr=False)
+    cost: float = field(repr=False)
 
     @property
     def feasible(self) -> bool:
         return self.violation == 0
-
-    @property
-    def levels(self) -> Tensor:
-        """The end levels [plants, periods]."""
-        return self.columns["level_end_m"]
 
     @property
     def river_levels(self) -> Tensor:
@@ -57,10 +61,25 @@ class Schedule:
         return self.levels[torch.tensor(self.case.file_order, device="cpu").argsort()]
 
     @property
+    def spills(self) -> Tensor:
+        """In hm³, [plants, periods]. What passes a place without turbines is not counted."""
+        days = self.levels.new_tensor(self.case.calendar.days)
+        has_turbines = days.new_tensor([[data.generates] for data in self.case.plants])
+        return self.columns["spill_m3s"] * days * HM3_PER_M3S_DAY * has_turbines
+
+    @property
     def spill_hm3(self) -> Tensor:
         """[plants]."""
-        days = self.levels.new_tensor(self.case.calendar.days)
-        return (self.columns["spill_m3s"] * days * HM3_PER_M3S_DAY).sum(1)
+        return self.spills.sum(1)
+
+    def course(self, plant: int) -> Tensor:
+        """A plant's levels at all edges of the periods."""
+        return self.case.plants[plant].from_start(self.levels[plant])
+
+    def with_water_values(self, values: Tensor) -> "Schedule":
+        wide = {name: self.columns[name] for name in WIDE_COLUMNS if name in self.columns}
+        usual = {name: each for name, each in self.columns.items() if name not in wide}
+        return replace(self, columns=usual | {"water_value": values} | wide)
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -68,14 +87,24 @@ class Schedule:
         return self.violation, -self.objective
 
 
-def levels_after(case: Case, scenario: int, outflows: Mapping[str, Tensor]) -> Tensor:
-    """[plants in river order, periods]. A run-of-river plant's outflows need not be given."""
+def levels_after(
+    case: Case, scenario: int, outflows: Mapping[str, Tensor], supplies: Mapping[str, Tensor] = {}
+) -> Tensor:
+    """[plants in river order, periods]. A run-of-river plant's outflows need not be given.
+
+    Without its `supplies`, a plant is taken to meet its demand whenever it does not pump.
+    """
     river = case.river_for([scenario])
 
     def choose(place: int, inflow: Tensor) -> physics.Storing:
         name, _, _, data = river[place]
-        if name in outflows:
-            return _releasing(data, inflow, outflows[name].view(-1, 1, 1))
+        if name in outflows and name not in case.points:
+            flow = outflows[name].view(-1, 1, 1)
+            if name in supplies:
+                flow = flow + supplies[name].view(-1, 1, 1)
+            elif "demand" in data.limits:
+                flow = flow + data.limits["demand"] * (flow >= 0)
+            return _releasing(data, inflow, flow)
         if (ends := data.fixed_levels()) is None:
             raise ValueError(f"plant {name!r}: its outflows are missing")
         return physics.Storing.through(data, data.from_start(ends.view(-1, 1, 1)))
@@ -83,15 +112,15 @@ def levels_after(case: Case, scenario: int, outflows: Mapping[str, Tensor]) -> T
     return torch.stack([water.level_end.flatten() for water in physics.walk(river, choose)])
 
 
-def _releasing(data: PlantData, inflow: Tensor, outflow: Tensor) -> physics.Storing:
+def _releasing(data: PlantData, inflow: Tensor, flow: Tensor) -> physics.Storing:
     """What evaporates depends on the levels, so they are corrected until they stay."""
     level_at = data.storage_curve.inverse().extended
-    ends = data.level_start.expand_as(outflow)
+    ends = data.level_start.expand_as(flow)
     for _ in range(_MOST_ROUNDS):
         levels, (start, end) = physics.Storing.through(data, data.from_start(ends))
-        surplus = physics.outflow(data, inflow, end - start, levels) - outflow
+        surplus = physics.leaving(data, inflow, end - start, levels) - flow
         before, ends = ends, level_at(end + (surplus * (HM3_PER_M3S_DAY * data.days)).cumsum(0))
-        if ends.allclose(before, rtol=1e-14, atol=1e-11):
+        if ends.allclose(before, rtol=1e-14, atol=max(1e-11, 1e-14 * float(ends.abs().max()))):
             return physics.Storing.through(data, data.from_start(ends))
     raise ValueError("the levels do not settle; check evaporation and area_curve")
 
@@ -101,6 +130,7 @@ class Simulation:
 
     Attributes:
         excesses: By how much each (plant's name, limit) is broken, [periods, rows, 1].
+        shortfalls: The same for the soft limits.
     """
 
     def __init__(
@@ -114,24 +144,33 @@ class Simulation:
         self.waters = physics.walk_at(river, edges)
         self._outputs = physics.generate_all(river, self.waters)
         self.excesses: dict[Key, Tensor] = {}
+        self.shortfalls: dict[Key, Tensor] = {}
         worths, energies = [], []
         for plant, water, output in zip(river, self.waters, self._outputs, strict=True):
             own = _excesses(plant.data, water, output)
             self.excesses |= {(plant.name, limit): excess for limit, excess in own.items()}
+            soft = physics.shortfalls(plant.data, water, output.power)
+            self.shortfalls |= {(plant.name, limit): each for limit, each in soft.items()}
             worths.append(physics.period_worth(plant.data, water, output.power))
             energies.append(physics.energy_of(plant.data, output.power))
         if river[0].data.firm_power is not None:
             powers = (output.power for output in self._outputs)
             self.excesses[ALL_PLANTS, "power_min"] = physics.firm_shortfall(river[0].data, powers)
         self.energy, self.objective = _total(energies), _total(worths)
-        gains = [physics.gain(river[0].data, energy) for energy in energies]
+        gains = list(map(physics.gain, (plant.data for plant in river), energies))
         self.revenue = _total(gains) if case.priced else None
         self.violation = self.violation_without(())
 
-    def violation_without(self, eased: Sequence[Key]) -> Tensor:
+    @property
+    def turbine_flows(self) -> list[Tensor]:
+        return [columns["turbine_m3s"] for columns in self._columns]
+
+    def violation_without(self, eased: Sequence[Key], allowed: Mapping[Key, Tensor] = {}) -> Tensor:
+        """It counts nothing of the `eased` limits, and of others only what is not `allowed`."""
         by_plant: dict[str, list[Tensor]] = {}
-        for (plant, limit), excess in self.excesses.items():
-            by_plant.setdefault(plant, []).append(excess * ((plant, limit) not in eased))
+        for key, excess in self.excesses.items():
+            excess = excess - allowed[key] if key in allowed else excess
+            by_plant.setdefault(key[0], []).append(excess * (key not in eased))
         counted = [physics.counted(each, physics.TOLERANCE) for each in by_plant.values()]
         # A NaN is past no limit, but makes no schedule.
         return torch.where(self.objective.isfinite(), physics.rounded(_total(counted)), torch.inf)
@@ -140,8 +179,10 @@ class Simulation:
     def _columns(self) -> list[dict[str, Tensor]]:
         arrivals, found = [water.arrival for water in self.waters], []
         for plant, water, output in zip(self._river, self.waters, self._outputs, strict=True):
-            data, turbine = plant.data, physics.turbine_flow(output)
+            data, turbine = plant.data, physics.turbine_flow(plant.data, output)
             start, end = map(data.storage_curve.extended, water[:2])
+            nothing = torch.zeros_like(water.outflow)
+            pumped = (-water.outflow).relu() if data.pumps else nothing
             columns = {
                 "level_start_m": water.level_start,
                 "level_end_m": water.level_end,
@@ -150,37 +191,26 @@ class Simulation:
                 "loss_m3s": physics.loss(data, water[:2]),
                 "outflow_m3s": water.outflow,
                 "turbine_m3s": turbine,
-                "spill_m3s": water.outflow - turbine,
+                "spill_m3s": water.outflow + pumped - turbine,
                 "head_m": output.head,
                 "power_mw": output.power,
                 "energy_gwh": physics.energy_of(data, output.power),
             }
+            if not data.by_levels:
+                columns |= dict.fromkeys(["level_start_m", "level_end_m", "head_m"], nothing / 0)
             if data.price is not None:
                 columns["revenue"] = physics.gain(data, columns["energy_gwh"])
+            if self._case.has_wide_schedule:
+                supplied = nothing if water.supply is None else water.supply
+                cost = physics.period_cost(data, water, output.power)
+                columns |= zip(WIDE_COLUMNS, (end, supplied, pumped, cost), strict=True)
             found.append(columns)
         return found
 
     def schedule(self, row: int) -> Schedule:
-        order, names = self._case.file_order, [*self._case.plant_names, ALL_PLANTS]
-        unmoving = [p.name for p in self._river if not p.data.has_storage]
-        breaches, binding = [], {}
-        for plant, limit in sorted(self.excesses, key=lambda key: names.index(key[0])):
-            unit, near = LIMITS[limit].unit, _NEAR[LIMITS[limit].unit]
-            amounts = list(enumerate(self.excesses[plant, limit][:, row, 0].tolist(), start=1))
-            breaches += [
-                Breach(plant, period, limit, amount, unit)
-                for period, amount in amounts
-                if amount > physics.TOLERANCE
-            ]
-            met = [period for period, amount in amounts if -near < amount <= physics.TOLERANCE]
-            if (
-                met
-                and limit != "level_end"
-                and not (plant in unmoving and LIMITS[limit].role == LEVELS)
-            ):
-                binding[plant, limit] = met
-        columns = [{k: v[:, row, 0] for k, v in self._columns[place].items()} for place in order]
-        own = zip(order, columns, strict=True)
+        order = self._case.file_order
+        own = [{k: v[:, row, 0] for k, v in self._columns[place].items()} for place in order]
+        columns = {name: torch.stack([each[name] for each in own]) for name in own[0]}
         return Schedule(
             case=self._case,
             scenario=self._case.scenarios[self._scenarios[row]],
@@ -188,11 +218,91 @@ class Simulation:
             revenue=None if self.revenue is None else float(self.revenue[row]),
             objective=float(self.objective[row]),
             violation=float(self.violation[row]),
-            columns={name: torch.stack([each[name] for each in columns]) for name in columns[0]},
-            breaches=breaches,
-            binding=binding,
-            warnings=[text for place, each in own for text in _off_curve(self._river[place], each)],
+            columns=columns,
+            breaches=self._missed(self.excesses, row),
+            binding=self._binding(row),
+            warnings=[
+                text
+                for place in order
+                for text in (*self._backflow(place, row), *self._off_curve(place, row))
+            ],
+            levels=torch.stack([self.waters[place].level_end[:, row, 0] for place in order]),
+            shortfalls=self._missed(self.shortfalls, row),
+            cost=float(columns["cost"].sum()) if "cost" in columns else 0.0,
         )
+
+    def _in_file_order(self, keys: Iterable[Key]) -> list[Key]:
+        names = [*self._case.plant_names, ALL_PLANTS]
+        return sorted(keys, key=lambda key: names.index(key[0]))
+
+    def _missed(self, excesses: Mapping[Key, Tensor], row: int) -> list[Breach]:
+        return [
+            Breach(plant, period, limit, amount, LIMITS[limit].unit)
+            for plant, limit in self._in_file_order(excesses)
+            for period, amount in enumerate(excesses[plant, limit][:, row, 0].tolist(), start=1)
+            if amount > physics.TOLERANCE
+        ]
+
+    def _binding(self, row: int) -> dict[Key, list[int]]:
+        binding, plants = {}, {plant.name: plant.data for plant in self._river}
+        every = self.excesses | self.shortfalls
+        for plant, limit in self._in_file_order(every):
+            excess, data = every[plant, limit][:, row, 0], plants.get(plant)
+            met = (excess > -_NEAR[LIMITS[limit].unit]) & (excess <= physics.TOLERANCE)
+            if data is not None:
+                met &= data.can_ease(limit)[:, row, 0]
+            if met.any() and not limit.endswith("_end"):
+                binding[plant, limit] = (met.nonzero().flatten() + 1).tolist()
+        return binding
+
+    def _backflow(self, place: int, row: int) -> Iterator[str]:
+        (name, _, _, data), outflow = self._river[place], self.waters[place].outflow[:, row, 0]
+        if not data.pumps and outflow.min() < -physics.TOLERANCE:
+            yield (
+                f"plant {name!r}: the outflow is {outflow.min():.6g} m³/s in"
+                f" {self._case.calendar.name(int(outflow.argmin()))}. Its losses and levels need"
+                " more water than there is, so this cannot be carried out"
+            )
+
+    def _off_curve(self, place: int, row: int) -> Iterator[str]:
+        (name, _, _, data), water = self._river[place], self.waters[place]
+        level = "level_end_m" if data.by_levels else "the storage"
+        storages = data.storage_curve.extended(
+            torch.cat([water.level_start[:1], water.level_end[-1:]])
+        )
+        head, released = (
+            self._outputs[place].head,
+            water.outflow.clamp_min(0 if data.pumps else -math.inf),
+        )
+        for key, what, values in (
+            ("tailwater_curve", "outflow_m3s", released),
+            ("power_max_curve", "head_m", head),
+            ("coefficient_curve", "head_m", head),
+            ("storage_curve", level, water.level_end),
+            ("area_curve", level, water.level_end),
+            ("outflow_max_curve", f"the mean of {level}", physics.mean_level(water)),
+            ("end_value_curve", "the storage in hm³", storages),
+        ):
+            if (curve := getattr(data, key)) is None or (
+                key == "storage_curve" and not data.by_levels
+            ):
+                continue
+            at = values[:, row, 0]
+            outside = (at < curve.x[0] - physics.TOLERANCE) | (at > curve.x[-1] + physics.TOLERANCE)
+            if not outside.any():
+                continue
+            first = int(outside.nonzero()[0])
+            when, count = (
+                f"in {self._case.calendar.name(first)}",
+                f" ({int(outside.sum())} of {len(at)} periods)",
+            )
+            if values is storages:
+                when, count = ("at the start", "at the end")[first], ""
+            yield (
+                f"plant {name!r}: {what} is {at[first]:.6g} {when}, outside {key} ({curve.x[0]:.6g}"
+                f" to {curve.x[-1]:.6g}), which is"
+                f" {'extrapolated' if key == 'storage_curve' else 'held constant'} there{count}"
+            )
 
 
 def _excesses(data: PlantData, water: physics.Passage, output: physics.Output) -> dict[str, Tensor]:
@@ -200,31 +310,9 @@ def _excesses(data: PlantData, water: physics.Passage, output: physics.Output) -
     for role in (LEVELS, OPERATING):
         for key, excess in physics.excesses(data, water, output.power, role):
             found[key] = found[key].maximum(excess) if key in found else excess
-    used = {"turbine_max": physics.turbine_flow(output), "power_max": output.power}
+    used = {"turbine_max": physics.turbine_flow(data, output), "power_max": output.power}
     return found | {key: used[key] - data.limits[key] for key in used if key in data.limits}
 
 
 def _total(per_plant: list[Tensor]) -> Tensor:
     return ordered_sum(torch.cat(per_plant), 0)[:, 0]
-
-
-def _off_curve(plant: Plant, columns: dict[str, Tensor]) -> list[str]:
-    data, warnings = plant.data, []
-    for key, curve, column, treatment in (
-        ("tailwater_curve", data.tailwater_curve, "outflow_m3s", "held constant"),
-        ("power_max_curve", data.power_max_curve, "head_m", "held constant"),
-        ("storage_curve", data.storage_curve, "level_end_m", "extrapolated"),
-        ("area_curve", data.area_curve, "level_end_m", "held constant"),
-    ):
-        if curve is None:
-            continue
-        at = columns[column].flatten()
-        outside = (at < curve.x[0] - physics.TOLERANCE) | (at > curve.x[-1] + physics.TOLERANCE)
-        if outside.any():
-            first = int(outside.nonzero()[0])
-            warnings.append(
-                f"plant {plant.name!r}: {column} is {at[first]:.6g} in period {first + 1}, outside"
-                f" {key} ({curve.x[0]:.6g} to {curve.x[-1]:.6g}), which is {treatment} there"
-                f" ({int(outside.sum())} of {len(at)} periods)"
-            )
-    return warnings
