@@ -12,7 +12,7 @@ from torch import Tensor
 from torchabc.checks import check_choice
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
-from torchabc.hydro.model.schedule import Schedule, Simulation, levels_after
+from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.reading.case_file import CaseLike, as_case
 from torchabc.hydro.reading.levels import (
     ENERGY,
@@ -21,6 +21,7 @@ from torchabc.hydro.reading.levels import (
     PlantRecord,
     all_levels,
     check_near_curve,
+    from_outflows,
     read_levels,
     read_records,
 )
@@ -41,7 +42,8 @@ def simulate(
     Args:
         case: A case, its file, or the name of a bundled one.
         levels: [plants, periods] in the order of the case file, a mapping from plant name to
-            levels, or a file as for `torchabc simulate`.
+            levels, or a file as for `torchabc simulate`. A plant by volumes has storages, in the
+            case's `storage_unit`.
         scenario: Required if the case has several.
         outflows: In place of `levels`, and in the same forms: each period's mean, in m³/s.
     """
@@ -59,7 +61,7 @@ def simulate(
             )
         ends = found[0]
     elif outflows is not None:
-        ends = levels_after(case, index, _by_plant(case, name, given))
+        ends = from_outflows(case, index, _by_plant(case, name, given), {}, log.warning)
     else:
         places = [f"period {period}" for period in range(1, case.periods + 1)]
         records = {
@@ -86,9 +88,9 @@ def _warning_afterwards(path: Path) -> Iterator[Reading]:
 def _by_plant(case: Case, name: str, given: Any) -> dict[str, Tensor]:
     if not isinstance(given, Mapping):
         table, shape = as_numbers(name, given), [len(case.river), case.periods]
-        if list(table.shape) != shape:
+        if list(table.shape) not in (shape, [shape[0] - len(case.points), shape[1]]):
             raise ValueError(f"{name} must be {shape}, [plants, periods], not {list(table.shape)}")
-        given = dict(zip(case.plant_names, table, strict=True))
+        given = dict(zip(case.plant_names, table, strict=False))  # the points may be left out
     rows = {check_choice("plant", p, case.plant_names): as_numbers(name, given[p]) for p in given}
     for plant, row in rows.items():
         if row.shape != (case.periods,):
@@ -147,8 +149,9 @@ def read_recorded(case: Case, levels: Path | None, energy: Path | None) -> Recor
 
 
 def hindcasts(schedule: Schedule, recorded: Recorded) -> list[Hindcast]:
+    simulated = schedule.columns | {"level_end_m": schedule.levels}
     return [
-        Hindcast(name, column, schedule.columns[column][place], by_plant[name])
+        Hindcast(name, column, simulated[column][place], by_plant[name])
         for column, by_plant in recorded.items()
         for place, name in enumerate(schedule.case.plant_names)
         if name in by_plant

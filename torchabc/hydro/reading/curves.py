@@ -9,7 +9,7 @@ import torch
 
 from torchabc.hydro.model.case import Input
 from torchabc.hydro.model.curve import Curve
-from torchabc.hydro.reading.schema import MOST_CURVE_POINTS, CurveFile, check_keys
+from torchabc.hydro.reading.schema import LARGEST, MOST_CURVE_POINTS, CurveFile, check_keys
 from torchabc.hydro.reading.sources import (
     BASE_UNITS,
     Reading,
@@ -28,14 +28,28 @@ from torchabc.tables.series import span
 from torchabc.tables.table import Column, DataTable
 from torchabc.tables.units import Unit
 
-# Each curve's two quantities, and the kind of unit of each.
-_AXES = {
-    "storage_curve": (("level", "length"), ("storage", "volume")),
-    "tailwater_curve": (("outflow", "flow"), ("level", "length")),
-    "power_max_curve": (("head", "length"), ("power", "power")),
-    "area_curve": (("level", "length"), ("area", "area")),
+_LEVEL, _HEAD, _STORAGE = ("level", "length"), ("head", "length"), ("storage", "volume")
+_RISING, _NEVER_FALLING, _CONCAVE = "rise", "not fall", "concave"
+
+
+class _Form(NamedTuple):
+    axes: tuple[tuple[str, str], tuple[str, str]]  # each quantity, with its kind of unit
+    course: str | None
+    signed: bool = True
+
+
+_FORMS = {
+    "storage_curve": _Form((_LEVEL, _STORAGE), _RISING),
+    "tailwater_curve": _Form((("outflow", "flow"), _LEVEL), _NEVER_FALLING),
+    "power_max_curve": _Form((_HEAD, ("power", "power")), None, signed=False),
+    "area_curve": _Form((_LEVEL, ("area", "area")), _NEVER_FALLING, signed=False),
+    "coefficient_curve": _Form((_HEAD, ("coefficient", "coefficient")), None, signed=False),
+    "power_curve": _Form((("flow", "flow"), ("power", "power")), _CONCAVE, signed=False),
+    "outflow_max_curve": _Form((_LEVEL, ("outflow", "flow")), None, signed=False),
+    "end_value_curve": _Form((_STORAGE, ("worth", "worth")), _CONCAVE),
 }
-CURVES = tuple(_AXES)
+CURVES = tuple(_FORMS)
+_WITHOUT_UNITS = "coefficient", "worth"
 _UNNAMED = [("", "0"), ("", "1")]  # no header, and then the one that pandas makes up
 
 
@@ -62,15 +76,41 @@ class ReadCurve(NamedTuple):
         )
 
 
-def read_curve(given: Any, key: str, storage_unit: Unit, reading: Reading) -> ReadCurve:
+def read_curve(
+    given: Any, key: str, storage_unit: Unit, reading: Reading, by_levels: bool = True
+) -> ReadCurve:
+    form = _FORMS[key]
+    over_storage = form.axes[0] == _LEVEL and not by_levels
+    form = form._replace(axes=(_STORAGE, form.axes[1])) if over_storage else form
+    if key == "tailwater_curve" and isinstance(given, int | float):
+        given = [[0, given], [LARGEST, given]]
     if isinstance(given, dict):
         keys = check_keys(CurveFile, given)
         with reading.in_file(keys.file, keys.sheet) as evidence:
-            return _from_file(keys, key, storage_unit, reading, evidence)
-    (x_name, _), (y_name, _) = _AXES[key]
+            curve, origin = _from_file(keys, form, storage_unit, reading, evidence)
+    else:
+        curve, origin = _from_pairs(given, form, storage_unit)
+    if over_storage:  # which are that plant's levels
+        curve = Curve.through(curve.x / float(storage_unit.factor), curve.y)
+    if key == "coefficient_curve" and curve.y.min() == 0:
+        raise ValueError("the coefficient must be above 0")
+    return ReadCurve(_usable_part(curve) if key == "power_curve" else curve, origin)
+
+
+def _usable_part(power: Curve) -> Curve:
+    """More water than gives the most power is spilled."""
+    if power.x[0] != 0 or power.y[0] != 0:
+        raise ValueError(f"it must start at [0, 0], not [{power.x[0]:g}, {power.y[0]:g}]")
+    if not (rising := int((power.slope > 0).sum())):
+        raise ValueError("it gives no power; without turbines, write productivity = 0")
+    return Curve.through(power.x[: rising + 1], power.y[: rising + 1])
+
+
+def _from_pairs(given: Any, form: _Form, storage_unit: Unit) -> ReadCurve:
+    (x_name, _), (y_name, _) = form.axes
     if not isinstance(given, list):
         raise ValueError(f'expected a list of [{x_name}, {y_name}] pairs or {{ file = "..." }}')
-    factors = [storage_unit.factor if kind == "volume" else 1 for _, kind in _AXES[key]]
+    factors = [storage_unit.factor if kind == "volume" else 1 for _, kind in form.axes]
     points = []
     for number, pair in enumerate(given, start=1):
         place = f"row {number}"
@@ -80,13 +120,13 @@ def read_curve(given: Any, key: str, storage_unit: Unit, reading: Reading) -> Re
         points.append(Point(to_float(x, place), to_float(y, place), place))
     units = (
         conversion([storage_unit], kind) if kind == "volume" else BASE_UNITS[kind]
-        for _, kind in _AXES[key]
+        for _, kind in form.axes
     )
-    return ReadCurve(_checked(points, key), ("", "", "", "", "; ".join(units)))
+    return ReadCurve(_checked(points, form), ("", "", "", "", "; ".join(units)))
 
 
 def _from_file(
-    keys: CurveFile, key: str, storage_unit: Unit, reading: Reading, evidence: Evidence
+    keys: CurveFile, form: _Form, storage_unit: Unit, reading: Reading, evidence: Evidence
 ) -> ReadCurve:
     """The points may run down or across. The likelier way is tried first."""
     grid = reading.files.grid(keys, evidence, least_columns=2)
@@ -100,7 +140,7 @@ def _from_file(
     for way in ways:
         own = Evidence()
         try:
-            found = _from_grid(way, keys, key, storage_unit, reading, own, turned=way is across)
+            found = _from_grid(way, keys, form, storage_unit, reading, own, turned=way is across)
         except ValueError as fault:
             faults.append(fault)
             continue
@@ -114,7 +154,7 @@ def _from_file(
 def _from_grid(
     grid: Grid,
     keys: CurveFile,
-    key: str,
+    form: _Form,
     storage_unit: Unit,
     reading: Reading,
     evidence: Evidence,
@@ -125,16 +165,18 @@ def _from_grid(
         table = table.only(keys.where, evidence)
     else:
         table = reading.files.table(keys, evidence, least_columns=2)
-    kinds = [kind for _, kind in _AXES[key]]
-    columns = _choose(table, keys, key, evidence)
+    kinds = [kind for _, kind in form.axes]
+    columns = _choose(table, keys, form, evidence)
     evidence.note_columns((column.name for column in table.columns), used=False)
     evidence.note_columns((column.name for column in columns), used=True)
     axes, units = list[list[float]](), []
     for axis, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
         quantity = quantity_of(kind, neighbours=(kinds[1 - axis],))
-        unit = unit_of(table, column, quantity, keys.unit[axis] if keys.unit else None, evidence)
+        stated, has_unit = keys.unit[axis] if keys.unit else None, kind not in _WITHOUT_UNITS
+        unit = unit_of(table, column, quantity, stated, evidence) if has_unit else None
         if kind == "volume":
-            column, unit = _with_dash_as_zero(column, axes[0], evidence), unit or storage_unit
+            column = _with_dash_as_zero(column, axes[0], evidence) if axis else column
+            unit = unit or storage_unit
         numbers = zip(
             read_figures(table, column, keys.decimal, evidence), column.places, strict=True
         )
@@ -142,9 +184,9 @@ def _from_grid(
         axes.append([to_float(number * factor, place) for number, place in numbers])
         units.append(conversion([unit], kind))
     places = [place.replace("row", "column") if turned else place for place in columns[0].places]
-    curve = _checked(list(map(Point, axes[0], axes[1], places)), key)
+    curve = _checked(list(map(Point, axes[0], axes[1], places)), form)
     if not keys.columns and not any(map(_looks_like, columns, kinds)):
-        _doubt_the_order(columns, axes, kinds, key, evidence)
+        _doubt_the_order(columns, axes, kinds, form, evidence)
     if keys.header_row is None and [(c.header, plain(c.cells[0])) for c in columns] == _UNNAMED:
         evidence.doubt(
             "0 and 1 are taken for a point, but may name the columns", "header_row = ..."
@@ -154,13 +196,13 @@ def _from_grid(
     return ReadCurve(curve, (keys.file, table.sheet or "", names, rows, "; ".join(units)))
 
 
-def _choose(table: DataTable, keys: CurveFile, key: str, evidence: Evidence) -> list[Column]:
+def _choose(table: DataTable, keys: CurveFile, form: _Form, evidence: Evidence) -> list[Column]:
     if keys.columns:
         columns = [table.find(name) for name in keys.columns]
         if columns[0] is columns[1]:
             raise ValueError("columns must name two different columns")
         return columns
-    kinds, names = [kind for _, kind in _AXES[key]], " and ".join(name for name, _ in _AXES[key])
+    kinds, names = [kind for _, kind in form.axes], " and ".join(name for name, _ in form.axes)
     columns = [c for c in table.columns if c.numeric and c.position not in table.filters]
     columns = without_broken(columns, [quantity_of(kind, (kind,)) for kind in kinds], evidence)
     if len(columns) == 3 and columns[0].counter:
@@ -183,12 +225,18 @@ def _looks_like(column: Column, kind: str) -> int:
 
 
 def _doubt_the_order(
-    columns: list[Column], axes: list[list[float]], kinds: list[str], key: str, evidence: Evidence
+    columns: list[Column],
+    axes: list[list[float]],
+    kinds: list[str],
+    form: _Form,
+    evidence: Evidence,
 ) -> None:
     """Levels differ by a small share of their size, and flows and storages by a large one."""
+    if _LEVEL not in form.axes:
+        return
     level = kinds.index("length")
     spreads = [(max(axis) - min(axis)) / (max(map(abs, axis)) or 1) for axis in axes]
-    if key != "power_max_curve" and spreads[level] > 0.6 and spreads[1 - level] < 0.3:
+    if spreads[level] > 0.6 and spreads[1 - level] < 0.3:
         message = (
             f"{columns[level].name!r} is taken for the level, but {columns[1 - level].name!r}"
             " looks more like one"
@@ -225,8 +273,8 @@ def _points_as_rows(grid: Grid) -> Grid | None:
     )
 
 
-def _checked(points: list[Point], key: str) -> Curve:
-    (x_name, _), (y_name, _) = _AXES[key]
+def _checked(points: list[Point], form: _Form) -> Curve:
+    (x_name, _), (y_name, _) = form.axes
     if len(points) > MOST_CURVE_POINTS:
         raise ValueError(f"there are {len(points)} points; the limit is {MOST_CURVE_POINTS}")
     points = sorted(points, key=lambda point: point.x)
@@ -238,18 +286,25 @@ def _checked(points: list[Point], key: str) -> Curve:
             )
         if low.x == high.x:
             continue
-        strictly = key == "storage_curve"
-        if key != "power_max_curve" and (high.y < low.y or (strictly and high.y == low.y)):
+        is_flat = high.y == low.y and form.course == _RISING
+        if is_flat or (high.y < low.y and form.course in (_RISING, _NEVER_FALLING)):
             raise ValueError(
-                f"{high.place}: the {y_name} must {'rise' if strictly else 'not fall'} with the"
+                f"{high.place}: the {y_name} must {form.course} with the"
                 f" {x_name}, but at {high.x:g} it is not above that at {low.x:g} ({low.place})"
             )
         kept.append(high)
     for point in kept:
-        if key in ("power_max_curve", "area_curve") and point.y < 0:
+        if point.y < 0 and not form.signed:
             raise ValueError(f"{point.place}: the {y_name} must not be negative")
     if len(kept) < 2:
         where = f" ({kept[0].place})" if kept else ""
         raise ValueError(f"expected at least two different points, but found {len(kept)}{where}")
     x, y = torch.tensor([point[:2] for point in kept], dtype=torch.float64, device="cpu").unbind(1)
-    return Curve.through(x, y)
+    curve = Curve.through(x, y)
+    if form.course == _CONCAVE and not curve.is_concave:
+        bend = int(curve.slope.diff().argmax())
+        raise ValueError(
+            f"{kept[bend + 1].place}: the slopes must fall, but there they rise from"
+            f" {curve.slope[bend]:.6g} to {curve.slope[bend + 1]:.6g}"
+        )
+    return curve

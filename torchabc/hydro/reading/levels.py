@@ -1,7 +1,7 @@
 """A table of each plant's end levels, outflows or energy, such as a schedule.csv."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -55,11 +55,17 @@ def plant_columns(case: Case, table: DataTable) -> Columns:
     columns: dict[str, tuple[Column, list[Column]]] = {}
     for column in values:
         name = case.plant_names[0]
-        if not len(values) == len(case.river) == 1:
+        if not len(values) == len(case.river) - len(case.points) == 1 or _names(
+            column, case.points
+        ):
             name = match_name(column.header, case.plant_names, "plant")
         if columns.setdefault(name, (column, labels))[0] is not column:
             raise ValueError(f"there are two columns for plant {name!r}")
     return columns
+
+
+def _names(column: Column, names: tuple[str, ...]) -> bool:
+    return name_key(without_unit(plain(column.header))) in map(name_key, names)
 
 
 def match_name(cell: Cell, names: tuple[str, ...], kind: str) -> str:
@@ -79,12 +85,14 @@ def records_in(
     evidence: Evidence,
 ) -> dict[str, PlantRecord]:
     records, keys, is_level = {}, SeriesFile(file="record"), quantity is LEVEL
+    storage = quantity_of("volume", unit=parse_unit(case.storage_unit))
     for plant in (plant for plant in case.river if plant.name in columns):
         with reading.at(f"plant {plant.name!r}"):
             column, labels = columns[plant.name]
-            match = match_rows(
-                Task(labels, len(column.cells), case.calendar, keys, evidence, is_level)
-            )
+            if is_level:
+                quantity = LEVEL if plant.data.by_levels else storage
+            task = Task(labels, len(column.cells), case.calendar, keys, evidence, is_level)
+            match = match_rows(task._replace(holds=quantity is OUTFLOW))
             unit, plan = unit_of(table, column, quantity, None, evidence), match.plans[""]
             if unit is None and quantity is ENERGY:
                 unit = parse_unit("GWh")
@@ -117,6 +125,15 @@ class GivenLevels(NamedTuple):
     levels: Tensor  # [plants in river order, periods]
 
 
+class _Block(NamedTuple):
+    """One schedule of a table."""
+
+    label: str
+    scenarios: list[int]  # to try it on
+    columns: Columns
+    supplies: Columns
+
+
 def read_levels(
     case: Case, path: Path, reading: Reading, outflows: bool = False
 ) -> list[GivenLevels]:
@@ -125,25 +142,39 @@ def read_levels(
         table = open_table(path, evidence)
         named = {name_key(column.header): column for column in table.columns}
         if {"plant", "outflowm3s" if outflows else "levelendm"} <= named.keys():
-            blocks = _schedule_blocks(
-                case, named, "outflowm3s" if outflows else "levelendm", reading
-            )
+            blocks = _schedule_blocks(case, named, outflows, reading)
         else:
             columns = plant_columns(case, table)
             outflows = outflows or all(_names_a_flow(column) for column, _ in columns.values())
-            blocks = [(GIVEN, list(range(len(case.scenarios))), columns)]
-        operations = []
-        for label, scenarios, columns in blocks:
-            records = records_in(
-                case, table, columns, OUTFLOW if outflows else LEVEL, reading, evidence
-            )
-            flows = {name: record.values for name, record in records.items()}
+            blocks = [_Block(GIVEN, list(range(len(case.scenarios))), columns, {})]
+        operations, quantity = [], OUTFLOW if outflows else LEVEL
+        for label, scenarios, *parts in blocks:
+            records = [records_in(case, table, each, quantity, reading, evidence) for each in parts]
+            flows, supplies = ({k: each.values for k, each in part.items()} for part in records)
             for n in scenarios:
-                levels = (
-                    levels_after(case, n, flows) if outflows else all_levels(case, records, reading)
-                )
+                if outflows:
+                    levels = from_outflows(case, n, flows, supplies, reading.warn)
+                else:
+                    levels = all_levels(case, records[0], reading)
                 operations.append(GivenLevels(label, n, levels))
         return operations
+
+
+def from_outflows(
+    case: Case,
+    scenario: int,
+    outflows: Mapping[str, Tensor],
+    supplies: Mapping[str, Tensor],
+    warn: Callable[[str], None],
+) -> Tensor:
+    for name, _, _, data in case.river:
+        is_open = name in outflows and name not in (*supplies, *case.points)
+        if is_open and data.cost("demand") is not None and (outflows[name].abs() < 1e-6).any():
+            warn(
+                f"plant {name!r}: an outflow of 0 does not say how much of its demand was met, so"
+                " all of it is taken to be; give the levels or storages if that is not so"
+            )
+    return levels_after(case, scenario, outflows, supplies)
 
 
 def _names_a_flow(column: Column) -> bool:
@@ -152,9 +183,14 @@ def _names_a_flow(column: Column) -> bool:
 
 
 def _schedule_blocks(
-    case: Case, named: dict[str, Column], wanted: str, reading: Reading
-) -> list[tuple[str, list[int], Columns]]:
-    """Each schedule's label, the scenarios to try it on, and its `wanted` column by plant."""
+    case: Case, named: dict[str, Column], outflows: bool, reading: Reading
+) -> list[_Block]:
+    def wanted(plant: str) -> str:
+        by_levels = case.plants[case.plant_names.index(plant)].by_levels
+        name = "outflowm3s" if outflows else "levelendm" if by_levels else "storageendhm3"
+        if name not in named:
+            raise ValueError(f"plant {plant!r} has no levels, and there is no storage_end_hm3")
+        return name
 
     def cell(name: str, row: int) -> str:
         return plain(named[name].cells[row]) if name in named else ""
@@ -165,17 +201,19 @@ def _schedule_blocks(
             plant = match_name(cell("plant", row), case.plant_names, "plant")
         blocks[cell("algorithm", row) or GIVEN, cell("scenario", row)][plant].append(row)
     labels = [named[name] for name in ("period", "start") if name in named]
-    found: list[tuple[str, list[int], Columns]] = []
+    found = []
     for (algorithm, scenario), plants in blocks.items():
-        columns = {
-            plant: (named[wanted].part(rows), [label.part(rows) for label in labels])
-            for plant, rows in plants.items()
-        }
+        columns, supplies = {}, {}
+        for plant, rows in plants.items():
+            own = [label.part(rows) for label in labels]
+            columns[plant] = named[wanted(plant)].part(rows), own
+            if outflows and "supplym3s" in named:
+                supplies[plant] = named["supplym3s"].part(rows), own
         # A plan made for one inflow may be tried on all of a case's scenarios.
         chosen = list(range(len(case.scenarios)))
         if (scenario and len({name for _, name in blocks}) > 1) or scenario in case.scenarios:
             chosen = [case.scenarios.index(match_name(scenario, case.scenarios, "scenario"))]
-        found.append((algorithm, chosen, columns))
+        found.append(_Block(algorithm, chosen, columns, supplies))
     return found
 
 
@@ -190,7 +228,9 @@ def all_levels(case: Case, records: Mapping[str, PlantRecord], reading: Reading)
             elif (fixed := plant.data.fixed_levels()) is not None:
                 levels.append(fixed)
             else:
-                raise ValueError("its levels are missing")
+                raise ValueError(
+                    f"its {'levels' if plant.data.by_levels else 'storages'} are missing"
+                )
     return torch.stack(levels)
 
 
@@ -200,7 +240,7 @@ def check_near_curve(plant: Plant, levels: Tensor, places: list[str]) -> None:
     far = ~((levels >= 2 * first - last) & (levels <= 2 * last - first))
     if far.any():
         period = int(far.nonzero()[0])
-        raise ValueError(
-            f"{places[period]}: expected a level near the storage curve's {first:g} to {last:g} m,"
-            f" not {levels[period]:g}"
-        )
+        near = f"a level near the storage curve's {first:g} to {last:g} m"
+        if not plant.data.by_levels:
+            near = f"a storage of up to about {plant.data.level_max.max():g}, in storage_unit"
+        raise ValueError(f"{places[period]}: expected {near}, not {levels[period]:g}")

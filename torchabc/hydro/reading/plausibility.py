@@ -13,6 +13,7 @@ _USUAL_COEFFICIENTS = 5.0, 9.81
 # The surfaces of real reservoirs, in km².
 _USUAL_SURFACES = 1e-3, 7e4
 _HIGHEST_HEAD = 2000.0  # m
+_MOST_PRODUCTIVITY = _USUAL_COEFFICIENTS[1] * _HIGHEST_HEAD / 1000
 _MOST_EVAPORATION = 20  # mm a day, on average
 _LARGEST_FLOOD = 200  # times the turbines' capacity, or the median flow
 
@@ -24,12 +25,14 @@ class _Doubt(NamedTuple):
 
 def doubts(case: Case) -> list[str]:
     """One warning for each kind of doubt, which names all the plants that it concerns."""
-    natural = [water.outflow for water in physics.undisturbed(case.river)]
+    waters = physics.undisturbed(case.river)
+    natural = [w.outflow if w.supply is None else w.outflow + w.supply for w in waters]
     plants: dict[str, list[str]] = {}
     for place in case.file_order:
         plant = case.river[place]
         for finding, figures in (
             *_unit_doubts(plant.data, natural[place]),
+            *_pump_doubts(plant.data),
             *_level_doubts(plant.data),
             *_evaporation_doubts(plant.data),
         ):
@@ -41,15 +44,23 @@ def doubts(case: Case) -> list[str]:
 
 
 def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
-    if not _USUAL_COEFFICIENTS[0] <= data.coefficient <= _USUAL_COEFFICIENTS[1]:
+    stated = data.coefficient if data.coefficient_curve is None else data.coefficient_curve.y.max()
+    if stated is not None and not _USUAL_COEFFICIENTS[0] <= stated <= _USUAL_COEFFICIENTS[1]:
         yield _Doubt(
             "coefficient is unusual; check its unit: in kW for 1 m³/s and 1 m it is usually 7 to"
             " 9, and never above 9.81",
-            f"{data.coefficient:g}",
+            f"{stated:g}",
+        )
+    if data.power_curve is not None and (slope := data.power_curve.slope[0]) > _MOST_PRODUCTIVITY:
+        yield _Doubt(
+            "it yields more than any plant does; productivity and power_curve are in MW and m³/s",
+            f"{slope:g} MW for 1 m³/s",
         )
     if (data.inflow < 0).any():
         yield _Doubt("inflow is negative in places", f"down to {data.inflow.min():g} m³/s")
     mean_flow = float(flow.mean())
+    if data.pumps or (mean_flow > 0 and not data.generates and not data.has_storage):
+        return
     if mean_flow <= 0:
         yield _Doubt(
             "on average no water arrives; check inflow, loss and the downstream keys",
@@ -65,7 +76,9 @@ def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
             " of missing values",
             f"{flow.max():g} m³/s, against {capacity:g}",
         )
-    head = float(data.level_max.max() - data.tailwater_curve.held(flow).mean())
+    head, curve = 1.0, data.storage_curve
+    if data.tailwater_curve is not None:
+        head = float(data.level_max.max() - data.tailwater_curve.held(flow).mean())
     if not 0 < head <= _HIGHEST_HEAD:
         fault = (
             "lies above level_max, so there is no head"
@@ -74,15 +87,15 @@ def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
         )
         yield _Doubt(f"tailwater_curve {fault}; check its columns and units", f"{head:g} m")
         return
-    curve = data.storage_curve
     surface = float((curve.y[-1] - curve.y[0]) / (curve.x[-1] - curve.x[0]))
     active = float(curve.extended(data.level_max).max() - curve.extended(data.level_min).min())
     days_held = active / (mean_flow * HM3_PER_M3S_DAY)
-    usual_surface = _USUAL_SURFACES[0] <= surface <= _USUAL_SURFACES[1]
+    usual_surface = _USUAL_SURFACES[0] <= surface <= _USUAL_SURFACES[1] or not data.by_levels
     if not usual_surface or (active > 0 and not 0.01 <= days_held <= 3650):
+        covering = f"cover {surface:.3g} km², and " * data.by_levels
         yield _Doubt(
             "the reservoir's size is unusual; check storage_unit and the unit of inflow",
-            f"it would cover {surface:.3g} km², and hold {days_held:.3g} days of inflow",
+            f"it would {covering}hold {days_held:.3g} days of inflow",
         )
     mean_power = float(physics.power_of(data, flow.mean(), flow.new_tensor(head)))
     for key, natural, unit, least, most in (
@@ -90,6 +103,7 @@ def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
         ("power_min", mean_power, "MW", 0, 10),
         ("turbine_max", mean_flow, "m³/s", 0.05, 50),
         ("outflow_min", mean_flow, "m³/s", 0, 10),
+        ("demand", mean_flow, "m³/s", 0, 10),
         ("outflow_max", mean_flow, "m³/s", 0.05, float("inf")),
     ):
         limit = data.limits.get(key)
@@ -100,15 +114,31 @@ def _unit_doubts(data: PlantData, flow: Tensor) -> Iterator[_Doubt]:
             )
 
 
+def _pump_doubts(data: PlantData) -> Iterator[_Doubt]:
+    if data.pumps:
+        flow, head = data.days.new_tensor(1e-3), data.days.new_tensor(1.0)
+        if data.tailwater_curve is not None:
+            head = (data.level_max.max() - data.tailwater_curve.y[0]).clamp_min(1)
+        back = physics.power_of(data, flow, head) / physics.pumping_power(data, flow, head)
+        if back > 1 or (data.generates and back < 0.3):
+            yield _Doubt(
+                "the turbines give back an unlikely share of what the pumps take; check the units",
+                f"{back:.0%}",
+            )
+
+
 def _level_doubts(data: PlantData) -> Iterator[_Doubt]:
-    start, lowest = data.level_start, data.level_min[-1].min()
+    start, lowest, unit = data.level_start, data.level_min[-1].min(), " m" * data.by_levels
+    word = "level" if data.by_levels else "storage"
     if not data.level_min[0].min() <= start <= data.level_max[0].max():
-        yield _Doubt("level_start lies outside the first period's level limits", f"{start:g} m")
+        yield _Doubt(
+            f"{word}_start lies outside the first period's {word} limits", f"{start:g}{unit}"
+        )
     if data.may_be_emptied:
         yield _Doubt(
-            "there is no level_end or water_value, so the plan may empty the reservoir in the"
+            f"there is no {word}_end or water_value, so the plan may empty the reservoir in the"
             " last period and leave nothing for later",
-            f"to {lowest:g} m",
+            f"to {lowest:g}{unit}",
         )
 
 

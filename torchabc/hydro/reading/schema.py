@@ -16,6 +16,8 @@ MOST_PLANT_PERIODS = 2_000_000  # over all scenarios
 LARGEST = 1e15
 
 Number = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
@@ -33,39 +35,70 @@ class CurveFile(FileKeys):
 
 class Backwater(Keys):
     reference_level: Number
-    factor: Annotated[Number, Field(ge=0)]
+    factor: NotNegative
 
 
-class PlantKeys(Keys):
+class CostKeys(Keys):
+    demand: NotNegative | None = None
+    outflow_min: NotNegative | None = None
+    outflow_max: NotNegative | None = None
+    power_min: NotNegative | None = None
+
+
+class PointKeys(Keys):
     """Series and curves take several forms, and are checked where they are read."""
 
     name: Name
     downstream: Name | None = None
-    coefficient: Annotated[Number, Field(gt=0)]
-    level_start: Number
-    level_end: Number | None = None
-    head_loss: Annotated[Number, Field(ge=0)] = 0.0
-    water_value: Number | None = None
-    level_min: Any
-    level_max: Any
     inflow: Any = 0
     loss: Any = 0
+    demand: Any = None
     outflow_min: Any = 0
     outflow_max: Any = None
+    cost: Any = None
+    travel_hours: Annotated[Number, Field(ge=0, le=1e6)] | None = None
+    outflow_before: Number | None = None
+
+
+class PlantKeys(PointKeys):
+    price: Any = None
+    water_value: Number | None = None
+    end_value_curve: Any = None
+    outflow_max_curve: Any = None
     turbine_max: Any = None
     power_min: Any = None
     power_max: Any = None
+    ramp_max: Any = None
+    pump_max: Any = None
+    pump_consumption: Positive | None = None
+
+
+class ByLevels(PlantKeys):
+    coefficient: Positive | None = None
+    coefficient_curve: Any = None
+    pump_coefficient: Positive | None = None
+    level_start: Number
+    level_end: Number | None = None
+    head_loss: NotNegative = 0.0
+    level_min: Any
+    level_max: Any
     drawdown_max: Any = None
     rise_max: Any = None
     evaporation: Any = None
-    ramp_max: Any = None
-    travel_hours: Annotated[Number, Field(ge=0, le=1e6)] | None = None
-    outflow_before: Annotated[Number, Field(ge=0)] | None = None
     area_curve: Any = None
     storage_curve: Any
     tailwater_curve: Any
     power_max_curve: Any = None
     backwater: Any = None
+
+
+class ByVolumes(PlantKeys):
+    storage_min: Any = 0
+    storage_max: Any
+    storage_start: NotNegative
+    storage_end: NotNegative | None = None
+    productivity: NotNegative | None = None
+    power_curve: Any = None
 
 
 class CaseKeys(Keys):
@@ -81,9 +114,11 @@ class CaseKeys(Keys):
     ) = None
     storage_unit: str
     encoding: str | None = None
+    currency: Annotated[str, Field(min_length=1, max_length=20)] | None = None
     price: Any = None
     power_min: Any = None
     plant: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=MOST_PLANTS)]
+    point: Annotated[list[dict[str, Any]], Field(max_length=MOST_PLANTS)] | None = None
 
 
 class Faults(ValueError):
@@ -114,6 +149,14 @@ def check_keys(model: type[Model], given: Any) -> Model:
         if not any(f"did you mean {key!r}" in message for message in by_key.values()):
             by_key.setdefault(key, _explain(model, key, error))
     raise Faults(list(by_key.values()))
+
+
+def check_table(model: type[Model], key: str, given: Any) -> Model:
+    """That of one key, such as `cost = { ... }`."""
+    try:
+        return check_keys(model, given)
+    except ValueError as error:
+        raise Faults([f"{key}: {line}" for line in str(error).splitlines()]) from None
 
 
 def _explain(model: type[Keys], key: str, error: Any) -> str:

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchabc.hydro.model.case import BASE_SCENARIO, Input
 from torchabc.hydro.reading.schema import check_keys
 from torchabc.hydro.reading.sources import (
-    BASE_UNITS,
     Reading,
+    base_unit,
     conversion,
     inline_number,
     quantity_of,
@@ -22,7 +22,8 @@ from torchabc.periods import Calendar
 from torchabc.tables.cells import name_key
 from torchabc.tables.evidence import some
 from torchabc.tables.keys import SeriesFile
-from torchabc.tables.series import read_table_series
+from torchabc.tables.series import MOST_SCENARIOS, read_table_series
+from torchabc.tables.units import Unit
 
 
 class Series(NamedTuple):
@@ -42,29 +43,45 @@ class Series(NamedTuple):
 
 
 def read_series(
-    given: Any, kind: str, signed: bool, calendar: Calendar, reading: Reading
+    given: Any,
+    kind: str,
+    signed: bool,
+    calendar: Calendar,
+    reading: Reading,
+    storage_unit: Unit | None = None,
 ) -> Series:
     if isinstance(given, dict):
         keys = check_keys(SeriesFile, given)
         with reading.in_file(keys.file, keys.sheet) as evidence:
             values, places, names, source, units = read_table_series(
-                keys, quantity_of(kind), calendar, reading.files, evidence
+                keys, quantity_of(kind, unit=storage_unit), calendar, reading.files, evidence
             )
             rows = [_checked(*pair, signed) for pair in zip(values, places, strict=True)]
-        origin = keys.file, *source, conversion(units, kind)
+        origin = keys.file, *source, conversion(units, kind, storage_unit)
         return Series(rows, names, keys.scenarios == "years", origin)
     if isinstance(given, str):
         raise ValueError(f'expected a number, a list or {{ file = "..." }}, not {given!r:.60}')
+    origin = "", "", "", "", base_unit(kind, storage_unit)
     if not isinstance(given, list):
         row = _checked([inline_number(given, "")], ["the value"], signed) * len(calendar)
-    elif len(given) != len(calendar):
-        raise ValueError(f"expected {len(calendar)} values, one for each period, not {len(given)}")
-    else:
-        spots = [f"value {number}" for number in range(1, len(given) + 1)]
-        row = _checked(
-            [inline_number(v, f"{at}: ") for v, at in zip(given, spots, strict=True)], spots, signed
+        return Series([row], None, False, origin)
+    if not (given and all(isinstance(each, list) for each in given)):
+        return Series([_listed(given, "", signed, calendar)], None, False, origin)
+    if len(given) > MOST_SCENARIOS:
+        raise ValueError(f"there are {len(given)} scenarios; the limit is {MOST_SCENARIOS}")
+    names = [str(number) for number in range(1, len(given) + 1)]
+    rows = [_listed(row, f"scenario {n}: ", signed, calendar) for n, row in enumerate(given, 1)]
+    return Series(rows, names, False, origin)
+
+
+def _listed(given: list[Any], place: str, signed: bool, calendar: Calendar) -> list[float]:
+    if len(given) != len(calendar):
+        raise ValueError(
+            f"{place}expected {len(calendar)} values, one for each period, not {len(given)}"
         )
-    return Series([row], None, False, ("", "", "", "", BASE_UNITS[kind]))
+    spots = [f"{place}value {number}" for number in range(1, len(given) + 1)]
+    numbers = [inline_number(each, f"{at}: ") for each, at in zip(given, spots, strict=True)]
+    return _checked(numbers, spots, signed)
 
 
 def check_series(given: Any, kind: str, signed: bool, reading: Reading) -> Series | None:
@@ -73,6 +90,8 @@ def check_series(given: Any, kind: str, signed: bool, reading: Reading) -> Serie
         keys = check_keys(SeriesFile, given)
         with reading.in_file(keys.file, keys.sheet) as evidence:
             reading.files.table(keys, evidence)
+        return None
+    if isinstance(given, list) and given and isinstance(given[0], list):
         return None
     periods = len(given) or 1 if isinstance(given, list) else 1
     found = read_series(given, kind, signed, Calendar(date.min, (1.0,) * periods), reading)

@@ -24,6 +24,8 @@ BASE_UNITS = {
     "area": "km²",
     "ramp": "m³/s an hour",
     "evaporation": "mm a day",
+    "coefficient": "kW for 1 m³/s and 1 m",
+    "worth": "the objective's unit",
 }
 # What headers and titles call each kind of quantity.
 _WORDS = {
@@ -37,14 +39,18 @@ _WORDS = {
     "rate": "drawdown|rise",
     "area": "area|surface|fläche|[áa]rea|superfici|площадь|面积",
     "ramp": "ramp",
+    "coefficient": "coef|koef|efficien|系数",
+    "worth": "worth|value|wert|valeur|valor|价值",
     "evaporation": "evap|verdunst|испар|蒸发",
 }
 
 Place = tuple[str, ...]
 
 
-def quantity_of(kind: str, neighbours: tuple[str, ...] = ()) -> Quantity:
-    """A series of a rate may also be given as the amount of each row."""
+def quantity_of(kind: str, neighbours: tuple[str, ...] = (), unit: Unit | None = None) -> Quantity:
+    """A series of a rate may also be given as the amount of each row. Storages come in `unit`."""
+    if kind == "volume" and unit is not None:
+        return Quantity((kind,), _WORDS[kind], neighbours, scale=1 / unit.factor)
     if kind == "evaporation":
         return Quantity(("rate", "length"), _WORDS[kind], scale=MM_PER_M)
     kinds = ("flow", "volume") if kind == "flow" and not neighbours else (kind,)
@@ -156,17 +162,21 @@ def _merged(notes: dict[tuple[str, str], list[Place]]) -> list[str]:
     return merged
 
 
-def conversion(units: Sequence[Unit | None], kind: str, default: str | None = None) -> str:
+def base_unit(kind: str, storage_unit: Unit | None) -> str:
+    return storage_unit.text if kind == "volume" and storage_unit else BASE_UNITS[kind]
+
+
+def conversion(units: Sequence[Unit | None], kind: str, storage_unit: Unit | None = None) -> str:
     """In words, such as "cfs × 0.0283168 = m³/s"."""
-    quantity = quantity_of(kind)
+    quantity, base = quantity_of(kind, unit=storage_unit), base_unit(kind, storage_unit)
 
     def spelt(unit: Unit | None) -> str:
         if unit is None:
-            return f"{default or BASE_UNITS[kind]} (none is named)"
+            return f"{base} (none is named)"
         if unit.kind != quantity.kinds[0]:
-            return f"{unit.text} in each row, as {BASE_UNITS[kind]}"
+            return f"{unit.text} in each row, as {base}"
         factor = float(unit.factor * quantity.scale)
-        return unit.text if factor == 1 else f"{unit.text} × {factor:g} = {BASE_UNITS[kind]}"
+        return unit.text if factor == 1 else f"{unit.text} × {factor:g} = {base}"
 
     return "; ".join(dict.fromkeys(map(spelt, units)))
 
