@@ -94,14 +94,12 @@ class Cascade(Objective):
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None
     ) -> Scores:
-        first, waters = self.river[0].data, zip(self.river, self.waters(points), strict=True)
-        kept = 2 if first.firm_power is None else 4
-        sums = functools.reduce(
-            lambda so_far, more: tuple(map(torch.add, so_far, more)),
-            (self._totals(plant.data, water)[:kept] for plant, water in waters),
-        )
-        gain, breach, *powers = sums
+        plants = [plant.data for plant in self.river]
+        kept = 2 if plants[0].firm_power is None else 4
+        totals = (each[:kept] for each in map(self._totals, plants, self.waters(points)))
+        gains, breaches, *powers = zip(*totals, strict=True)
+        gain, breach = (functools.reduce(torch.add, each) for each in (gains, breaches))
         if powers:
-            more = _totals(*physics.firm_account(first, *powers), paper=bool(self.penalty))
+            more = _totals(*physics.firm_account(plants, *powers), paper=bool(self.penalty))
             gain, breach = gain + more[0], breach + more[1]
         return final_scores(gain, breach, self.penalty)

@@ -155,25 +155,49 @@ def _periods(data: PlantData, downstream: PlantData | None) -> Period:
         limit = data.allowance(key)
         return torch.full_like(volume, otherwise) if limit is None else limit
 
+    most_turbine = physics.most_turbine_flow(data)
+    turbines = given("turbine_max") if most_turbine is None else most_turbine
+
     def work_and_base(power: Tensor, curve: Curve | None = None) -> tuple[Tensor, Tensor]:
+        assert data.tailwater_curve is not None
         base, output = data.tailwater_curve.y[0] + losses, power
         for _ in range(3):  # the tailwater depends on the flow, and the flow on the tailwater
             head = (data.level_max - base).clamp_min(_LEAST_HEAD)
             output = power if curve is None else power.minimum(curve.held(head))
-            flow = physics.flow_for(data, output, head).minimum(given("turbine_max"))
+            flow = physics.flow_for(data, output, head).minimum(turbines)
             base = data.tailwater_curve.held(flow) + losses
-        return physics.flow_for(data, output, 1) * volume, base
+        work = 1000 * output / physics.coefficient_at(data, head)
+        return (work + demand * head) * volume, base
 
+    # A demand is met before any outflow, and a soft limit shapes only the lane.
+    demand, wanted = given("demand", 0.0), given("outflow_min", 0.0)
+    least_flow = wanted * (data.cost("outflow_min") is None) - given("pump_max", 0.0)
+    is_owed = (demand > 0) & ((data.cost("demand") is None) | (least_flow > 0))
+    least_flow = torch.where(is_owed, least_flow.relu() + demand, least_flow)
+    most_flow = given("outflow_max") if data.cost("outflow_max") is None else math.inf + volume
+    if data.outflow_max_curve is not None:
+        most_flow = most_flow.minimum(data.outflow_max_curve.y.max())
+    if data.cost("outflow_max") is not None:
+        turbines = turbines.minimum(given("outflow_max"))
+
+    if data.by_levels:
+        full = work_and_base(given("power_max"), data.power_max_curve)
+        firm = work_and_base(given("power_min", 0.0))
+    else:
+        full, firm = (math.inf + volume, 0 * volume), (0 * volume, 0 * volume)
+        if data.generates:
+            turbines = turbines.minimum(physics.flow_for(data, given("power_max"), volume))
+            wanted = wanted.maximum(physics.flow_for(data, given("power_min", 0.0), volume))
     return Period(
-        (given("outflow_min") + little) * volume,
-        (given("outflow_max") + much) * volume,
-        (given("outflow_min") + much) * volume,
-        (given("turbine_max") + little) * volume,
+        (least_flow + little) * volume,
+        (most_flow + demand + much) * volume,
+        (wanted + demand + much) * volume,
+        (turbines + demand + little) * volume,
         given("drawdown_max"),
         given("rise_max"),
         *(low, high, least, most, least.roll(1, 0), most.roll(1, 0)),
-        *work_and_base(given("power_max"), data.power_max_curve),
-        *work_and_base(given("power_min", 0.0)),
+        *full,
+        *firm,
     )
 
 

@@ -4,8 +4,6 @@ One evaluation is a long chain through the periods, so the periods are the outer
 the inner one. Each plant has pieces of its own, and plants of a like kind share their machine code.
 """
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -80,10 +78,12 @@ class _PlantCode:
             plant, start = self._plant_in(period), (level[bee], storage[bee])
             choose = self._choosing(plant, period, bee, *map(tracer.example, start))
             arrivals = self._arrivals(period, bee)
-            chosen, outflow = tracer.run(physics.pass_plant, plant, arrivals, choose)
+            chosen, outflow, supply = tracer.run(physics.pass_plant, plant, arrivals, choose)
             levels.at(period + 1)[bee] = level[bee] = tracer.value(chosen.levels[1])
             storage[bee] = tracer.value(chosen.storages[1])
             outflows.at(period + 1)[bee] = tracer.value(outflow)
+            if supply is not None:
+                self._grid("supply").at(period)[bee] = tracer.value(supply)
         if data.travel is not None:
             self._write_arrivals(data.travel)
         return self._code.finish()
@@ -140,8 +140,9 @@ class _PlantCode:
         if self._plant.data.firm_power is not None:
             with self._code.loop(self._periods) as period, self._each_bee() as bee:
                 powers = ([self._grid(n, p).at(period)[bee] for p in places] for n in _POWERS)
-                sums = [functools.reduce(operator.add, each) for each in powers]
-                found = tracer.run(physics.firm_account, self._plant_in(period).data, *sums)
+                examples = [list(map(tracer.example, each)) for each in powers]
+                plants = [self._plant_in(period, place).data for place in places]
+                found = tracer.run(physics.firm_account, plants, *examples)
                 self._note(*found, period, bee)
             self._add_up(first=False)
         with self._each_bee() as bee:
@@ -158,7 +159,10 @@ class _PlantCode:
         outflow = self._tracer.example(self._grid("outflow").at(period + 1)[bee])
         below = self._tracer.run(physics.downstream_level, plant, edges)
         earlier, arrival = self._outflow(period, bee), self._arrival(self._place, period, bee)
-        return physics.Passage(*edges[self._place], outflow, below, earlier, arrival)
+        supply = None
+        if "demand" in plant.data.limits:
+            supply = self._tracer.example(self._grid("supply").at(period)[bee])
+        return physics.Passage(*edges[self._place], outflow, below, earlier, arrival, supply)
 
     def _outflow(self, number: Value, bee: Value) -> Tensor:
         """Counted from 1, with 0 for that before the first period, as `physics.since_before`."""
@@ -236,11 +240,12 @@ class _PlantCode:
             return self._code.literal(0.0, torch.float64)
         return (j >= 0).where(self._step.candidate_at(bee, (j >= 0).where(j, 0)), 0.0)
 
-    def _plant_in(self, period: Value) -> Plant:
+    def _plant_in(self, period: Value, place: int | None = None) -> Plant:
         def select(tensor: Tensor) -> Tensor:
             return self._series(tensor, period) if tensor.ndim == 3 else tensor
 
-        return self._plant._replace(data=self._plant.data.mapped(select))
+        plant = self._plant if place is None else self._cascade.river[place]
+        return plant._replace(data=plant.data.mapped(select))
 
     def _series(self, series: Tensor, period: Value) -> Tensor:
         """This run's entry of a series [periods, rows, 1]."""

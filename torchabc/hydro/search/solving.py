@@ -1,6 +1,7 @@
 """Solving a case with the colony alone."""
 
 import math
+import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -86,6 +87,7 @@ class Plan:
 
     Attributes:
         result: The search itself; its rows are the first scenario's runs, then the second's.
+            None, with no `runs`, if one linear program has given the plan.
         runs: For each scenario, `energy_gwh`, `revenue`, `objective`, `violation` and `feasible`,
             all [runs].
         schedules: Each scenario's best schedule, or its least violating one.
@@ -95,15 +97,36 @@ class Plan:
             by one of its units in a period adds to the objective, [periods].
         conflicts: From `plan`, for each scenario without a feasible schedule: the limits that
             conflict, and how far they would have to give.
+        bounds: From one linear program, the most that each scenario's objective can be. With
+            `common`, it is the most that their mean can be.
+        common: The first periods, in which all scenarios have the same releases.
+        foresight: With `common`, the schedule that each scenario would have if it were certain.
     """
 
-    result: Result
+    result: Result | None
     runs: dict[str, Runs]
     schedules: dict[str, Schedule]
     references: dict[str, Schedule]
     unpolished: dict[str, Schedule] = field(default_factory=dict)
     limit_values: dict[str, dict[tuple[str, str], Tensor]] = field(default_factory=dict)
     conflicts: dict[str, list[Conflict]] = field(default_factory=dict)
+    bounds: dict[str, float] = field(default_factory=dict)
+    common: int = 0
+    foresight: dict[str, Schedule] = field(default_factory=dict)
+
+    @property
+    def objective(self) -> float:
+        """The mean over the scenarios."""
+        return statistics.fmean(schedule.objective for schedule in self.schedules.values())
+
+    @property
+    def proven(self) -> bool:
+        """Whether the schedules, as simulated, yield what their program allows at most."""
+        schedules = self.schedules.values()
+        if len(self.bounds) < len(schedules) or not all(each.feasible for each in schedules):
+            return False
+        size = statistics.fmean(abs(each.objective) + each.cost for each in schedules)
+        return abs(statistics.fmean(self.bounds.values()) - self.objective) <= 2e-7 * size + 1e-9
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self.schedules.values()))
