@@ -1,31 +1,43 @@
-"""A `LinearModel` as a linear program for each row of its batch, solved by HiGHS."""
+"""A `LinearModel` as a linear program for each row of its batch, or as one for all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 import scipy.sparse
 
 from torchabc.hydro.model.limits import Key
-from torchabc.hydro.planning.linear_model import BALANCE, CEILING, LinearModel
+from torchabc.hydro.planning.choices import Eithers, levelled, with_sides_chosen
+from torchabc.hydro.planning.linear_model import (
+    BALANCE,
+    CEILING,
+    EITHER,
+    LinearModel,
+    Rows,
+    Variable,
+)
+from torchabc.hydro.planning.solver import Program, Solver
 
 # Of one m³/s, MW or mm past a limit, where the dearest variable is worth 1.
-_BREACH_COST = 1e5
+BREACH_COST = 1e5
+_DEAREST_SOFT_LIMIT = 100  # on the same scale
 # Where a limit is eased, its largest excess costs 1. Its mean costs this, so that none is needless.
 _MEAN_EXCESS_COST = 0.01
 _NO_SLACK = 1e-7
-_ERROR = highspy.HighsStatus.kError
-# By default it would first compute exact edge weights, which takes longer than the few steps.
-_OPTIONS: dict[str, Any] = {"output_flag": False, "threads": 1, "solver": "simplex"}
-_OPTIONS |= {"simplex_dual_edge_weight_strategy": 1}
 
 
-class Bounds(NamedTuple):
-    """On the changes of storage, each [plants × periods, rows]."""
+class Aim(NamedTuple):
+    """What a program is for. Arrays are [columns, rows of the batch]."""
 
-    low: np.ndarray
+    gains: np.ndarray
+    low: np.ndarray  # on the variables' changes
     high: np.ndarray
+    # Of exceeding these rows, where the dearest gain is 1. It may be infinite.
+    breach_cost: Callable[[Rows], Any]
+    pays_costs: bool = False  # whether a soft limit has its own cost instead
+    eased: Sequence[Key] = ()  # the limits whose largest excess is what counts
+    levels_out: Callable[[Rows], bool] | None = None  # says whose excesses should be even
+    branching: bool = False
 
 
 class Solution(NamedTuple):
@@ -34,107 +46,154 @@ class Solution(NamedTuple):
     row_duals: np.ndarray
     storage_duals: np.ndarray
     within_limits: bool
+    # What the program gains if it need not choose among `eithers`; a mean over its rows.
+    most_gain: float
 
 
 class Programs:
-    """Limits may be broken at a high cost, so staying where it is always solves a program.
+    """Where limits may be broken at a cost, staying where it is always solves a program.
 
-    Without `gainful` the objective is only to break them least. The `eased` are cheap to break.
+    The `tied` variables must have the same value in all rows that are solved together.
     """
 
-    def __init__(
-        self, model: LinearModel, bounds: Bounds, gainful: bool, eased: Sequence[Key] = ()
-    ) -> None:
-        self._model, self._bounds, self._gainful = model, bounds, gainful
-        periods, batch = model.rows[0].value.shape
-        keys = np.repeat([rows.limit[1] for rows in model.rows], periods)
-        self.balances = keys == BALANCE
-        soft = np.flatnonzero(~self.balances & (keys != CEILING))
-        slacks = model.columns + np.arange(len(soft))
-        entries = [(soft, slacks, np.full((len(soft), batch), -1.0))]
-        for number, rows in enumerate(model.rows):
+    def __init__(self, model: LinearModel, aim: Aim, tied: Sequence[Variable] = ()) -> None:
+        self._model, self._aim, self._tied = model, aim, tied
+        self._numbers = model.by_rows(np.arange(sum(len(rows.value) for rows in model.rows)))
+        self._right = -np.concatenate([rows.value for rows in model.rows])
+        self._balances = self._where(lambda rows: rows.limit[1] == BALANCE)
+        self._optional = self._where(lambda rows: rows.limit[1] == EITHER)
+        loose = [rows for rows in model.rows if rows.limit[1] not in (BALANCE, CEILING, EITHER)]
+        self._loose = np.flatnonzero(self._where(lambda rows: any(rows is each for each in loose)))
+        paid = [aim.pays_costs and rows.cost is not None for rows in loose]
+        costs = (
+            r.cost if pays else aim.breach_cost(r) for r, pays in zip(loose, paid, strict=True)
+        )
+        self._slack_costs = np.concatenate(
+            [np.zeros_like(rows.value) + cost for rows, cost in zip(loose, costs, strict=True)]
+        )
+        self._is_paid = np.repeat(paid, [len(rows.value) for rows in loose])
+        slacks, batch = model.columns + np.arange(len(self._loose)), self._right.shape[1]
+        entries = [(self._loose, slacks, np.full((len(slacks), batch), -1.0))]
+        for numbers, rows in zip(self._numbers, model.rows, strict=True):
             for columns, slope in rows.slopes:
                 there = np.flatnonzero(columns >= 0)
-                entries.append((number * periods + there, columns[there], slope[there]))
-        self._slack_costs = np.full(len(soft), _BREACH_COST if gainful or eased else 1.0)
-        self._right = -np.concatenate([rows.value for rows in model.rows])
-        for limit in eased:
-            own = np.repeat([rows.limit == limit for rows in model.rows], periods)[soft]
-            entries += self._add_largest(slacks[own], batch)
+                entries.append((numbers[there], columns[there], slope[there]))
+        for limit in aim.eased:
+            own = self._where(lambda rows: rows.limit == limit and rows.cost is None)  # noqa: B023
+            entries += self._add_largest(slacks[own[self._loose]], batch)
         self._rows, self._columns, self._entries = map(np.concatenate, zip(*entries, strict=True))
+
+    def solve(
+        self, rows: list[int], solver: Solver, unit: float, extra_inflow: float
+    ) -> list[Solution]:
+        """In multiples of `unit`, so that tiny steps are exact too. `extra_inflow` is in m³/s."""
+        model, (height, width) = self._model, self._shape
+        program, worth = self._program(rows, unit, extra_inflow)
+        found, eithers = solver.solve(program), self._eithers(rows, unit)
+        most_gain = float(program.gains @ found.values) * worth * unit / len(rows)
+        program, found = with_sides_chosen(program, found, eithers, solver, self._aim.branching)
+        values = found.values
+        if self._aim.levels_out is not None:
+            values = levelled(program, found, *self._slacks_to_level(len(rows)), eithers)
+        storages, solutions = len(model.storage), []
+        for place in range(len(rows)):
+            own, duals = (each[place * width :][:width] for each in (values, found.column_duals))
+            within = own[model.columns :][~self._is_paid].max() * unit < _NO_SLACK
+            row_duals = found.row_duals[place * height :][:height] * worth
+            changes = own[:storages] * unit
+            solutions.append(
+                Solution(changes, row_duals, duals[:storages] * worth, within, most_gain)
+            )
+        return solutions
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """Of one row's program."""
+        return len(self._right), self._model.columns + len(self._slack_costs)
+
+    def _where(self, holds: Callable[[Rows], bool]) -> np.ndarray:
+        return np.repeat(list(map(holds, self._model.rows)), list(map(len, self._numbers)))
 
     def _add_largest(
         self, slacks: np.ndarray, batch: int
     ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """One more variable, which none of these slacks may exceed."""
         rows, ones = len(self._right) + np.arange(len(slacks)), np.ones((len(slacks), batch))
-        largest = np.full(len(slacks), self._model.columns + len(self._slack_costs))
+        largest = np.full(len(slacks), self._shape[1])
         self._slack_costs[slacks - self._model.columns] = _MEAN_EXCESS_COST / len(slacks)
-        self._slack_costs = np.append(self._slack_costs, 1.0)
+        self._slack_costs = np.concatenate([self._slack_costs, ones[:1]])
+        self._is_paid = np.append(self._is_paid, False)
         self._right = np.concatenate([self._right, 0 * ones])
-        self.balances = np.append(self.balances, np.zeros(len(slacks), bool))
+        self._balances = np.append(self._balances, np.zeros(len(slacks), bool))
+        self._optional = np.append(self._optional, np.zeros(len(slacks), bool))
         return [(rows, slacks, ones), (rows, largest, -ones)]
 
-    def solve(self, row: int, solver: "Solver", unit: float, extra_inflow: float) -> Solution:
-        """In multiples of `unit`, so that tiny steps are exact too. `extra_inflow` is in m³/s."""
-        model, slacks = self._model, len(self._slack_costs)
-        storages, gradient = len(model.storage), model.gradient[:, row] * self._gainful
-        worth = np.abs(gradient).max() or 1.0
-        free = np.full(storages, np.inf)
-        # The power may fall to 0, or stay below it where the outflow is negative.
-        least_power = -model.power[:, row].clip(0)
-        lower = np.concatenate([self._bounds.low[:, row], -free, least_power, np.zeros(slacks)])
-        upper = np.concatenate([self._bounds.high[:, row], free, free, np.full(slacks, np.inf)])
-        right = (self._right[:, row] + extra_inflow * self.balances) / unit
-        shape = len(right), len(lower)
-        values, row_duals, column_duals = solver.solve(
-            np.concatenate([gradient / worth, -self._slack_costs]),
-            scipy.sparse.csc_array((self._entries[:, row], (self._rows, self._columns)), shape),
-            (lower / unit, upper / unit),
-            (np.where(self.balances, right, -np.inf), right),
+    def _program(self, rows: list[int], unit: float, extra_inflow: float) -> tuple[Program, float]:
+        """And what a gain of 1 in it is worth."""
+        aim, (height, width), count = self._aim, self._shape, len(rows)
+        gains, costs = aim.gains[:, rows], self._slack_costs[:, rows]
+        worth = (
+            max(abs(gains).max(), costs[self._is_paid].max(initial=0) / _DEAREST_SOFT_LIMIT) or 1.0
         )
-        within = values[model.columns :].max() * unit < _NO_SLACK
-        change = values[:storages] * unit
-        return Solution(change, row_duals * worth, column_duals[:storages] * worth, bool(within))
+        costs[self._is_paid] /= worth
+        is_forbidden = np.isinf(costs)
+        right = (self._right[:, rows] + extra_inflow * self._balances[:, None]) / unit
 
+        def flat(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate(parts).T.ravel()
 
-class Unsolved(Exception):
-    """HiGHS refused a program, or found no optimum."""
+        shifts = np.arange(count)
+        places = (
+            flat(self._rows[:, None] + height * shifts),
+            flat(self._columns[:, None] + width * shifts),
+        )
+        program = Program(
+            flat(gains / worth, np.where(is_forbidden, 0, -costs)),
+            scipy.sparse.csc_array(
+                (flat(self._entries[:, rows]), places), (count * height, count * width)
+            ),
+            (
+                flat(aim.low[:, rows] / unit, np.zeros(costs.shape)),
+                flat(aim.high[:, rows] / unit, np.where(is_forbidden, 0, np.inf)),
+            ),
+            (
+                flat(np.where(self._balances[:, None], right, -np.inf)),
+                flat(np.where(self._optional[:, None], np.inf, right)),
+            ),
+        )
+        return self._with_ties(program, rows, unit) if self._tied else program, worth
 
+    def _with_ties(self, program: Program, rows: list[int], unit: float) -> Program:
+        """Each tied variable gets a twin that all rows share."""
+        columns = np.concatenate([variable.columns for variable in self._tied])
+        values = np.concatenate([variable.value[:, rows] for variable in self._tied]).T
+        own = (columns + self._shape[1] * np.arange(len(rows))[:, None]).ravel()
+        twins = np.tile(len(program.gains) + np.arange(len(columns)), len(rows))
+        entries = (
+            np.tile(np.arange(len(own)), 2),
+            np.append(own, twins),
+            np.repeat([1, -1], len(own)),
+        )
+        free, right = np.full(len(columns), np.inf), (values[0] - values).ravel() / unit
+        return program.extended((-free, free), entries, (right, right))
 
-class Solver:
-    """Each program starts from the last one's basis, which saves most of the work.
+    def _eithers(self, rows: list[int], unit: float) -> Eithers:
+        pairs = [[self._numbers[place] for place in pair] for pair in self._model.eithers]
+        numbers = np.concatenate([np.zeros((2, 0), int), *pairs], axis=1)
+        kinds = np.repeat(np.arange(len(pairs)), [len(pair[0]) for pair in pairs])
+        shifts = np.arange(len(rows))
+        return Eithers(
+            (numbers[..., None] + self._shape[0] * shifts).reshape(2, -1),
+            self._right[:, rows][numbers].reshape(2, -1) / unit,
+            (kinds[:, None] * len(rows) + shifts).ravel(),
+        )
 
-    HiGHS fixes its count of threads for each thread that calls it, and then refuses another. So
-    `solve` must not be called on a thread of the user's, who may use HiGHS too.
-    """
-
-    def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        self._basis: Any = None
-        for option, value in _OPTIONS.items():
-            if self._highs.setOptionValue(option, value) == _ERROR:
-                raise RuntimeError(f"this version of HiGHS refuses the option {option}={value}")
-
-    def solve(
-        self,
-        gains: np.ndarray,
-        matrix: scipy.sparse.csc_array,
-        columns: tuple[np.ndarray, np.ndarray],
-        rows: tuple[np.ndarray, np.ndarray],
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The best values, and the duals of the rows and the columns."""
-        highs, form = self._highs, int(highspy.MatrixFormat.kColwise)
-        sizes = len(gains), matrix.shape[0], matrix.nnz, form, int(highspy.ObjSense.kMaximize), 0.0
-        entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-        program = *sizes, gains, *columns, *rows, *entries, np.zeros(len(gains), np.int32)
-        for basis in dict.fromkeys([self._basis, None]):
-            if highs.passModel(*program) == _ERROR:
-                raise Unsolved("it refused the figures")
-            if basis is not None and highs.setBasis(basis) == _ERROR:
-                continue
-            failed = highs.run() == _ERROR
-            if not failed and highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-                self._basis, found = highs.getBasis(), highs.getSolution()
-                return np.array(found.col_value), np.array(found.row_dual), np.array(found.col_dual)
-        raise Unsolved(highs.modelStatusToString(highs.getModelStatus()).lower())
+    def _slacks_to_level(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Their columns, and a number for each one's limit."""
+        assert self._aim.levels_out is not None
+        chosen, shifts = self._where(self._aim.levels_out)[self._loose], np.arange(count)
+        limits = np.repeat(np.arange(len(self._numbers)), list(map(len, self._numbers)))[
+            self._loose
+        ]
+        columns = self._model.columns + np.flatnonzero(chosen)[:, None] + self._shape[1] * shifts
+        return columns.ravel(), (limits[chosen, None] * count + shifts).ravel()

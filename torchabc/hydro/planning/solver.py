@@ -1,0 +1,116 @@
+"""Linear programs in general, and HiGHS."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse
+
+_ERROR, _OPTIMAL = highspy.HighsStatus.kError, highspy.HighsModelStatus.kOptimal
+# By default it would first compute exact edge weights, which takes longer than the few steps.
+_OPTIONS: dict[str, Any] = {"output_flag": False, "threads": 1, "solver": "simplex"}
+_OPTIONS |= {"simplex_dual_edge_weight_strategy": 1}
+# A count of nodes, and not a time, so that a plan is the same on every machine.
+_BRANCHING: dict[str, Any] = {"solver": "choose", "mip_max_nodes": 300, "mip_rel_gap": 1e-6}
+_NO_DUAL = 1e-9
+
+
+class Program(NamedTuple):
+    """Maximise `gains` times the variables. Bounds are pairs of the least and the most."""
+
+    gains: np.ndarray
+    matrix: scipy.sparse.csc_array
+    columns: tuple[np.ndarray, np.ndarray]
+    rows: tuple[np.ndarray, np.ndarray]
+
+    def extended(
+        self,
+        bounds: tuple[np.ndarray, np.ndarray],
+        entries: Any,
+        rows: tuple[np.ndarray, np.ndarray],
+    ) -> "Program":
+        """With more variables, which gain nothing, and more rows.
+
+        The `entries` of those rows are arrays of a row from 0, a column and a number.
+        """
+        (height, width), more = self.matrix.shape, len(bounds[0])
+        old, (at, columns, numbers) = self.matrix.tocoo(), entries
+        places = np.append(old.row, height + at), np.append(old.col, columns)
+        shape = height + len(rows[0]), width + more
+        return Program(
+            np.append(self.gains, np.zeros(more)),
+            scipy.sparse.csc_array((np.append(old.data, numbers), places), shape),
+            (np.append(self.columns[0], bounds[0]), np.append(self.columns[1], bounds[1])),
+            (np.append(self.rows[0], rows[0]), np.append(self.rows[1], rows[1])),
+        )
+
+    def among_optima(self, found: "Optimum") -> "Program":
+        """Whatever has a dual stays as it is, so that all its solutions are as good as this."""
+
+        def held(bounds: Any, duals: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            is_held = abs(duals) > _NO_DUAL
+            return np.where(is_held, at, bounds[0]), np.where(is_held, at, bounds[1])
+
+        return self._replace(
+            gains=np.zeros_like(self.gains),
+            columns=held(self.columns, found.column_duals, found.values),
+            rows=held(self.rows, found.row_duals, self.matrix @ found.values),
+        )
+
+
+class Optimum(NamedTuple):
+    values: np.ndarray
+    row_duals: np.ndarray
+    column_duals: np.ndarray
+
+
+class Unsolved(Exception):
+    """HiGHS refused a program, or found no optimum."""
+
+
+class Solver:
+    """Each program starts from the last one's basis, which saves most of the work.
+
+    HiGHS fixes its count of threads for each thread that calls it, and then refuses another. So
+    `solve` must not be called on a thread of the user's, who may use HiGHS too.
+    """
+
+    def __init__(self) -> None:
+        self._highs, self._basis = _highs(_OPTIONS), None
+
+    def solve(self, program: Program) -> Optimum:
+        highs = self._highs
+        for basis in dict.fromkeys([self._basis, None]):
+            _pass(highs, program, np.zeros(len(program.gains), bool))
+            if basis is not None and highs.setBasis(basis) == _ERROR:
+                continue
+            if highs.run() != _ERROR and highs.getModelStatus() == _OPTIMAL:
+                self._basis, found = highs.getBasis(), highs.getSolution()
+                return Optimum(*map(np.array, (found.col_value, found.row_dual, found.col_dual)))
+        raise Unsolved(highs.modelStatusToString(highs.getModelStatus()).lower())
+
+
+def best_in_whole_numbers(program: Program, is_whole: np.ndarray) -> np.ndarray | None:
+    """The best values that a limited search by branch and bound finds, if any."""
+    highs = _highs(_OPTIONS | _BRANCHING)
+    _pass(highs, program, is_whole)
+    highs.run()
+    return np.array(found.col_value) if (found := highs.getSolution()).value_valid else None
+
+
+def _highs(options: dict[str, Any]) -> Any:
+    highs = highspy.Highs()
+    for option, value in options.items():
+        if highs.setOptionValue(option, value) == _ERROR:
+            raise RuntimeError(f"this version of HiGHS refuses the option {option}={value}")
+    return highs
+
+
+def _pass(highs: Any, program: Program, is_whole: np.ndarray) -> None:
+    gains, matrix, columns, rows = program
+    form, sense = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMaximize)
+    sizes = len(gains), matrix.shape[0], matrix.nnz, form, sense, 0.0
+    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    given = *sizes, gains, *columns, *rows, *entries, is_whole.astype(np.int32)
+    if highs.passModel(*given) == _ERROR:
+        raise Unsolved("it refused the figures")
