@@ -4,27 +4,29 @@ Every step is taken, within a radius that shrinks on a fixed schedule, and the b
 kept. A trust region that rejects steps would stall on the kinks of the curves.
 """
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchabc.colony.ranking import Scores, beats, best_first, best_index
+from torchabc.colony.ranking import Scores, beats
+from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case
 from torchabc.hydro.model.limits import Key
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.planning.linear_model import LinearModel
-from torchabc.hydro.planning.program import Bounds, Programs, Solution, Solver, Unsolved
-from torchabc.hydro.search.formulations import Scheduling
+from torchabc.hydro.planning.linear_model import LinearModel, Variable, is_linear
+from torchabc.hydro.planning.program import BREACH_COST, Aim, Programs, Solution
+from torchabc.hydro.planning.solver import Solver, Unsolved
 from torchabc.study.runner import Round, Stage
 
 # A step this much smaller than the radius shows a corner that is the optimum.
 _STANDING_STILL = 1e-9
-_LANE_POSITIONS = 0.7, 0.45  # the top of the corridor's lane, and its middle
-_FEWEST_STARTS, _MOST_STARTS = 2, 12
-# Plants times periods, over all starts: of a whole plan that is not slow, and of one batch.
-_AFFORDABLE, _BATCH = 6000, 8000
+# A share without limit. With it, a step goes as far as its program wants, and breaks no limit.
+AT_ONCE = math.inf
+_AS_GOOD = 1e-7  # two objectives that differ by this share
 
 
 def radii(first: float, last: float, steps: int) -> list[float]:
@@ -35,14 +37,20 @@ def radii(first: float, last: float, steps: int) -> list[float]:
 # A step across a kink of a curve misses a limit by a share of its size, and a large case has always
 # some kink nearby. So these last steps are for the rows that still break a limit.
 SETTLING = radii(4e-9, 1e-12, 10)
-_COARSE, _FINE = radii(1, 1e-4, 40), radii(1e-2, 1e-8, 40) + SETTLING
-POLISHING_STEPS = len(_COARSE) + len(_FINE)
+
+
+class Terms(NamedTuple):
+    """What binds the schedules, besides their case."""
+
+    past: int = 0  # the first periods, whose levels stay as they are
+    common: int = 0  # the first periods, in which all rows have the same releases
 
 
 class Polisher:
-    """With `eased`, it looks for the schedule that keeps all other limits, and breaks those least.
+    """It seeks the best objective. Of each limit's excess, it overlooks what is `allowed`.
 
-    The levels of the first `past` periods stay as they are.
+    Attributes:
+        bounds: After a step `AT_ONCE`, the most that each row's program could gain.
     """
 
     def __init__(
@@ -50,17 +58,20 @@ class Polisher:
         case: Case,
         scenarios: list[int],
         stage: Stage,
-        eased: Sequence[Key] = (),
-        past: int = 0,
+        terms: Terms = Terms(),  # noqa: B008
+        allowed: Mapping[Key, Tensor] = {},
     ) -> None:
-        self._case, self._scenarios, self.stage, self._eased = case, scenarios, stage, eased
-        self._past, self.river = past, case.river_for(scenarios)
-        self._solvers = [Solver() for _ in scenarios]
+        self._case, self._scenarios, self.stage = case, scenarios, stage
+        self._terms, self._allowed, self.river = terms, allowed, case.river_for(scenarios)
+        self._solvers = [Solver() for _ in scenarios[: 1 if terms.common else None]]
+        self.bounds = np.full(len(scenarios), np.nan)
         ranges = [self._level_range(place) for place in range(len(self.river))]
-        self.low, self.high = (_as_levels(edges) for edges in zip(*ranges, strict=True))
-        self.least, self.most = self.storages(self.low), self.storages(self.high)
+        self.low, self.high = (as_levels(edges) for edges in zip(*ranges, strict=True))
+        room = (self.storages(self.high) - self.storages(self.low)).max(0)
         # Without any storage there is nothing to change, but the duals still need a scale.
-        self.active = np.where((room := (self.most - self.least).max(0)) > 0, room, 1.0)
+        self.active = np.where(room > 0, room, 1.0)
+        self._loose = self._loosen() if terms.common else []
+        self.least, self.most = self.storages(self.low), self.storages(self.high)
 
     def simulate(self, levels: Tensor) -> Simulation:
         return Simulation(self._case, self._scenarios, levels, self.river)
@@ -71,17 +82,15 @@ class Polisher:
         Its course is [steps + 1, 2, rows]: the best objective so far, and its violation.
         """
         best = levels if best is None else best
-        record = self._scores(self.simulate(best))
+        record = self.scores(self.simulate(best))
         course, moving = [_noted(record)], set(range(len(levels)))
-        simulation = self.simulate(levels)
+        scores = self.scores(simulation := self.simulate(levels))
         for share in shares:
             if share <= SETTLING[0]:
-                broken = simulation.violation_without(self._eased).nonzero().flatten()
-                moving &= set(broken.tolist())
+                moving &= set(_noted(scores)[1].nonzero().flatten().tolist())
             if moving:
-                levels = self._step(levels, simulation, share, moving)
-                simulation = self.simulate(levels)
-                scores = self._scores(simulation)
+                levels = self.step(levels, simulation, share, moving)
+                scores = self.scores(simulation := self.simulate(levels))
                 better = beats(scores, record)
                 best = torch.where(better.view(-1, 1, 1), levels, best)
                 record = scores.where(better, record)
@@ -89,36 +98,80 @@ class Polisher:
             self.stage.on_step()
         return Round(best, levels, torch.stack(course))
 
+    def optimum(self, levels: Tensor) -> Tensor:
+        """Of a linear case, or the best near these levels. It is for when they are not yet good."""
+        shares = [AT_ONCE] if is_linear(self._case) else radii(1, 1e-8, 50)
+        best, last, _ = self.polish(levels, shares + SETTLING)
+        return torch.where(self.is_as_good(last, best), last, best)  # it may be the more even
+
+    def step(
+        self, levels: Tensor, simulation: Simulation, share: float, moving: set[int]
+    ) -> Tensor:
+        """Rows that stand still are taken out of `moving`."""
+        model = self.model(simulation)
+        solutions = self.solve(model, self._aim(model, share), share, sorted(moving))
+        for row in sorted(moving):
+            change = abs(solutions[row].storage_change).max() if row in solutions else math.nan
+            if share == AT_ONCE:
+                self.bounds[row] = model.worth[self._group_of(row)].mean() + (
+                    solutions[row].most_gain if row in solutions else math.nan
+                )
+            if change < _STANDING_STILL * min(share, 1) * self.active[row] or (
+                share == AT_ONCE and row not in solutions
+            ):
+                moving.remove(row)
+        if self._terms.common and moving:
+            moving.update(range(len(levels)))
+        return self.moved(levels, model, solutions)
+
+    def model(self, simulation: Simulation, pricing: bool = False) -> LinearModel:
+        model = LinearModel(self.river, simulation.waters, self._loose, pricing)
+        for rows in model.rows:
+            if rows.cost is None and rows.limit in self._allowed:
+                rows.value[:] -= self._allowed[rows.limit][..., 0].numpy()
+        return model
+
+    def gaining(self, model: LinearModel, share: float) -> Aim:
+        low, high = self._bounds(model, share)
+        # The power may fall to 0, or stay below it where the outflow is negative.
+        low[2 * len(model.power) : 3 * len(model.power)] = -model.power.clip(0)
+        aim = Aim(model.gradient, low, high, lambda rows: BREACH_COST, pays_costs=True)
+        if share < AT_ONCE:
+            return aim
+        return aim._replace(
+            breach_cost=lambda rows: math.inf,
+            levels_out=lambda rows: rows.cost is not None,
+            branching=True,
+        )
+
     def solve(
         self,
         model: LinearModel,
+        aim: Aim,
         share: float,
         rows: Iterable[int],
-        gainful: bool,
         extra_inflow: float = 0,
     ) -> dict[int, Solution]:
         """`extra_inflow` is more inflow in every period, as a share of the radius."""
-        radius, rows = share * self.active, list(rows)
-        low, high = (
-            np.clip(edge - model.storage, -radius, radius) for edge in (self.least, self.most)
-        )
-        is_past = np.arange(len(low)) % self._case.periods < self._past
-        low[is_past] = high[is_past] = 0
-        programs = Programs(model, Bounds(low, high), gainful, self._eased)
-        flow = extra_inflow * radius / (HM3_PER_M3S_DAY * sum(self._case.calendar.days))
+        radius, programs = share * self.active, Programs(model, aim, self._tied(model))
+        volume, groups = HM3_PER_M3S_DAY * sum(self._case.calendar.days), [[row] for row in rows]
+        groups = [self._group_of(0)] if self._terms.common else groups
 
-        def solve(row: int) -> Solution | None:
+        def solve(group: list[int]) -> list[Solution]:
+            size = radius[group[0]]
+            flow = extra_inflow and extra_inflow * size / volume
             try:
-                return programs.solve(row, self._solvers[row], min(1.0, radius[row]), flow[row])
+                return programs.solve(group, self._solvers[group[0]], min(1.0, size), flow)
             except Unsolved as status:
-                self.stage.warn(
-                    f"HiGHS could not solve a linear program ({status}), so a step was left out and"
-                    " the result may fall short of the best"
-                )
-                return None
+                if share < AT_ONCE or "infeasible" not in str(status):
+                    self.stage.warn(
+                        f"HiGHS could not solve a linear program ({status}), so a step was left out"
+                        " and the result may fall short of the best"
+                    )
+                return []
 
-        found = zip(rows, self.stage.map(solve, rows), strict=True)
-        return {row: solution for row, solution in found if solution is not None}
+        found = zip(groups, self.stage.map(solve, groups), strict=True)
+        return {row: each for pair in found for row, each in zip(*pair, strict=False)}
 
     def moved(self, levels: Tensor, model: LinearModel, solutions: dict[int, Solution]) -> Tensor:
         change = np.zeros_like(model.storage)
@@ -138,39 +191,75 @@ class Polisher:
             [plant.data.storage_curve.extended(each).T for plant, each in pairs]
         ).numpy()
 
-    def _step(
-        self, levels: Tensor, simulation: Simulation, share: float, moving: set[int]
-    ) -> Tensor:
-        """Rows that stand still are taken out of `moving`."""
-        model = LinearModel(self.river, simulation.waters, self._eased)
-        solutions = self.solve(model, share, sorted(moving), gainful=not self._eased)
-        for row, solution in solutions.items():
-            if np.abs(solution.storage_change).max() < _STANDING_STILL * share * self.active[row]:
-                moving.remove(row)
-        return self.moved(levels, model, solutions)
+    def scores(self, simulation: Simulation) -> Scores:
+        violation = simulation.violation
+        if self._allowed:
+            violation = simulation.violation_without((), self._allowed)
+        return self._shared(Scores(-simulation.objective, violation), simulation)
 
-    def _scores(self, simulation: Simulation) -> Scores:
-        if not self._eased:
-            return Scores(-simulation.objective, simulation.violation)
-        largest = torch.stack([simulation.excesses[key].amax(0).relu() for key in self._eased]).sum(
-            0
-        )[:, 0]
-        return Scores(largest, simulation.violation_without(self._eased))
+    def is_as_good(self, levels: Tensor, other: Tensor) -> Tensor:
+        """[rows, 1, 1], but for rounding errors."""
+        new, old = (_noted(self.scores(self.simulate(each))) for each in (levels, other))
+        as_much = new[0] >= old[0] - _AS_GOOD * old[0].abs() - 1e-12
+        return ((new[1] < old[1]) | ((new[1] == old[1]) & as_much)).view(-1, 1, 1)
+
+    def _aim(self, model: LinearModel, share: float) -> Aim:
+        return self.gaining(model, share)
+
+    def _bounds(self, model: LinearModel, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """On the changes of all variables, of which they limit only the storages."""
+        radius, storages = share * self.active, len(model.storage)
+        is_future = (np.arange(storages) % self._case.periods >= self._terms.past)[:, None]
+        low, high = np.full(model.gradient.shape, -np.inf), np.full(model.gradient.shape, np.inf)
+        for bound, edge in ((low, self.least), (high, self.most)):
+            bound[:storages] = np.where(
+                is_future, np.clip(edge - model.storage, -radius, radius), 0
+            )
+        return low, high
 
     def _level_range(self, place: int) -> tuple[Tensor, Tensor]:
-        name, _, _, data = self.river[place]
-        if (name, "level_end") in self._eased:
-            data = data._replace(level_end=None)
-        for key, end in (("level_min", 0), ("level_max", -1)):
-            if (name, key) in self._eased:  # as far as the reservoir is known
-                edge = data.storage_curve.x[end].expand_as(data.days)
-                data = data._replace(limits=data.limits | {key: edge})
-        return data.level_range()
+        return self.river[place].data.level_range()
 
+    def _group_of(self, row: int) -> list[int]:
+        return list(range(len(self._scenarios))) if self._terms.common else [row]
 
-def highest_levels(case: Case, scenarios: list[int]) -> Tensor:
-    """[scenarios, plants, periods]."""
-    return _as_levels([plant.data.level_range()[1] for plant in case.river_for(scenarios)])
+    def _loosen(self) -> list[Key]:
+        """A common release may leave a reservoir too full or too low, so those limits get rows."""
+        loose = []
+        for place, (name, _, _, data) in enumerate(self.river):
+            if data.has_storage:
+                is_open = data.level_end is None or self._terms.common == self._case.periods
+                periods = slice(None if is_open else -1)
+                self.low[:, place, periods], self.high[:, place, periods] = -math.inf, math.inf
+                loose += [
+                    (name, data.level_key(end)) for end in ("min", "max", "end")[: 2 + is_open]
+                ]
+        self.active[:] = self.active.max()
+        return loose
+
+    def _tied(self, model: LinearModel) -> list[Variable]:
+        first = self._terms.common
+        return [
+            Variable(variable.leaf[:first], variable.columns[:first])
+            for roles, plant in zip(model.roles, self.river, strict=True)
+            for variable in (roles.outflow, roles.supply)
+            if first and variable and plant.data.has_storage
+        ]
+
+    def _shared(self, scores: Scores, simulation: Simulation) -> Scores:
+        """Rows with a common release score as one, and break a limit where theirs differ."""
+        if not self._terms.common:
+            return scores
+        value, violation = _noted(scores)
+        apart = value.new_zeros(())
+        for plant, water in zip(self.river, simulation.waters, strict=True):
+            if plant.data.has_storage:
+                flow = (water.outflow + (0 if water.supply is None else water.supply))[
+                    : self._terms.common
+                ]
+                apart += physics.counted([flow.amax(1) - flow.amin(1)], physics.TOLERANCE).sum()
+        together = -value.mean(), violation.sum() + len(value) * apart
+        return Scores(*(each.expand_as(value) for each in together))
 
 
 def _noted(scores: Scores) -> Tensor:
@@ -178,56 +267,6 @@ def _noted(scores: Scores) -> Tensor:
     return torch.stack([-scores.value, scores.violation])
 
 
-def _as_levels(series: Sequence[Tensor]) -> Tensor:
+def as_levels(series: Sequence[Tensor]) -> Tensor:
     """From each plant's [periods, rows, 1]."""
     return torch.stack([each[..., 0].T for each in series], dim=1)
-
-
-def _count_starts(case: Case, runs: int) -> int:
-    """The head makes the problem non-convex, so each start may end at another local optimum."""
-    affordable = _AFFORDABLE // (len(case.river) * case.periods * len(case.scenarios))
-    return max(_FEWEST_STARTS, min(_MOST_STARTS, runs + 1 + len(_LANE_POSITIONS), affordable))
-
-
-def batches(case: Case, runs: int) -> list[list[int]]:
-    """Of scenarios that are polished together."""
-    return case.batches(_BATCH // _count_starts(case, runs))
-
-
-def polish_from(
-    case: Case, scenarios: list[int], starts: Sequence[Tensor], stage: Stage
-) -> tuple[Tensor, Tensor]:
-    """Each scenario's best end levels and course. Starts are [scenarios, plants, periods]."""
-    rows, name = [scenario for scenario in scenarios for _ in starts], f"polish-{scenarios[0]}"
-    first = torch.stack(list(starts), dim=1).flatten(0, 1)
-    # Each round has a new polisher, so that a resumed one starts from the same bases.
-    coarse = stage.stored(
-        f"{name}-coarse", lambda: Polisher(case, rows, stage).polish(first, _COARSE)
-    )
-    fine = stage.stored(
-        f"{name}-fine", lambda: Polisher(case, rows, stage).polish(coarse.last, _FINE, coarse.best)
-    )
-    course = torch.cat([coarse.course, fine.course[1:]]).unflatten(2, (-1, len(starts)))
-    leader = best_index(Scores(-course[:, :1], course[:, 1:]))
-    winners = leader[-1, 0, :, 0] + len(starts) * torch.arange(len(scenarios), device="cpu")
-    return fine.best[winners], course.gather(3, leader.expand(-1, 2, -1, -1)).squeeze(3)
-
-
-def _colonys_levels(case: Case, scenarios: list[int], x: Tensor) -> Tensor:
-    """[scenarios, runs, plants, periods], with each scenario's best run first."""
-    rows = [scenario for scenario in scenarios for _ in range(x.shape[1])]
-    levels = Scheduling(case, "corridor", rows).levels(x.flatten(0, 1))
-    simulation = Simulation(case, rows, levels)
-    scores = (each.view(x.shape[:2]) for each in (-simulation.objective, simulation.violation))
-    order = best_first(Scores(*scores))
-    return levels.unflatten(0, x.shape[:2]).take_along_dim(order[..., None, None], dim=1)
-
-
-def starts_from(case: Case, scenarios: list[int], x: Tensor) -> list[Tensor]:
-    """`x` holds the colony's best points, [scenarios, runs, D]."""
-    found, count = _colonys_levels(case, scenarios, x), _count_starts(case, x.shape[1])
-    problem = Scheduling(case, "corridor", scenarios)
-    everywhere = problem.bounds.new_ones(len(scenarios), len(problem.bounds))
-    lanes = [problem.levels(everywhere * position) for position in _LANE_POSITIONS[: count - 2]]
-    best, *others = found.unbind(1)
-    return [best, highest_levels(case, scenarios), *lanes, *others][:count]

@@ -10,6 +10,7 @@ from torchabc.hydro.model.case import HM3_PER_M3S_DAY
 from torchabc.hydro.model.limits import Key
 from torchabc.hydro.planning.linear_model import BALANCE, LinearModel
 from torchabc.hydro.planning.polishing import Polisher
+from torchabc.hydro.planning.program import Aim
 
 # An optimum may lie on a kink of a curve. These small steps go back and forth across it, and the
 # mean of their duals holds for both sides.
@@ -25,14 +26,19 @@ class Valuation(NamedTuple):
     limits: dict[Key, Tensor]  # [rows, periods], for raising the limit by one of its units
 
 
-def valuation(polisher: Polisher, levels: Tensor, gainful: bool = True) -> Valuation:
+def valuation(
+    polisher: Polisher, levels: Tensor, gainful: bool = True, steps: int = STEPS
+) -> Valuation:
     """Without `gainful`, the worth is the violation that is avoided."""
     rows, sums = len(levels), dict[Key, np.ndarray]()
     counts = np.zeros(rows)
-    for _ in range(STEPS):
-        model = LinearModel(polisher.river, polisher.simulate(levels).waters, pricing=True)
-        solutions = polisher.solve(model, _SHARE, range(rows), gainful, _EXTRA_INFLOW)
-        row_duals = np.zeros((len(model.rows) * levels.shape[2], rows))
+    for _ in range(steps):
+        model = polisher.model(polisher.simulate(levels), pricing=True)
+        aim = polisher.gaining(model, _SHARE)
+        if not gainful:
+            aim = Aim(0 * aim.gains, aim.low, aim.high, lambda rows: rows.cost is None)
+        solutions = polisher.solve(model, aim, _SHARE, range(rows), _EXTRA_INFLOW)
+        row_duals = np.zeros((sum(len(each.value) for each in model.rows), rows))
         storage_duals = np.zeros_like(model.storage)
         for row, solution in solutions.items():
             # The duals of a program that breaks a limit hold the cost of that.
@@ -40,9 +46,6 @@ def valuation(polisher: Polisher, levels: Tensor, gainful: bool = True) -> Valua
                 row_duals[:, row], storage_duals[:, row] = solution[1:3]
                 counts[row] += 1
         found = model.limit_slopes(row_duals) | _level_slopes(polisher, model, storage_duals)
-        for each, duals in zip(model.rows, np.split(row_duals, len(model.rows)), strict=True):
-            if each.limit[1] == BALANCE:
-                found[each.limit] = duals
         sums = {limit: slopes + sums.get(limit, 0) for limit, slopes in found.items()}
         levels = polisher.moved(levels, model, solutions)
         polisher.stage.on_step()
@@ -61,19 +64,21 @@ def _level_slopes(
     """A storage's dual belongs to its limit only where that, and not the radius, holds it."""
     radius, found = _SHARE * polisher.active, {}
     held = {
-        "level_max": duals.clip(min=0) * (polisher.most - model.storage < radius),
-        "level_min": duals.clip(max=0) * (model.storage - polisher.least < radius),
+        "max": duals.clip(min=0) * (polisher.most - model.storage < radius),
+        "min": duals.clip(max=0) * (model.storage - polisher.least < radius),
     }
     for place, (name, _, _, data) in enumerate(polisher.river):
         curve, movable = data.storage_curve, (data.level_min < data.level_max).any(0).numpy().T
         for (key, dual), level in zip(held.items(), (polisher.high, polisher.low), strict=True):
             segment = torch.searchsorted(curve.knots, level[:, place].T.contiguous())
-            found[name, key] = (
+            found[name, data.level_key(key)] = (
                 np.split(dual, len(polisher.river))[place] * curve.slope[segment].numpy() * movable
             )
         if data.level_end is not None:
-            found[name, "level_end"] = last = np.zeros_like(found[name, "level_min"])
-            for key in held:
+            found[name, data.level_key("end")] = last = np.zeros_like(
+                found[name, data.level_key("min")]
+            )
+            for key in map(data.level_key, held):
                 last[-1] += found[name, key][-1]
                 found[name, key][-1] = 0
     return found
