@@ -9,10 +9,10 @@ from torch import Tensor
 from torchabc.colony.objective import Objective, Pure
 from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro.model import physics
-from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case
+from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, Plant
 from torchabc.hydro.model.limits import LEVELS
 from torchabc.hydro.operating.policy import Policy, Weights
-from torchabc.hydro.operating.rule import SEASONS, PlantRule, Rule, Steering, storage_ranges
+from torchabc.hydro.operating.rule import SEASONS, PlantRule, Prices, Rule, Steering, storage_ranges
 from torchabc.hydro.operating.signals import through
 from torchabc.optimize.problem import Problem
 
@@ -49,13 +49,7 @@ class RuleFitting(Problem):
         ]
         self.bounds = flows[0].new_tensor([(part.low, part.high) for part in parts])
         self.x0 = flows[0].new_tensor([part.usual for part in parts])
-        gains = (
-            physics.gain(
-                plant.data, physics.energy_of(plant.data, physics.generate(plant.data, water).power)
-            )
-            for plant, water in zip(training.river, natural, strict=True)
-        )
-        usual_gain = sum(float(gain.abs().mean()) for gain in gains) * training.periods
+        usual_gain = sum(map(_usual_gain, training.river, natural)) * training.periods
         self.penalty = _PENALTY * (usual_gain or 1.0)
 
     def _add(self, place: int, flow: Tensor) -> None:
@@ -146,8 +140,26 @@ class RuleFitting(Problem):
         return (10 * len(self.case.river) + 20) * self.case.periods * len(self.case.scenarios)
 
 
+def _usual_gain(plant: Plant, water: physics.Passage) -> float:
+    """Of a period; with what its soft limits cost, since a river may yield no power at all."""
+    data, power = plant.data, physics.generate(plant.data, water).power
+    gain, cost = (
+        physics.gain(data, physics.energy_of(data, power)),
+        physics.period_cost(data, water, power),
+    )
+    return float(gain.abs().mean() + cost.mean())
+
+
+def _prices(price: Tensor | None) -> Prices | None:
+    if price is None:
+        return None
+    return Prices(
+        mean=price.mean(1).flatten().tolist(), deviation=float(price.std(correction=0)) or 1.0
+    )
+
+
 def _unsteered_rule(case: Case) -> Rule:
-    names, price = [plant.name for plant in case.river], case.river[0].data.price
+    names, prices = [plant.name for plant in case.river], _prices(case.river[0].data.price)
     plants = [
         PlantRule(
             name=name,
@@ -155,6 +167,7 @@ def _unsteered_rule(case: Case) -> Rule:
             storage_hm3=ends,
             mean_inflow=data.inflow.mean(1).flatten().tolist(),
             steering=None,
+            prices=_prices(data.price) if case.has_own_prices else None,
         )
         for (name, below, _, data), ends in zip(case.river, storage_ranges(case), strict=True)
     ]
@@ -163,7 +176,7 @@ def _unsteered_rule(case: Case) -> Rule:
         step=case.calendar.step,
         periods=case.periods,
         training=list(case.scenarios),
-        mean_price=None if price is None else price.mean(1).flatten().tolist(),
-        price_deviation=(0 if price is None else float(price.std(correction=0))) or 1.0,
+        mean_price=prices.mean if prices else None,
+        price_deviation=prices.deviation if prices else 1.0,
         plants=plants,
     )

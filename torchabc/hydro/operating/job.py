@@ -93,8 +93,8 @@ def _fit(
     fitting, size = RuleFitting(training), len(training.river) * training.periods
     if names := training.unvalued_reservoirs:
         log.warning(
-            "there is neither water_value nor level_end for %s, so the rule will learn to empty the"
-            " reservoirs by the end of the last period",
+            "there is neither water_value nor level_end or storage_end for %s, so the rule will"
+            " learn to empty the reservoirs by the end of the last period",
             ", ".join(map(repr, names)),
         )
     arguments = {"algorithm": "waggle", "x0": fitting.x0, **arguments, "maximize": True}

@@ -14,14 +14,9 @@ from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.operating.policy import levels_by
 from torchabc.hydro.operating.rule import Rule
-from torchabc.hydro.planning.polishing import (
-    POLISHING_STEPS,
-    SETTLING,
-    Polisher,
-    highest_levels,
-    polish_from,
-    radii,
-)
+from torchabc.hydro.planning.finishing import finished
+from torchabc.hydro.planning.polishing import SETTLING, Polisher, Terms, radii
+from torchabc.hydro.planning.starts import POLISHING_STEPS, highest_levels, polish_from
 from torchabc.study.runner import Round, Stage
 
 RULE, REPLANNING, FORESIGHT = "rule", "replanning", "foresight"
@@ -157,7 +152,8 @@ def baselines(case: Case, rule: Rule, ruled: Tensor, stage: Stage) -> tuple[Tens
         replanned.append(_replan(case.only(scenarios), rule, full, stage, f"replan-{scenarios[0]}"))
         # With their schedules among its starts, foresight is never worse than the other two.
         starts = [full, ruled[scenarios], replanned[-1]]
-        foreseen.append(polish_from(case, scenarios, starts, stage)[0])
+        polished = polish_from(case, scenarios, starts, stage)[0]
+        foreseen.append(finished(case, scenarios, polished, stage).levels)
     return torch.cat(replanned), torch.cat(foreseen)
 
 
@@ -169,8 +165,10 @@ def _replan(case: Case, rule: Rule, levels: Tensor, stage: Stage, name: str) -> 
         def some_periods(levels: Tensor = levels, first: int = first) -> Round:
             courses: list[Tensor] = []
             for period in range(case.periods)[first : first + _PERIODS_A_ROUND]:
-                polisher = Polisher(as_expected(case, rule, period), rows, stage, past=period)
+                expected, terms = as_expected(case, rule, period), Terms(past=period)
+                polisher = Polisher(expected, rows, stage, terms)
                 levels, _, course = polisher.polish(levels, _radii(case, period))
+                levels = finished(expected, rows, levels, stage, terms).levels
                 courses.append(course[bool(courses) :])
             return Round(levels, levels, torch.cat(courses))
 
@@ -186,10 +184,10 @@ def as_expected(case: Case, rule: Rule, period: int) -> Case:
         return torch.cat([series[: period + 1], later.expand(-1, series.shape[1], 1)])
 
     river = []
-    for plant, own in zip(case.river, rule.plants, strict=True):
+    for place, (plant, own) in enumerate(zip(case.river, rule.plants, strict=True)):
         data = plant.data._replace(inflow=expected(plant.data.inflow, own.mean_inflow))
-        if data.price is not None and rule.mean_price is not None:
-            data = data._replace(price=expected(data.price, rule.mean_price))
+        if data.price is not None and (prices := rule.prices_at(place)):
+            data = data._replace(price=expected(data.price, prices.mean))
         river.append(plant._replace(data=data))
     return replace(case, river=tuple(river))
 

@@ -137,15 +137,15 @@ def blended(training: Case, rule: Rule, count: int, chance: torch.Generator) -> 
         parts = series[:, one] - mean, series[:, other] - mean
         return mean + parts[0] * angle.cos() + parts[1] * angle.sin()
 
-    wet, price = wetness(list(training.river), rule), training.river[0].data.price
-    factor, price = (blend(wet) - wet[:, one]).exp(), None if price is None else blend(price)
+    wet = wetness(list(training.river), rule)
+    factor = (blend(wet) - wet[:, one]).exp()
     moved, together = uniform() < _MOVED_STARTS, uniform()
     river = []
-    for plant in training.river_for(one.tolist()):
+    for plant, (*_, recorded) in zip(training.river_for(one.tolist()), training.river, strict=True):
         start = _start(plant.data, (2 * together + uniform()) / 3)
         data = plant.data._replace(
             inflow=plant.data.inflow * factor,
-            price=price,
+            price=None if recorded.price is None else blend(recorded.price),
             level_start=torch.where(moved, start, plant.data.level_start),
         )
         river.append(plant._replace(data=data))

@@ -3,13 +3,20 @@
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date, datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from torchabc.checks import check_path
 from torchabc.files import read_bytes, write_atomically
@@ -43,12 +50,23 @@ class Steering(_Model):
     most: list[Number]
 
 
+class Prices(_Model):
+    mean: list[Number]
+    deviation: Positive
+
+
 class PlantRule(_Model):
     name: str
     downstream: str | None
     storage_hm3: Annotated[list[Number], Field(min_length=2, max_length=2)]  # least and most
     mean_inflow: list[Number]
     steering: Steering | None  # None for a run-of-river plant
+    prices: Prices | None = None  # where the plants have their own
+
+    @model_serializer(mode="wrap")
+    def _only_stated_prices(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """So that other rules keep their files, and their fingerprints."""
+        return {key: each for key, each in dump(self).items() if key != "prices" or each}
 
 
 class Rule(_Model):
@@ -73,6 +91,12 @@ class Rule(_Model):
     def reservoirs(self) -> list[int]:
         return [place for place, plant in enumerate(self.plants) if plant.steering is not None]
 
+    def prices_at(self, place: int) -> Prices | None:
+        if self.mean_price is None:
+            return None
+        shared = Prices(mean=self.mean_price, deviation=self.price_deviation)
+        return self.plants[place].prices or shared
+
     def network_shapes(self, hidden: Sequence[int]) -> list[tuple[int, int]]:
         """Those of the matrices, for hidden layers of these widths."""
         count, seasons = len(self.reservoirs), min(self.periods, SEASONS)
@@ -83,7 +107,7 @@ class Rule(_Model):
     def _check_lengths(self) -> Self:
         series = [self.mean_price or [0.0] * self.periods]
         for plant in self.plants:
-            series.append(plant.mean_inflow)
+            series += [plant.mean_inflow, *([plant.prices.mean] if plant.prices else [])]
             if each := plant.steering:
                 series += [values[name == "target" :] for name, values in each]
         if any(len(values) != self.periods for values in series):
@@ -151,13 +175,15 @@ def _misfit(rule: Rule, case: Case) -> str | None:
             f"it has {rule.periods} periods of step {rule.step}, not {case.periods} of"
             f" {calendar.step}"
         )
-    if calendar.step != "hour" and abs(_days_apart(rule.start, calendar.start)) > 6:
+    if not calendar.tick and abs(_days_apart(rule.start, calendar.start)) > 6:
         return (
             f"its periods start on {rule.start[:10]}, at another time of the year than"
             f" {calendar.start}"
         )
     if (rule.mean_price is None) == case.priced:
         return f"it was fitted {'without' if case.priced else 'with'} prices"
+    if (rule.plants[0].prices is None) == case.has_own_prices:
+        return f"it was fitted {'without' if case.has_own_prices else 'with'} plants' own prices"
     for own, plant, ends in zip(rule.plants, case.river, storage_ranges(case), strict=True):
         if own.downstream != (None if plant.downstream is None else names[plant.downstream]):
             return f"in it, {own.name} flows to {own.downstream or 'no other plant'}"

@@ -34,11 +34,11 @@ def wetness(river: list[Plant], rule: Rule, first: int = 0) -> Tensor:
     return Catchment(river, rule, range(len(river)), first).wetness
 
 
-def price_signal(river: list[Plant], rule: Rule) -> Tensor:
-    """How many deviations the price is above its mean."""
-    if (price := river[0].data.price) is None or rule.mean_price is None:
+def price_signal(river: list[Plant], rule: Rule, place: int = 0) -> Tensor:
+    """How many deviations a plant's price is above its mean."""
+    if (price := river[place].data.price) is None or (usual := rule.prices_at(place)) is None:
         return torch.zeros_like(river[0].data.days)
-    return (price - statistics.fmean(rule.mean_price)) / rule.price_deviation
+    return (price - statistics.fmean(usual.mean)) / usual.deviation
 
 
 def draining_to(river: list[Plant], place: int) -> list[int]:

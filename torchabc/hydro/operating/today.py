@@ -1,6 +1,7 @@
 """`hydro.release`: what a rule says to do now."""
 
 import bisect
+import statistics
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date, datetime
@@ -29,15 +30,17 @@ def release(
     levels: Mapping[str, float],
     inflows: Mapping[str, float],
     *,
-    price: float | None = None,
+    price: float | Mapping[str, float] | None = None,
     outflows: Mapping[str, float] | None = None,
 ) -> Schedule:
     """The rule's decision, as a schedule of one period: from `today` to the end of its period.
 
     Args:
-        levels: Today's, by plant. A run-of-river plant's is not needed.
+        levels: Today's, by plant. A run-of-river plant's is not needed. A plant by volumes has
+            its storage, in the case's `storage_unit`.
         inflows: The local ones that are expected until then, in m³/s. One that is the same in all
             scenarios is not needed, and nor is such a `price`.
+        price: One for all plants or, where they have their own, one for each by its name.
         outflows: The latest ones, for plants with a ramp limit or a travel time.
     """
     case = as_case(case)
@@ -46,18 +49,17 @@ def release(
         _by_name(case, *pair)
         for pair in (("levels", levels), ("inflows", inflows), ("outflows", outflows or {}))
     ]
-    if price is not None and not case.priced:
-        raise ValueError("price is given, but the case has none")
-    price = None if price is None else check_number("price", price, -LARGEST, LARGEST)
-    lengths = (days, *case.calendar.days[period + 1 :])
-    river = [_from_today(plant, period, lengths, price, *given) for plant in case.river]
+    lengths, prices = (days, *case.calendar.days[period + 1 :]), _prices(case, price)
+    river = [_from_today(plant, period, lengths, prices, *given) for plant in case.river]
     weights: dict[int, Weights] = {}
     for place, each in weights_of(rule).items():
         target = each.target[period:].clone()
         target[0] += elapsed * (target[1] - target[0])
         weights[place] = Weights(target, *(series[period:] for series in each[1:]))
     ends = Policy(river, rule, period).follow(weights, periods=1)
-    calendar = Calendar(start, (days,), "hour" if case.calendar.step == "hour" else None)
+    calendar = Calendar(
+        start, (days,), f"{days * 1440:.0f} minutes" if case.calendar.tick else None
+    )
     now = replace(
         case,
         calendar=calendar,
@@ -65,6 +67,20 @@ def release(
         river=tuple(_first_period(p, len(lengths)) for p in river),
     )
     return Simulation(now, [0], torch.stack([level[1, 0] for level in ends])[None]).schedule(0)
+
+
+def _prices(case: Case, price: float | Mapping[str, float] | None) -> dict[str, float]:
+    if price is None:
+        return {}
+    if not case.priced:
+        raise ValueError("price is given, but the case has none")
+    if not isinstance(price, Mapping):
+        return dict.fromkeys(case.plant_names, check_number("price", price, -LARGEST, LARGEST))
+    if not case.has_own_prices:
+        raise ValueError("price must be one number, since no plant has its own")
+    prices = _by_name(case, "price", price)
+    idle = (name for name, *_, data in case.river if not (data.generates or data.pumps))
+    return dict.fromkeys(idle, statistics.fmean(prices.values() or [0])) | prices
 
 
 def _place(calendar: Calendar, today: date | str) -> tuple[int, date, float, float]:
@@ -75,17 +91,18 @@ def _place(calendar: Calendar, today: date | str) -> tuple[int, date, float, flo
         raise ValueError(f"the date must be written as 2027-03-15, not {today!r}") from None
     if now.tzinfo is not None and calendar.utc_offset is not None:
         now += calendar.utc_offset - (now.utcoffset() or 0 * DAY)
-    now = now.replace(tzinfo=None, minute=0, second=0, microsecond=0)
-    now = now if calendar.step == "hour" else now.replace(hour=0)
+    now = now.replace(tzinfo=None, second=0, microsecond=0)
+    now = now if calendar.tick else now.replace(hour=0, minute=0)
     years = range(now.year, now.year - 2 - int(sum(calendar.days) / 365), -1)
     for shifted in filter(None, [calendar, *map(calendar.in_year, years)]):
         edges = list(map(moment, shifted.edges))
         if edges[0] <= now < edges[-1]:
             period = bisect.bisect_right(edges, now) - 1
+            now = edges[period] if calendar.tick and calendar.tick <= DAY / 24 else now
             days = (edges[period + 1] - now) / DAY
             return (
                 period,
-                now if calendar.step == "hour" else now.date(),
+                now if calendar.tick else now.date(),
                 days,
                 1 - days / shifted.days[period],
             )
@@ -110,7 +127,7 @@ def _from_today(
     plant: Plant,
     period: int,
     days: tuple[float, ...],
-    price: float | None,
+    prices: dict[str, float],
     levels: dict[str, float],
     inflows: dict[str, float],
     outflows: dict[str, float],
@@ -134,11 +151,12 @@ def _from_today(
         raise ValueError(
             f"outflows: the latest of {name!r} is needed, for {original.memory_of_flows}"
         )
+    priced = "price" if original.own_price is None else f"price: that of {name!r}"
     data = data._replace(
         days=data.days.new_tensor(days).view(-1, 1, 1),
         level_start=level,
         inflow=todays(original.inflow, inflows.get(name), f"inflows: that of {name!r}"),
-        price=None if original.price is None else todays(original.price, price, "price"),
+        price=None if original.price is None else todays(original.price, prices.get(name), priced),
         outflow_before=level.new_tensor(outflows[name]) if name in outflows else None,
         travel=original.travel
         and travel_of(float(original.travel.hours), days[:1], original.travel.water_value),
