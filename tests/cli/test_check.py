@@ -115,7 +115,7 @@ def test_a_level_dated_the_day_after_a_period_is_its_end_level(year, order):
     ("text", "cause"),
     [
         (with_line("start = 0001-01-01"), "start must lie between"),
-        (with_line("start = 2020-11-01T08:00:00"), 'only with step = "hour"'),
+        (with_line("start = 2020-11-01T08:00:00"), "only with a step of hours"),
         (".".join("k" * 5000) + " = 1\n" + GORGES, "nested more than"),
         (with_line("inflow = { " + ".".join("k" * 90) + " = 1 }"), "nested more than"),
         (with_line("inflow = { file = 'case.toml', encoding = 'hex' }"), "encoding"),

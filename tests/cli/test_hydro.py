@@ -103,7 +103,7 @@ def test_simulate_reads_a_table_of_levels_and_reports_broken_limits():
         "gezhouba (m);THREE GORGES\n" + "\n".join(lines).replace(".", ",")
     )
     run = command("simulate", "three-gorges-2020", "levels.csv", "--out", "out")
-    assert run.exit_code == 3 and "end level" in run.stdout and "24470 mm" in run.stdout
+    assert run.exit_code == 3 and "end level" in run.stdout and "24.47 m" in run.stdout
     assert read_csv("out/schedule.csv")[21]["level_end_m"] == "66.5"
 
 

@@ -50,7 +50,7 @@ def test_an_infeasible_scenario_is_explained_beside_the_plans_of_the_others(year
     assert list(summary["objective"]) == ["<b>dry", "normal", "wet"]
     (conflict, _) = summary["infeasible"]["<b>dry"]["conflicts"]
     assert conflict["alone"]["amount"] == pytest.approx(55 - (400 + 250) / 15)
-    assert "11.67 m³/s in 1-2" in run.stdout
+    assert "11.67 m³/s, 2024-01-01 to 2024-01-15" in run.stdout
     assert [row["water_value"] == "" for row in read_csv("out/schedule.csv")] == [1, 1, 0, 0, 0, 0]
     assert "<b>dry" not in Path("out/report.html").read_text()
 
@@ -134,7 +134,7 @@ def test_a_schedules_outflows_can_be_tried_on_another_inflow():
 @pytest.mark.parametrize(
     ("alone", "together", "last_column", "promise"),
     [
-        (None, None, "Periods", "No easing was found"),
+        (None, None, "When", "No easing was found"),
         (Easing(2.0, [1]), None, "Ease it alone by", "ease any one limit alone, as"),
         (None, Easing(2.0, [1]), "Ease these together by", "ease several together, as"),
     ],
@@ -142,5 +142,7 @@ def test_a_schedules_outflows_can_be_tried_on_another_inflow():
 def test_a_feasible_plan_is_promised_only_for_an_easing_that_was_found(
     alone, together, last_column, promise
 ):
-    table = conflict_table([Conflict("Dam", "outflow_min", "m³/s", [1], alone, together)])
+    table = conflict_table(
+        case_from(POND), [Conflict("Dam", "outflow_min", "m³/s", [1], alone, together)]
+    )
     assert table.headers[-1] == last_column and promise in table.note

@@ -13,7 +13,7 @@ from rivers import INFEASIBLE, POND, TWO_BRANCHES, case_from, with_line
 
 from torchabc import hydro
 from torchabc.hydro.model.schedule import Simulation
-from torchabc.hydro.planning import polishing, program
+from torchabc.hydro.planning import solver, starts
 from torchabc.hydro.planning.polishing import SETTLING, Polisher, radii
 from torchabc.hydro.search.formulations import Scheduling
 from torchabc.study.runner import Runner
@@ -127,7 +127,7 @@ def test_a_scenario_gets_the_same_plan_alone_and_on_any_workers(monkeypatch):
     Path("flows.csv").write_text("date,dry,wet\n2024-01-01,60,300\n2024-01-11,50,100\n")
     case = case_from(with_line("inflow = { file = 'flows.csv', scenarios = true }", POND))
     together = hydro.plan(case, **QUICK | {"workers": 2}).schedules
-    monkeypatch.setattr(polishing, "_BATCH", 1)
+    monkeypatch.setattr(starts, "_BATCH", 1)
     for name, alone in hydro.plan(case, **QUICK).schedules.items():
         assert all(alone.columns[key].equal(together[name].columns[key]) for key in alone.columns)
 
@@ -189,8 +189,8 @@ def test_a_plan_and_the_users_own_use_of_highs_leave_each_other_alone(ours_first
 
 
 def test_a_program_that_fails_is_not_passed_over_in_silence(monkeypatch, caplog):
-    monkeypatch.setitem(program._OPTIONS, "time_limit", 0.0)
-    monkeypatch.setitem(program._OPTIONS, "presolve", "off")
+    monkeypatch.setitem(solver._OPTIONS, "time_limit", 0.0)
+    monkeypatch.setitem(solver._OPTIONS, "presolve", "off")
     case_from(POND)
     assert command("plan", "case.toml", "--max-evals", 200, "--out", "out").exit_code == 0
     for said in (caplog.text, Path("out/report.html").read_text(encoding="utf-8")):

@@ -143,14 +143,16 @@ def present_check(checked: "Checked", tables: Sequence["Table"]) -> None:
         _stop(BAD_INPUT, "\n".join(f"error: {fault}" for fault in checked.faults))
     case, edges = checked.case, checked.case.calendar.edges
     sizes = {
-        "plant": len(case.river),
+        "plant": len(case.river) - len(case.points),
+        "point": len(case.points),
         "period": case.periods,
         "scenario": len(case.scenarios),
         "warning": len(checked.warnings),
     }
-    plants, periods, scenarios, warnings = (
+    plants, points, periods, scenarios, warnings = (
         f"{n} {noun}{'s' * (n != 1)}" for noun, n in sizes.items()
     )
+    plants += f", {points}" * bool(case.points)
     print(
         f"No faults, and {warnings}: {plants}, {periods} from {edges[0]} to {edges[-1]},"
         f" {scenarios}."

@@ -1,5 +1,6 @@
 """The commands that read, plan, operate or study a river."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -29,6 +30,16 @@ _PAIRS = "As NAME=NUMBER, separated by commas."
 
 def plan(
     case: Annotated[str, Argument(help=CASE)] = "three-gorges-2020",
+    common: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="Give all scenarios, as a forecast's members, one release for N periods.",
+        ),
+    ] = None,
+    recorded_levels: Annotated[
+        Path | None, Option(help="A table of end levels, or of outflows, to compare the plan with.")
+    ] = None,
     runs: Annotated[
         int | None, Option(help="Of the colony, for each scenario.  [default: 8, or 2 if large]")
     ] = None,
@@ -45,7 +56,7 @@ def plan(
     with bad_input():
         from torchabc.hydro.commands.plan import run_plan
 
-    job = partial(run_plan, case, runs, max_evals)
+    job = partial(run_plan, case, common, recorded_levels, runs, max_evals)
     conclude(carry_out(job, seed=seed, device=device, compile=compile, workers=workers, out=out))
 
 
@@ -164,13 +175,17 @@ def operate(
 def release(
     case: Annotated[str, Argument(help=CASE)],
     rule: Annotated[Path, Argument(help="A rule.json, or the folder that holds it.")],
-    levels: Annotated[list[str], Option(help=f"Today's, in m. {_PAIRS}")],
+    levels: Annotated[
+        list[str], Option(help=f"Today's, in m; by volumes, in storage_unit. {_PAIRS}")
+    ],
     inflows: Annotated[
         list[str] | None,
         Option(help=f"The local ones for the rest of the period, in m3/s. {_PAIRS}"),
     ] = None,
     date: Annotated[str | None, Option(help="Such as 2027-03-15.  [default: now]")] = None,
-    price: Annotated[float | None, Option(help="This period's, if the case has prices.")] = None,
+    price: Annotated[
+        str | None, Option(help="This period's; NAME=NUMBER for plants that have their own.")
+    ] = None,
     outflows: Annotated[
         list[str] | None, Option(help=f"The latest, where there is a ramp or travel time. {_PAIRS}")
     ] = None,
@@ -185,9 +200,16 @@ def release(
         given = {"levels": levels, "inflows": inflows or [], "outflows": outflows or []}
         today, arriving, leaving = (_numbers(*pair) for pair in given.items())
         when = datetime.now().astimezone() if date is None else date
-        schedule = decide(case, rule, when, today, arriving, price=price, outflows=leaving)
+        prices = None if price is None else _prices(price)
+        schedule = decide(case, rule, when, today, arriving, price=prices, outflows=leaving)
     show(release_blocks(schedule), schedule.warnings)
     raise typer.Exit(0 if schedule.feasible else INFEASIBLE)
+
+
+def _prices(text: str) -> float | dict[str, float]:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return _numbers("price", [text])
 
 
 def _numbers(option: str, texts: Sequence[str]) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Carries out a job in an output folder, from wherever it was left."""
 
 import contextlib
+import logging
 import platform
 import sys
 import time
@@ -47,6 +48,8 @@ from torchabc.study.ranks import Ranks
 from torchabc.study.runner import Round, Runner, Stage
 from torchabc.study.workers import run_shards
 
+log = logging.getLogger("torchabc")
+
 Found = TypeVar("Found")
 _ROUND_KIND = "polish"
 
@@ -83,6 +86,8 @@ class FolderRunner(Runner):
 
     def carry_out(self, job: Callable[[Self], Found]) -> Found | None:
         """The folder stays locked until the job returns. Ranks but the first get None."""
+        log.addFilter(self._note)
+        self._held.callback(log.removeFilter, self._note)
         with self._held, contextlib.suppress(_OtherRank):
             return job(self)
         return None
@@ -159,6 +164,12 @@ class FolderRunner(Runner):
         summary |= {"seconds": time.monotonic() - self._since, **findings}
         write_json(self.folder / "summary.json", summary)
         return summary
+
+    def _note(self, record: logging.LogRecord) -> bool:
+        """Keeps each warning, so that the report can repeat it."""
+        if record.levelno >= logging.WARNING and record.getMessage() not in self.warnings:
+            self.warnings.append(record.getMessage())
+        return True
 
     def _run(self, shards: list[Shard], workers: int, ranks: Ranks) -> dict[Shard, str]:
         """Those that are not finished yet. It gives the path that each has taken."""

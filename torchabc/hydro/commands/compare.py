@@ -47,10 +47,13 @@ def run_hydro(
     free = len(Scheduling(case, "corridor", [0]).bounds)
     if free > _MOST_FREE_LEVELS or case.memory_of_flows:
         cause = f"{free} free levels" if free > _MOST_FREE_LEVELS else "travel times or ramps"
-        print(_ADVICE.format(cause), file=sys.stderr)
+        runner.warnings.append(advice := _ADVICE.format(cause))
+        print(advice, file=sys.stderr)
     plans = solve(runner, case, formulation, reference, runs, arguments)
     assessed = {label: plan.runs for label, plan in plans.items()}
-    columns = _COLUMNS + ("revenue",) * case.priced + ("objective",) * case.values_water
+    columns = (
+        _COLUMNS + ("revenue",) * case.priced + ("objective",) * (case.quantity == "objective")
+    )
     rows = _rows(runner.job, assessed, runner.cells[0].options.max_evals)
     write_atomically(runner.folder / "results.csv", to_csv(columns, rows))
     if references := next(iter(plans.values())).references:

@@ -25,7 +25,7 @@ def write_findings(
 ) -> dict[str, Any]:
     """schedule.csv, and summary.json, whose content it gives."""
     write_schedules(runner.folder / "schedule.csv", schedules)
-    warnings = [*schedules[0][1].case.warnings, *runner.warnings, *warnings]
+    warnings = list(dict.fromkeys([*runner.warnings, *warnings]))
     return runner.write_summary(**findings, schedules=_described(schedules), warnings=warnings)
 
 
@@ -59,9 +59,22 @@ def _described(schedules: Labelled) -> list[dict[str, Any]]:
             "objective": schedule.objective,
             "violation": schedule.violation,
             "breaches": [breach._asdict() for breach in schedule.breaches],
+            **_costs(schedule),
+            "peak_outflow_m3s": dict(
+                zip(
+                    schedule.case.plant_names,
+                    schedule.columns["outflow_m3s"].amax(1).tolist(),
+                    strict=True,
+                )
+            ),
         }
         for algorithm, schedule in schedules
     ]
+
+
+def _costs(schedule: Schedule) -> dict[str, Any]:
+    shortfalls = [each._asdict() for each in schedule.shortfalls]
+    return {"cost": schedule.cost, "shortfalls": shortfalls} if schedule.case.has_costs else {}
 
 
 def curve_warnings(schedules: Labelled) -> list[str]:

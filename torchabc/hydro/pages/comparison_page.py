@@ -30,6 +30,7 @@ def terminal_blocks(findings: Findings) -> list[str | Table]:
     elif findings.winners[0][1].feasible:
         label, schedule = findings.winners[0]
         blocks.append(schedule_tables.plant_table(schedule, f"The best run's schedule ({label})"))
+        blocks += schedule_tables.shortfall_tables(schedule)
     blocks += _better_known(findings)
     for verdict, breaches in _infeasibilities(findings):
         blocks += [verdict, breaches]
@@ -53,7 +54,7 @@ def write_cascade_page(folder: Path, findings: Findings, panels: Sequence[Panel]
         overview.append(f"{len(drawn)} scenarios are drawn below; schedule.csv has them all.")
     sections = [
         Section("Summary", overview),
-        Section("Warnings", list(map(Alert, case.warnings))),
+        schedule_tables.warning_section(summary["warnings"]),
         *schedule_sections(winners),
         Section("The search", [*_search_tables(findings), convergence([panels[n] for n in drawn])]),
         Section(TITLE, input_tables(case.inputs)),
@@ -83,7 +84,8 @@ def _better_known(findings: Findings) -> list[str]:
 
 def _headline(findings: Findings) -> str:
     label, schedule = findings.winners[0]
-    text = f"The best run's schedule meets every limit and {schedule_tables.yields(schedule)}"
+    met = "every hard limit" if schedule.shortfalls else "every limit"
+    text = f"The best run's schedule meets {met} and {schedule_tables.yields(schedule)}"
     if _references(findings):
         gap = findings.summary["statistics"]["problems"][schedule.scenario][label][
             "gap_best_percent"
@@ -107,7 +109,8 @@ def _search_tables(findings: Findings) -> list[Table]:
             "Median gap, %": gap("gap_median_percent"),
         }
     title = f"{findings.case.name}: {'revenue' if findings.case.priced else 'energy in GWh'}"
-    title += ", plus the value of the water that is left" * findings.case.values_water
+    if more := schedule_tables.besides_gain(findings.case):
+        title += f", with {more}"
     table = detail_table(title, "Scenario", statistics, lambda value: fixed(value, digits), extra)
     if references:
         table = table._replace(note=f"{table.note} {schedule_tables.NOT_A_PROOF}".strip())

@@ -9,29 +9,23 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.operating.judging import FORESIGHT, REPLANNING, RULE, Operation
-from torchabc.hydro.operating.rule import Rule, Steering
-from torchabc.hydro.pages.schedule_figures import (
-    BLUE,
-    ORANGE,
-    SKY,
-    date_edges,
-    finish,
-    plant_label,
-)
+from torchabc.hydro.operating.rule import Steering
+from torchabc.hydro.pages.plan_words import risk_table
+from torchabc.hydro.pages.schedule_figures import level_fan, money_label, outflow_fan, reservoirs
 from torchabc.hydro.pages.schedule_tables import (
     TITLE,
-    amount,
     breach_table,
     input_tables,
-    limit_name,
+    shortfall_tables,
+    warning_section,
 )
-from torchabc.reports.drawing import GREY, Picture, colour, draw, drawable
-from torchabc.reports.page import Alert, Block, Fold, Section, write_page
+from torchabc.hydro.pages.wording import amount, level_text, level_words, limit_name
+from torchabc.reports.drawing import Picture, colour, draw, drawable
+from torchabc.reports.page import Block, Fold, Section, write_page
 from torchabc.reports.tables import NOTHING, Table, fixed, settings_table
 
 Statistics = Mapping[str, Any]
@@ -43,15 +37,13 @@ _METHODS = (
     " the whole scenario in advance, so nobody can operate like that."
 )
 _READING_THE_RULE = (
-    "In each period the rule starts from the target level. It keeps a share of any water that it"
-    " had above the last target, or lacked, and corrects for a wet or dry period. It then holds the"
-    " release within the usual band, and within all limits. The levels that it produced can"
-    " therefore differ from its targets."
+    "The charts show what the rule did in all scenarios. In each period it keeps a share of any"
+    " water that it has above its usual course, or lacks, and corrects for a wet or dry period. It"
+    " then holds the release within the usual band, and within all limits."
 )
 _THE_NETWORK = (
     "This is a rich rule. A small network, which sees all storages and inflows, corrects each"
-    " release before the limits are applied. The targets and weights leave out that correction,"
-    " and the bands of levels include it."
+    " release before the limits are applied. The charts include that, and the weights do not."
 )
 _MOST_NAMED = 40  # scenarios along an axis
 
@@ -65,13 +57,16 @@ def write_operation_page(
 ) -> None:
     result: list[Block] = [*terminal_blocks(case, operation, summary["statistics"]), _METHODS]
     result.append(scenario_results(case, operation))
+    if case.has_costs:
+        risks = risk_table([operation.schedules[RULE][name] for name in operation.held_out])
+        result.append(risks._replace(title="The rule's risks in the held-out scenarios"))
     rule: list[Block] = [_READING_THE_RULE, *[_THE_NETWORK] * bool(operation.rule.network)]
     rule += [rule_curves(case, operation), _weight_table(case, operation)]
-    rule.append(Fold("The target levels, m", [_target_table(case, operation)]))
+    rule.append(Fold("The median levels", [_level_table(case, operation)]))
     rule.append("To use it: torchabc release CASE rule.json --date DATE --levels ... --inflows ...")
     sections = [
         Section("The result", result),
-        Section("Warnings", list(map(Alert, summary["warnings"]))),
+        warning_section(summary["warnings"]),
         Section("The rule", rule),
         Section("Limits that were broken", _broken_limits(operation)),
         Section(
@@ -85,16 +80,33 @@ def write_operation_page(
 
 
 def release_blocks(schedule: Schedule) -> list[str | Table]:
-    shown = {"Release, m³/s": "outflow_m3s", "Of it spilled": "spill_m3s"}
-    shown |= {"Power, MW": "power_mw", "Level then, m": "level_end_m"}
-    rows = [
-        [name, *(fixed(float(schedule.columns[key][plant]), 2) for key in shown.values())]
-        for plant, name in enumerate(schedule.case.plant_names)
-    ]
+    case, rows = schedule.case, []
+    shown = {"Release, m³/s": "outflow_m3s", "Of it spilled": "spill_m3s", "Power, MW": "power_mw"}
+    if any("demand" in data.limits for data in case.plants):
+        shown["Supply, m³/s"] = "supply_m3s"
+    ends = {level_words(case, n): n for n in range(len(case.river) - len(case.points))}
+    columns = schedule.columns | {
+        "spill_m3s": schedule.columns["spill_m3s"] * (schedule.spills != 0)
+    }
+    for plant, name in enumerate(case.plant_names):
+        level, kind = (
+            level_text(case, plant, float(schedule.levels[plant, 0])),
+            level_words(case, plant),
+        )
+        cells = [fixed(float(columns[key][plant]), 2) for key in shown.values()]
+        rows.append(
+            [
+                name,
+                *cells,
+                *(level if kind == each and name not in case.points else NOTHING for each in ends),
+            ]
+        )
+    headers = ["Plant", *shown, *(f"{word.capitalize()} then, {unit}" for word, unit in ends)]
     first, last = (str(edge)[:16] for edge in schedule.case.calendar.edges)
-    table = Table(f"From {first} until {last}", ["Plant", *shown], rows)
+    table = Table(f"From {first} until {last}", headers, rows)
     missed = breach_table(schedule, "Limits that this breaks")._replace(note="")
-    return [table] if schedule.feasible else [table, missed]
+    short = (each._replace(note="") for each in shortfall_tables(schedule))
+    return [table, *short, *[missed] * (not schedule.feasible)]
 
 
 def _verdict(case: Case, operation: Operation, statistics: Statistics) -> str:
@@ -157,18 +169,14 @@ def _weight_table(case: Case, operation: Operation) -> Table:
     return Table("Its weights", ["Reservoir", *weights], rows, note=note)
 
 
-def _target_table(case: Case, operation: Operation) -> Table:
-    targets = target_levels(case, operation.rule)
-    rows = [
-        [
-            str(period),
-            str(edge)[:16],
-            *(fixed(float(levels[period]), 2) for levels in targets.values()),
-        ]
-        for period, edge in enumerate(case.calendar.edges)
-        if period
-    ]
-    return Table("", ["Period", "Its end", *targets], rows, 2)
+def _level_table(case: Case, operation: Operation) -> Table:
+    columns = {}
+    for plant in reservoirs(case):
+        levels = np.median([each.levels[plant] for each in operation.schedules[RULE].values()], 0)
+        name = f"{case.plant_names[plant]}, {level_words(case, plant)[1]}"
+        columns[name] = [level_text(case, plant, level) for level in levels]
+    dates = [str(edge)[:16] for edge in case.calendar.edges[1:]]
+    return Table("", ["On", *columns], list(zip(dates, *columns.values(), strict=True)))
 
 
 def _broken_limits(operation: Operation) -> list[Block]:
@@ -203,44 +211,19 @@ def _scenario_table(case: Case, operation: Operation) -> Table:
     return Table("", [*headers, "Spill, hm³"], rows, 4)
 
 
-def target_levels(case: Case, rule: Rule) -> dict[str, Tensor]:
-    """[periods + 1], by reservoir. A target past a limit is shown at that limit."""
-    found = {}
-    for place in case.file_order:
-        own, data = rule.plants[place], case.river[place].data
-        if own.steering is not None:
-            least, most = own.storage_hm3
-            storage = least + (most - least) * data.days.new_tensor(own.steering.target)
-            low, high = (data.from_start(edge)[:, 0, 0] for edge in data.level_range())
-            found[own.name] = data.storage_curve.inverse().extended(storage).clamp(low, high)
-    return found
-
-
 def rule_curves(case: Case, operation: Operation) -> Picture:
-    edges, schedules = date_edges(case), list(operation.schedules[RULE].values())
-
-    def panel(name: str, target: Tensor, axes: Axes) -> None:
-        plant = case.plant_names.index(name)
-        paths = np.array(
-            [[s.columns["level_start_m"][plant, 0], *s.levels[plant].tolist()] for s in schedules]
-        )
-        least, low, median, high, most = np.quantile(paths, [0, 0.1, 0.5, 0.9, 1], axis=0)
-        axes.fill_between(
-            edges, least, most, color=GREY, alpha=0.15, linewidth=0, label="all scenarios"
-        )
-        axes.fill_between(edges, low, high, color=SKY, alpha=0.45, linewidth=0, label="10% to 90%")
-        axes.plot(edges, median, color=BLUE, label="median")
-        axes.plot(edges, target.numpy(), "--", color=ORANGE, linewidth=2, label="target")
-        finish(axes, plant_label(case, plant), "m")
-
-    panels = [partial(panel, *pair) for pair in target_levels(case, operation.rule).items()]
-    return draw("rule", "The target levels, and the levels that the rule produced.", panels)
+    """Its targets are not drawn: the fit moves them far from the levels that it keeps."""
+    schedules = list(operation.schedules[RULE].values())
+    panels = [
+        partial(fan, schedules, n) for n in reservoirs(case) for fan in (level_fan, outflow_fan)
+    ]
+    return draw("rule", "The levels that the rule keeps, and what it releases.", panels, 2)
 
 
 def scenario_results(case: Case, operation: Operation) -> Picture:
     names, schedules = operation.held_out, operation.schedules
     values = {m: np.array([own[name].objective for name in names]) for m, own in schedules.items()}
-    unit, places = "money" if case.priced else "GWh", np.arange(len(names))
+    unit, places = money_label(case), np.arange(len(names))
 
     def panel(title: str, figures: dict[str, np.ndarray], axes: Axes) -> None:
         for number, (method, figure) in enumerate(figures.items()):

@@ -1,11 +1,11 @@
 """What `torchabc plan` says, in the terminal and on its page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages import plan_words, schedule_figures
+from torchabc.hydro.pages import forecast_words, plan_words, schedule_figures
 from torchabc.hydro.pages.schedule_tables import (
     TITLE,
     breach_table,
@@ -13,71 +13,123 @@ from torchabc.hydro.pages.schedule_tables import (
     overview_table,
     period_table,
     plant_table,
+    shortfall_tables,
+    warning_section,
 )
+from torchabc.hydro.pages.wording import objective_unit
 from torchabc.hydro.search.solving import Plan
 from torchabc.reports.page import Alert, Block, Fold, Section, write_page
 from torchabc.reports.tables import Table, settings_table
 
 _LIMITS_IN_SIGHT, _PLANTS_IN_SIGHT, _PERIODS_IN_SIGHT, _CONFLICTS_IN_SIGHT = 8, 4, 40, 3
+_MOST_TABLED = 20_000  # plants times periods
 
 
-def terminal_blocks(plan: Plan, summary: Mapping[str, Any]) -> list[str | Table]:
+class Findings(NamedTuple):
+    plan: Plan
+    others: Mapping[str, Sequence[Schedule]]  # other ways to run the river, in each scenario
+    summary: Mapping[str, Any]
+
+
+def terminal_blocks(findings: Findings) -> list[str | Table]:
+    plan, ways, summary = findings
     first, *others = schedules = list(plan.schedules.values())
     blocks: list[str | Table] = []
+    is_feasible = all(schedule.feasible for schedule in schedules)
+    if plan.common:
+        blocks += [forecast_words.release_table(plan), forecast_words.outlook(plan)]
+        blocks += [plan_words.risk_table(schedules)]
+        return blocks + (
+            [plan_words.standing(plan)] if is_feasible else [*forecast_words.failure(plan)]
+        )
     if others:
-        blocks.append(plan_words.spread_headline(first.case, schedules))
+        blocks += [plan_words.spread_headline(first.case, schedules)]
+        blocks += [plan_words.risk_table(schedules)] * first.case.has_costs
     elif first.feasible:
-        blocks += [plan_words.headline(first), plant_table(first, "Plants")]
+        blocks += [
+            plan_words.headline(first),
+            *shortfall_tables(first),
+            plant_table(first, "Plants"),
+        ]
         blocks.append(plan_words.cost_table(plan, first, _LIMITS_IN_SIGHT))
-    blocks.append(plan_words.stage_table(first.case, summary))
+    if any(schedule.feasible for schedule in schedules):
+        blocks.append(plan_words.comparison_table(plan, ways))
+    blocks += [plan_words.standing(plan)] * is_feasible
     for number, (schedule, conflicts) in enumerate(_infeasible(plan)):
         blocks.append(plan_words.verdict(schedule, summary))
-        blocks += [conflicts] * (number < _CONFLICTS_IN_SIGHT)
+        blocks += conflicts * (number < _CONFLICTS_IN_SIGHT)
     return blocks
 
 
-def write_plan_page(folder: Path, plan: Plan, summary: Mapping[str, Any]) -> None:
+def write_plan_page(folder: Path, findings: Findings) -> None:
+    plan, _, summary = findings
     first, *others = schedules = list(plan.schedules.values())
     feasible = sorted((each for each in schedules if each.feasible), key=lambda s: s.objective)
     case, shown = first.case, feasible[len(feasible) // 2] if feasible else first
-    words: list[Block] = [plan_words.spread_headline(case, schedules)] if others else []
-    for number, (schedule, conflicts) in enumerate(_infeasible(plan)):
-        hidden = Fold(f"The limits that conflict in {schedule.scenario}", [conflicts])
-        words.append(Alert(plan_words.verdict(schedule, summary)))
-        words.append(conflicts if number < _CONFLICTS_IN_SIGHT else hidden)
-    if others:
-        words += [schedule_figures.fan(feasible)] if feasible else []
-        words.append(Fold("Every scenario", [overview_table([("plan", s) for s in schedules])]))
-    else:
-        words += _in_words(plan, shown)
-    # Of the warnings about curves, which many scenarios repeat, those of the one that is shown.
-    unshown = tuple(text for each in schedules for text in each.warnings)
-    warnings = [text for text in summary["warnings"] if not text.endswith(unshown)] + shown.warnings
+    member = f"{'Member' if plan.common else 'Scenario'} {shown.scenario}"
     sections = [
-        Section("The plan", words),
+        _forecast(findings) if plan.common else _the_plan(findings, feasible),
+        warning_section(summary["warnings"]),
         Section("Assumptions", summary["notes"]),
-        Section("Warnings", list(map(Alert, warnings))),
-        Section(f"Scenario {shown.scenario}", _one_of_many(plan, shown) if others else []),
+        Section(member, _one_of_many(plan, shown) if others else []),
         *_details(shown),
-        Section("How it was found", [plan_words.stage_table(case, summary)]),
         Section(TITLE, [Fold("The series, the curves and their files", input_tables(case.inputs))]),
         Section("Settings", [settings_table(summary)]),
     ]
     write_page(folder, case.name, sections)
 
 
-def _infeasible(plan: Plan) -> list[tuple[Schedule, Table]]:
+def _the_plan(findings: Findings, feasible: list[Schedule]) -> Section:
+    plan, ways, summary = findings
+    first, *others = schedules = list(plan.schedules.values())
+    words: list[Block] = [plan_words.spread_headline(first.case, schedules)] if others else []
+    for number, (schedule, conflicts) in enumerate(_infeasible(plan)):
+        hidden = Fold(f"The limits that conflict in {schedule.scenario}", conflicts)
+        words.append(Alert(plan_words.verdict(schedule, summary)))
+        words += conflicts if number < _CONFLICTS_IN_SIGHT or not conflicts else [hidden]
+    compared = [plan_words.comparison_table(plan, ways)] * bool(feasible)
+    if not others:
+        return Section("The plan", [*words, *_in_words(plan, first, compared)])
+    words += [schedule_figures.fan(feasible), plan_words.risk_table(feasible)] if feasible else []
+    every = Fold("Every scenario", [overview_table([("plan", s) for s in schedules])])
+    return Section("The plan", [*words, *compared, every])
+
+
+def _forecast(findings: Findings) -> Section:
+    plan, ways, _ = findings
+    schedules = list(plan.schedules.values())
+    blocks: list[Block] = [forecast_words.release_table(plan)]
+    if not all(schedule.feasible for schedule in schedules):
+        text, table = forecast_words.failure(plan)
+        blocks += [Alert(text), table]
+    blocks += [
+        schedule_figures.forecast_fan(schedules, plan.common),
+        plan_words.risk_table(schedules),
+    ]
+    blocks += [forecast_words.outlook(plan) + f" {plan_words.standing(plan)}" * plan.proven]
+    blocks += [plan_words.comparison_table(plan, ways)]
+    every = Fold("Every member", [overview_table([("plan", s) for s in schedules])])
+    return Section("The release", [*blocks, every])
+
+
+def _infeasible(plan: Plan) -> list[tuple[Schedule, list[Table]]]:
     return [
-        (schedule, plan_words.conflict_table(plan.conflicts.get(name, [])))
+        (schedule, [plan_words.conflict_table(schedule.case, found)] if found else [])
         for name, schedule in plan.schedules.items()
+        for found in [plan.conflicts.get(name)]
         if not schedule.feasible
     ]
 
 
-def _in_words(plan: Plan, schedule: Schedule) -> list[Block]:
+def _in_words(plan: Plan, schedule: Schedule, compared: Sequence[Table] = ()) -> list[Block]:
     if not schedule.feasible:
-        return [breach_table(schedule, "Limits missed by the schedule below, which is no plan")]
-    blocks: list[Block] = [plan_words.headline(schedule), plant_table(schedule, "Plants")]
+        title = "Limits missed by the schedule below, which is no plan"
+        return [breach_table(schedule, title), *shortfall_tables(schedule)]
+    proof = f" {plan_words.standing(plan)}" * (plan.proven and not plan.common)
+    blocks: list[Block] = [plan_words.headline(schedule) + proof, *shortfall_tables(schedule)]
+    blocks += [*compared, plant_table(schedule, "Plants")]
+    if plan.common:
+        return blocks
     costs = plan_words.cost_table(plan, schedule)
     if isinstance(costs, str) or len(costs.rows) <= 2 * _LIMITS_IN_SIGHT:
         return [*blocks, costs]
@@ -97,19 +149,17 @@ def _one_of_many(plan: Plan, schedule: Schedule) -> list[Block]:
 def _details(schedule: Schedule) -> list[Section]:
     case = schedule.case
     figures: list[Block] = [schedule_figures.whole_cascade("cascade", schedule)]
-    if schedule.feasible:
+    if not schedule.columns["water_value"].isnan().any():
         figures.append(
             "A water value is what one more hm³ of inflow would add, in"
-            f" {plan_words.water_unit(case)}. Release water when it earns more than that."
+            f" {objective_unit(case)}. Release water when it earns more than that."
         )
-    tables = [
-        period_table(schedule, None),
-        *(period_table(schedule, n) for n in range(len(case.river))),
-    ]
     for plant, name in enumerate(case.plant_names):
         drawn = schedule_figures.operation(f"plant-{plant + 1}", schedule, plant)
         figures.append(drawn if len(case.river) <= _PLANTS_IN_SIGHT else Fold(name, [drawn]))
-    periods: list[Block] = [Fold(table.title, [table._replace(title="")]) for table in tables]
-    if case.periods <= _PERIODS_IN_SIGHT:
-        periods[0] = tables[0]
+    periods: list[Block] = ["They are too many for this page. schedule.csv has them all."]
+    if len(case.river) * case.periods <= _MOST_TABLED:
+        tables = [period_table(schedule, n) for n in (None, *range(len(case.river)))]
+        periods = [Fold(table.title, [table._replace(title="")]) for table in tables]
+        periods[0] = tables[0] if case.periods <= _PERIODS_IN_SIGHT else periods[0]
     return [Section("Levels, flows and power", figures), Section("The periods", periods)]

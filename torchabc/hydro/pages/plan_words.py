@@ -6,12 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchabc.hydro.model.case import Case
-from torchabc.hydro.model.limits import LIMITS, Conflict, Easing
+from torchabc.hydro.model.limits import LEAST, LIMITS, MOST, Conflict, Easing
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages.schedule_tables import amount, limit_name, period_ranges, yields
+from torchabc.hydro.model.shortages import SPILL, risks
+from torchabc.hydro.pages.schedule_tables import besides_gain, yields
+from torchabc.hydro.pages.wording import (
+    amount,
+    excess,
+    figure,
+    headed,
+    level_words,
+    limit_name,
+    span,
+    when,
+)
 from torchabc.hydro.search.solving import Plan
 from torchabc.reports.tables import NOTHING, Table, fixed
 
+_MISSES = {LEAST: "short of its", MOST: "above its"}
 _NEGLIGIBLE = 1e-10  # of the objective
 
 
@@ -23,23 +35,34 @@ class LimitCost(NamedTuple):
     gain: float
 
 
-def water_unit(case: Case) -> str:
-    return f"{'money' if case.priced else 'GWh'} for a hm³"
-
-
-def span(case: Case) -> str:
-    first, *_, last = (str(edge)[:16] for edge in case.calendar.edges)
-    return f"from {first} to {last}"
+def limits_met(case: Case) -> str:
+    return "every hard limit" if case.has_costs else "every limit"
 
 
 def headline(schedule: Schedule) -> str:
     case, spills = schedule.case, schedule.spill_hm3
-    text = f"The plan runs {span(case)} and meets every limit. It {yields(schedule)}"
+    met = limits_met(case) if schedule.shortfalls else "every limit"
+    text = f"The plan runs {span(case)} and meets {met}. It {yields(schedule)}"
     if spills.sum() < 0.005:
         return f"{text} No water is spilled."
     text += f" The plants spill {fixed(float(spills.sum()), 2)} hm³ between them"
     most = f", the largest part at {case.plant_names[int(spills.argmax())]}."
-    return text + (most if len(spills) > 1 else ".")
+    return text + (most if len(case.river) - len(case.points) > 1 else ".")
+
+
+def standing(plan: Plan) -> str:
+    """How near it is to the best that there can be."""
+    if plan.proven:
+        return "The plan is the proven optimum."
+    text = "The plan is the best that was found, which is no proof that none is better."
+    schedules = list(plan.schedules.values())
+    if len(plan.bounds) < len(schedules) or not all(each.feasible for each in schedules):
+        return text
+    most = amount(schedules[0].case, float(np.mean(list(plan.bounds.values()))) - plan.objective)
+    return (
+        f"{text} A plan could gain at most {most} more, if water could pass a demand that is not"
+        " met, or a plant could pump and release at once."
+    )
 
 
 def spread_headline(case: Case, schedules: Sequence[Schedule]) -> str:
@@ -47,32 +70,39 @@ def spread_headline(case: Case, schedules: Sequence[Schedule]) -> str:
     text = f"Each of {len(schedules)} scenarios has its own plan, {span(case)}."
     text += " All meet" if len(feasible) == len(schedules) else f" Of these, {len(feasible)} meet"
     if not feasible:
-        return f"{text} every limit."
+        return f"{text} {limits_met(case)}."
     mean = float(np.mean([schedule.objective for schedule in feasible]))
     spill = float(np.mean([float(schedule.spill_hm3.sum()) for schedule in feasible]))
-    stored = ", with the value of the change in stored water" * case.values_water
+    stored = f", with {besides_gain(case)}" * bool(besides_gain(case))
     poorest, richest = (
         f"{amount(case, s.objective)} in {s.scenario}" for s in (feasible[0], feasible[-1])
     )
     return (
-        f"{text} every limit. On average they {'earn' if case.priced else 'yield'}"
+        f"{text} {limits_met(case)}. On average they {'earn' if case.priced else 'yield'}"
         f" {amount(case, mean)}{stored}, and spill {fixed(spill, 1)} hm³."
         f" The range is from {poorest} to {richest}."
     )
 
 
-def assumptions(case: Case) -> list[str]:
+def assumptions(plan: Plan) -> list[str]:
+    case = next(iter(plan.schedules.values())).case
     known = "inflows and prices" if case.priced else "inflows"
     found = [
-        f"The {known} are known in advance. Real operation does not know them, and yields less.",
-        "Flows are steady within a period, and each plant has one efficiency at all flows.",
+        f"The {known} are known in advance. Real operation does not know them, and yields less."
     ]
+    if plan.common:
+        found = [
+            "The members are equally likely. After the common release, each is planned as if it"
+            " were then certain, so the risks are those of the best case. Plan again with each new"
+            " forecast."
+        ]
+    found.append("Flows are steady within a period, and a plant's turbines are taken as one.")
     plants = [case.river[place] for place in case.file_order]
     if at_once := [p.name for p in plants if p.downstream is not None and p.data.travel is None]:
         found.append(f"Water takes no time to reach the next plant from {', '.join(at_once)}.")
     if names := case.unvalued_reservoirs:
         found.append(f"Water that is left at the end counts for nothing in {', '.join(names)}.")
-    return [*found, "The plan is the best that was found, which is no proof that none is better."]
+    return [*found, standing(plan)]
 
 
 def limit_costs(plan: Plan, schedule: Schedule) -> list[LimitCost]:
@@ -80,52 +110,81 @@ def limit_costs(plan: Plan, schedule: Schedule) -> list[LimitCost]:
     costs, least = [], _NEGLIGIBLE * abs(schedule.objective)
     for (plant, limit), values in plan.limit_values[schedule.scenario].items():
         easing, step = LIMITS[limit].easing
+        if LIMITS[limit].unit == "hm³":
+            easing, step = _in_storage_unit(schedule.case, plant, easing, step)
         gains = values * step
-        if limit == "level_end" and gains.sum() < 0:
+        if limit.endswith("_end") and gains.sum() < 0:
             easing, gains = easing.replace("lower", "higher"), -gains
         if periods := ((gains > least).nonzero().flatten() + 1).tolist():
             costs.append(LimitCost(plant, limit, periods, easing, float(gains.sum())))
     return sorted(costs, key=lambda cost: -cost.gain)
 
 
+def _in_storage_unit(case: Case, plant: str, easing: str, sign: float) -> tuple[str, float]:
+    """About a hundredth of the reservoir, since a whole hm³ may be more than it holds."""
+    place = case.plant_names.index(plant)
+    step = 10 ** np.floor(np.log10(float(case.plants[place].level_max.max()) / 30 or 1))
+    return easing.replace("1 hm³", f"{step:,.10g} {level_words(case, place)[1]}"), sign * step
+
+
 def cost_table(plan: Plan, schedule: Schedule, most: int | None = None) -> Table | str:
     costs, case = limit_costs(plan, schedule), schedule.case
+    if schedule.columns["water_value"].isnan().any():
+        return "The water values and the costs of the limits could not be computed."
     if not costs:
         return "No limit was found to cost anything."
     rows = [
-        [c.plant, limit_name(c.limit), period_ranges(c.periods, 5), c.easing, _figure(c.gain)]
+        [c.plant, limit_name(c.limit), when(case, c.periods, 2), c.easing, figure(c.gain)]
         for c in costs[:most]
     ]
-    note = "Each gain holds for a small change of that limit alone, in the periods shown."
+    note = "Each gain holds for a small change of that limit alone, at the times shown."
     note += f" The report has {len(costs) - len(rows)} more." * (len(rows) < len(costs))
-    gain = "The plan would gain" + ", GWh" * (not case.priced)
+    gain = headed(case, "The plan would gain")
     return Table(
         "Limits that bind, and what each costs",
-        ["Plant", "Limit", "Periods", "Were it", gain],
+        ["Plant", "Limit", "When", "Were it", gain],
         rows,
         4,
         note,
     )
 
 
-def stage_table(case: Case, summary: Mapping[str, Any]) -> Table:
-    """Means over the scenarios."""
-    stages, digits = list(summary["stages"].values()), 0 if case.priced else 3
-    names = {"random": "The best random schedule", "colony": "After the bee colony"}
-    rows, before = [], None
-    for key, name in (names | {"polished": "After linear programming"}).items():
-        mean = float(np.mean([stage[key]["objective"] for stage in stages]))
-        feasible = sum(stage[key]["violation"] == 0 for stage in stages)
-        met = f"{feasible} of {len(stages)}" if len(stages) > 1 else "yes" if feasible else "no"
-        gain = NOTHING if before is None else fixed(mean - before, digits)
-        rows.append([name, met, fixed(mean, digits), gain])
-        before = mean
-    note = "The objective is a mean over the scenarios. " * (len(stages) > 1)
-    if any(each["violation"] for stage in stages for each in stage.values()):
-        note += "A schedule that breaks limits cannot be compared with one that meets them."
-    unit = ", GWh" * (not case.priced)
-    headers = ["Stage", "Meets the limits", f"Objective{unit}", f"Gain{unit}"]
-    return Table("What each method gained", headers, rows, 2, note.strip())
+def comparison_table(plan: Plan, others: Mapping[str, Sequence[Schedule]]) -> Table:
+    """Against other ways to run the river, in means over the scenarios."""
+    ways, rows, note = {"The plan": list(plan.schedules.values()), **others}, list[list[str]](), ""
+    case, left = ways["The plan"][0].case, dict[str, float]()
+    for name, own in ways.items():
+        objective, feasible = (
+            float(np.mean([s.objective for s in own])),
+            sum(s.feasible for s in own),
+        )
+        met = f"{feasible} of {len(own)}" if len(own) > 1 else "yes" if feasible else "no"
+        left[name] = float(np.mean([float(s.columns["storage_change_hm3"].sum()) for s in own]))
+        spill = float(np.mean([float(s.spill_hm3.sum()) for s in own]))
+        lead = figure(plan.objective - objective) if rows else NOTHING
+        rows.append([name, met, fixed(spill, 2), fixed(left[name], 2), figure(objective), lead])
+    if any(not schedule.feasible for own in ways.values() for schedule in own):
+        note += "An operation that breaks limits is no fair measure of one that meets them. "
+    if not case.values_water and np.ptp(list(left.values())) > 0.005:
+        note += "They leave different amounts of water, which the objective does not count. "
+    note += "Figures are means over the scenarios." * (len(plan.schedules) > 1)
+    headers = ["Operation", f"Meets {limits_met(case)}", "Spill, hm³", "Change in storage, hm³"]
+    headers += [headed(case, "Objective"), headed(case, "The plan gains")]
+    return Table("What the plan gains", headers, rows, 2, note.strip())
+
+
+def risk_table(schedules: Sequence[Schedule]) -> Table:
+    case, rows = schedules[0].case, []
+    for plant, limit, unit, chance, mean, largest, cost in risks(schedules):
+        what = limit if limit == SPILL else f"{_MISSES[LIMITS[limit].side]} {limit_name(limit)}"
+        sizes = (
+            f"{figure(n)} {unit}" if chance else NOTHING for n in (mean / (chance or 1), largest)
+        )
+        paid = [NOTHING if limit == SPILL else figure(cost)] * case.has_costs
+        rows.append([plant, what, f"{100 * chance:.3g}%", *sizes, *paid])
+    headers = ["Where", "What", "Chance", "Mean, if it happens", "Largest"]
+    headers += [headed(case, "Mean cost")] * case.has_costs
+    return Table("Risks", headers, rows, 2, f"Sizes are totals {span(case)}.")
 
 
 def verdict(schedule: Schedule, summary: Mapping[str, Any]) -> str:
@@ -136,17 +195,16 @@ def verdict(schedule: Schedule, summary: Mapping[str, Any]) -> str:
     return f"{scenario}No feasible plan was found. That does not prove that there is none."
 
 
-def conflict_table(conflicts: Sequence[Conflict]) -> Table:
+def conflict_table(case: Case, conflicts: Sequence[Conflict]) -> Table:
     def spelt(easing: Easing | None, unit: str) -> str:
         if easing is None:
             return NOTHING
-        size, unit = (easing.amount / 1000, "m") if unit == "mm" else (easing.amount, unit)
-        return f"{_figure(size, upward=True)} {unit} in {period_ranges(easing.periods)}"
+        return f"{excess(easing.amount, unit, upward=True)}, {when(case, easing.periods, 12)}"
 
     columns = {
         "Plant": [c.plant for c in conflicts],
         "Limit": [limit_name(c.limit) for c in conflicts],
-        "Periods": [period_ranges(c.periods) for c in conflicts],
+        "When": [when(case, c.periods) for c in conflicts],
     }
     ways = []
     if any(c.alone for c in conflicts):
@@ -162,9 +220,3 @@ def conflict_table(conflicts: Sequence[Conflict]) -> Table:
             note += " A limit on falling or rising gives by so many m over a whole period."
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return Table("Limits that conflict", list(columns), rows, len(columns), note)
-
-
-def _figure(number: float, upward: bool = False) -> str:
-    """To about four digits. An easing that was rounded down would not be enough."""
-    digits = max(0, 3 - int(np.floor(np.log10(abs(number))))) if number else 0
-    return fixed(np.ceil(number * 10**digits) / 10**digits if upward else number, digits)

@@ -1,25 +1,34 @@
 """A planner's figures, and the sections of a page that show them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date
 from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import date2num
 
-from torchabc.hydro.model.case import Case
+from torchabc.hydro.model.case import Case, PlantData
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages.schedule_tables import binding_table, breach_table, plant_table
+from torchabc.hydro.pages.schedule_tables import (
+    binding_table,
+    breach_table,
+    plant_table,
+    shortfall_tables,
+)
+from torchabc.hydro.pages.wording import level_words, objective_unit
 from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
 from torchabc.reports.page import Alert, Section
 from torchabc.reports.tables import Table
 
-BLUE, ORANGE, GREEN, _, SKY, RED, BLACK, _ = COLOURS
+BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK, _ = COLOURS
+Style = dict[str, Any]
 # A limit this many times above all values would flatten the curves, and is left out.
 _FAR_ABOVE = 2.5
+_FULLNESS = "% of the active storage"
+_MOST_PANELS = 30
+_MOST_APART = 6  # plants that can be told apart by their colours
 _MOST_NARROW = 60  # periods that can be told apart in a narrow panel
 
 
@@ -54,53 +63,77 @@ def operation(name: str, schedule: Schedule, plant: int) -> Picture:
                 values, edges, baseline=None, color=tint, linestyle="--", label=text, zorder=3
             )
 
-    def mark_breaches(axes: Axes, unit: str) -> None:
-        own = (b for b in schedule.breaches if b.plant == case.plant_names[plant])
-        for number, period in enumerate(sorted({b.period for b in own if b.unit == unit})):
-            text = None if number else "limit missed"
-            axes.axvspan(
-                *edges[period - 1 : period + 1], color=RED, alpha=0.15, linewidth=0, label=text
-            )
+    def mark_missed(axes: Axes, *keys: str) -> None:
+        missed, name = np.zeros(case.periods), case.plant_names[plant]
+        for each in (*schedule.breaches, *schedule.shortfalls):
+            missed[each.period - 1] += each.plant == name and each.limit.startswith(keys)
+        if missed.any():
+            style: Style = {"color": RED, "alpha": 0.15, "linewidth": 0, "label": "limit missed"}
+            bars = [(edges[n], edges[n + 1] - edges[n]) for n in np.flatnonzero(missed)]
+            axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), **style)
 
     def levels(axes: Axes) -> None:
-        limit(axes, "level_max", "limits", GREY)
-        limit(axes, "level_min", "_", GREY)
-        axes.plot(
-            edges, [column["level_start_m"][0], *column["level_end_m"]], color=BLUE, label="level"
-        )
-        mark_breaches(axes, "mm")
-        finish(axes, f"{label}: level", "m")
+        word, unit = level_words(case, plant)
+        draw_level_limits(axes, figures, edges)
+        axes.plot(edges, schedule.course(plant), color=BLUE, label=word)
+        mark_missed(axes, "level", "storage", "drawdown", "rise")
+        finish(axes, f"{label}: {word}", unit)
 
     def flows(axes: Axes) -> None:
         turbine, outflow = column["turbine_m3s"], column["outflow_m3s"]
-        axes.stairs(turbine, edges, fill=True, color=SKY, label="turbines")
-        axes.stairs(outflow, edges, baseline=turbine, fill=True, color=ORANGE, label="spill")
+        if figures.generates:
+            axes.stairs(turbine, edges, fill=True, color=SKY, label="turbines")
+            top = turbine + column["spill_m3s"]
+            axes.stairs(top, edges, baseline=turbine, fill=True, color=ORANGE, label="spill")
+        else:
+            axes.stairs(column["spill_m3s"], edges, fill=True, color=SKY, label="outflow")
+        if figures.pumps:
+            axes.stairs(-column["pump_m3s"], edges, fill=True, color=PINK, label="pumps")
         axes.stairs(column["inflow_m3s"], edges, baseline=None, color=BLACK, label="inflow")
         limit(axes, "outflow_min", "minimum outflow", RED)
         limit(axes, "outflow_max", "maximum outflow", GREY, outflow.max())
-        mark_breaches(axes, "m³/s")
+        mark_missed(axes, "outflow", "ramp", "pump")
         finish(axes, f"{label}: flows", "m³/s")
+
+    def supply(axes: Axes) -> None:
+        met, demand = column["supply_m3s"], figures.limits["demand"].flatten().numpy()
+        axes.stairs(met, edges, fill=True, color=SKY, label="supplied")
+        axes.stairs(demand, edges, baseline=met, fill=True, color=RED, label="short")
+        finish(axes, f"{label}: demand", "m³/s")
 
     def output(axes: Axes) -> None:
         axes.stairs(column["power_mw"], edges, fill=True, color=GREEN, alpha=0.6, label="output")
         limit(axes, "power_min", "firm power", RED)
         limit(axes, "power_max", "capacity", GREY, column["power_mw"].max())
-        mark_breaches(axes, "MW")
+        mark_missed(axes, "power")
         finish(axes, f"{label}: output", "MW")
 
     def worth(axes: Axes) -> None:
         axes.stairs(column["water_value"], edges, baseline=None, color=BLUE, label="water value")
         _at_least_a_percent_high(axes)
-        finish(axes, f"{label}: water value", "money/hm³" if case.priced else "GWh/hm³")
+        finish(axes, f"{label}: water value", f"{money_label(case)}/hm³")
 
-    valued = "water_value" in column and not np.isnan(column["water_value"]).any()
-    panels = [levels, flows, output] + [worth] * valued
-    return draw(
-        name,
-        f"Plant {plant + 1}: {case.plant_names[plant]}",
-        panels,
-        2 if case.periods > _MOST_NARROW else len(panels),
+    panels = [levels] * (figures.by_levels or figures.has_storage) + [flows]
+    panels += [supply] * ("demand" in figures.limits) + [output] * (
+        figures.generates or figures.pumps
     )
+    panels += [worth] * ("water_value" in column and not np.isnan(column["water_value"]).any())
+    is_wide = case.periods > _MOST_NARROW and len(panels) != 3
+    title = case.plant_names[plant]
+    title = f"{'Point' if title in case.points else f'Plant {plant + 1}'}: {title}"
+    return draw(name, title, panels, 2 if is_wide else 3 if len(panels) > 4 else len(panels))
+
+
+def draw_level_limits(axes: Axes, data: PlantData, edges: np.ndarray) -> None:
+    for series, text in ((data.level_max, "limits"), (data.level_min, None)):
+        if (series == series[:, :1]).all():
+            style: Style = {"color": GREY, "linestyle": "--", "label": text, "zorder": 3}
+            axes.stairs(series[:, 0, 0].numpy(), edges, baseline=None, **style)
+    axes.use_sticky_edges = False
+
+
+def money_label(case: Case) -> str:
+    return drawable(objective_unit(case), "money")
 
 
 def _at_least_a_percent_high(axes: Axes) -> None:
@@ -125,42 +158,66 @@ def whole_cascade(name: str, schedule: Schedule) -> Picture:
         axes.set(title="Power", ylabel="MW")
 
     def price(axes: Axes) -> None:
-        assert shared.price is not None
-        axes.stairs(shared.price.flatten().numpy(), edges, baseline=None, color=BLACK)
+        own = [n for n, data in enumerate(plants) if data.generates or data.pumps]
+        for plant in own if case.has_own_prices else [0]:
+            tint = plant_colour(plant, len(plants)) if case.has_own_prices else BLACK
+            series = plants[plant].price
+            assert series is not None
+            axes.stairs(series.flatten().numpy(), edges, baseline=None, color=tint)
         axes.xaxis_date()
-        axes.set(title="Price", ylabel="for a MWh")
+        axes.set(title="Price", ylabel=f"{money_label(case)}/MWh")
 
     def fullness(axes: Axes) -> None:
-        for plant, data in enumerate(plants):
-            if (share := data.fullness(data.from_start(schedule.levels[plant]))) is not None:
-                axes.plot(edges, 100 * share.numpy(), color=plant_colour(plant, len(plants)))
+        if len(plants) <= _MOST_APART:
+            for plant, share in shares.items():
+                axes.plot(edges, share, color=plant_colour(plant, len(plants)))
+            axes.set_ylabel(_FULLNESS)
+        else:
+            ends, places = np.array(list(shares.values()))[:, 1:], np.arange(len(shares) + 1)
+            mesh = axes.pcolormesh(edges, places - 0.5, ends, cmap="Blues", vmin=0, vmax=100)
+            every = 1 + len(shares) // 25
+            labels = [plant_label(case, plant) for plant in shares]
+            axes.set_yticks(places[:-1:every], labels[::every], fontsize=8)
+            axes.invert_yaxis()
+            axes.grid(False)
+            axes.figure.colorbar(mesh, ax=axes, label=_FULLNESS, pad=0.01)
         axes.xaxis_date()
-        axes.set(title="Reservoirs", ylabel="% of the active storage")
+        axes.set_title("Reservoirs")
 
-    panels = [power, *[price] * case.priced, fullness]
-    columns = 1 if case.periods > _MOST_NARROW else 3
-    return draw(name, "The whole cascade.", panels, columns, shared_legend=True)
+    fills = (data.fullness(schedule.course(plant)) for plant, data in enumerate(plants))
+    shares = {plant: 100 * each.numpy() for plant, each in enumerate(fills) if each is not None}
+    panels = [power, *[price] * case.priced, *[fullness] * bool(shares)]
+    is_wide = case.periods > _MOST_NARROW or len(plants) > _MOST_APART
+    return draw(name, "The whole cascade.", panels, 1 if is_wide else 3, shared_legend=True)
 
 
-def plant_colour(plant: int, plants: int) -> Any:
-    return colour(plant) if plants <= 6 else colormaps["tab20"](plant % 20)
+def plant_colour(plant: int, plants: int) -> str:
+    return colour(plant) if plants <= _MOST_APART else BLUE
 
 
 def _stack(axes: Axes, schedule: Schedule, column: str) -> None:
-    case, below = schedule.case, np.zeros(schedule.case.periods)
-    for plant, own in enumerate(schedule.columns[column].numpy()):
-        tint, label = plant_colour(plant, len(case.river)), f" {plant_label(case, plant)}"
-        shown = label if len(case.river) <= 20 else None
-        axes.stairs(
-            below + own, date_edges(case), baseline=below, fill=True, color=tint, label=shown
-        )
-        below = below + own
+    """Many plants are drawn as one. What pumps take lies below 0."""
+    case, figures = schedule.case, schedule.columns[column].numpy()
+    names = [plant_label(case, plant) for plant in range(len(figures) - len(case.points))]
+    if len(figures) > _MOST_APART:
+        figures, names = figures.sum(0, keepdims=True), ["all plants"]
+    for parts, labels in ((figures.clip(min=0), names), (figures.clip(max=0), [])):
+        for plant, (own, top) in enumerate(zip(parts, parts.cumsum(0), strict=True)):
+            label = f" {labels[plant]}" if plant < len(labels) else None
+            style: Style = {
+                "fill": True,
+                "color": plant_colour(plant, len(case.river)),
+                "label": label,
+            }
+            if label or own.any():
+                axes.stairs(top, date_edges(case), baseline=top - own, **style)
 
 
 def energy_by_plant(name: str, schedule: Schedule) -> Picture:
     case, energy = schedule.case, schedule.columns["energy_gwh"].numpy()
+    energy = energy[: len(energy) - len(case.points)]
     names = [plant_label(case, plant) for plant in range(len(energy))]
-    tints = [plant_colour(plant, len(energy)) for plant in range(len(energy))]
+    tints = [plant_colour(plant, len(case.river)) for plant in range(len(energy))]
 
     def totals(axes: Axes) -> None:
         axes.bar_label(axes.barh(range(len(names)), energy.sum(1), color=tints), fmt=" {:,.0f}")
@@ -178,19 +235,59 @@ def energy_by_plant(name: str, schedule: Schedule) -> Picture:
     return draw(name, "Energy by plant, in the order of the case file.", [totals, by_period])
 
 
+def level_fan(schedules: Sequence[Schedule], plant: int, axes: Axes) -> None:
+    case, paths = schedules[0].case, np.array([each.course(plant).numpy() for each in schedules])
+    draw_level_limits(axes, case.plants[plant], date_edges(case))
+    _spread(axes, date_edges(case), paths)
+    word, unit = level_words(case, plant)
+    finish(axes, f"{plant_label(case, plant)}: {word}", unit)
+
+
+def outflow_fan(schedules: Sequence[Schedule], plant: int, axes: Axes) -> None:
+    case, edges = schedules[0].case, date_edges(schedules[0].case)
+    flows = np.array([each.columns["outflow_m3s"][plant].numpy() for each in schedules])
+    _spread(axes, edges.repeat(2)[1:-1], flows.repeat(2, axis=1))
+    for key, text in (("outflow_min", "minimum"), ("outflow_max", "maximum")):
+        series = case.plants[plant].limits.get(key)
+        if series is not None and series.any() and series.min() <= _FAR_ABOVE * flows.max():
+            style: Style = {
+                "color": RED if text == "minimum" else BLACK,
+                "linestyle": "--",
+                "label": text,
+            }
+            axes.stairs(series[:, 0, 0].numpy(), edges, baseline=None, zorder=3, **style)
+    finish(axes, f"{plant_label(case, plant)}: outflow", "m³/s")
+
+
+def _spread(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
+    least, low, median, high, most = np.quantile(paths, [0, 0.1, 0.5, 0.9, 1], axis=0)
+    axes.fill_between(times, least, most, color=GREY, alpha=0.2, linewidth=0, label="all")
+    axes.fill_between(times, low, high, color=SKY, alpha=0.5, linewidth=0, label="10% to 90%")
+    axes.plot(times, median, color=BLUE, linewidth=2, label="median")
+
+
+def reservoirs(case: Case) -> list[int]:
+    return [plant for plant, data in enumerate(case.plants) if data.has_storage]
+
+
+def forecast_fan(schedules: Sequence[Schedule], common: int) -> Picture:
+    case = schedules[0].case
+    points = [plant for plant, name in enumerate(case.plant_names) if name in case.points]
+
+    def panel(fan: Callable[[Sequence[Schedule], int, Axes], None], plant: int, axes: Axes) -> None:
+        axes.axvline(date_edges(case)[common], color=ORANGE, label="end of the common release")
+        fan(schedules, plant, axes)
+
+    panels = [partial(panel, fan, n) for n in reservoirs(case) for fan in (level_fan, outflow_fan)]
+    panels += [partial(panel, outflow_fan, plant) for plant in points]
+    return draw(
+        "members", "The fan of the members.", panels[:_MOST_PANELS], 3 if len(panels) == 3 else 2
+    )
+
+
 def fan(schedules: Sequence[Schedule]) -> Picture:
     """The feasible scenarios' levels, and their energy."""
     case = schedules[0].case
-    edges = date_edges(case)
-
-    def levels(plant: int, axes: Axes) -> None:
-        start = float(schedules[0].columns["level_start_m"][plant, 0])
-        paths = np.array([[start, *schedule.levels[plant].tolist()] for schedule in schedules])
-        low, median, high = np.quantile(paths, [0.1, 0.5, 0.9], axis=0)
-        axes.plot(edges, paths.T, color=GREY, linewidth=0.5, alpha=0.5)
-        axes.fill_between(edges, low, high, color=SKY, alpha=0.35, linewidth=0, label="10% to 90%")
-        axes.plot(edges, median, color=BLUE, linewidth=2, label="median")
-        finish(axes, f"{plant_label(case, plant)}: level", "m")
 
     def exceedance(axes: Axes) -> None:
         energies = sorted((schedule.energy_gwh for schedule in schedules), reverse=True)
@@ -200,8 +297,9 @@ def fan(schedules: Sequence[Schedule]) -> Picture:
             title="Energy", xlabel="% of all scenarios that reach it", ylabel="GWh", xlim=(0, 102)
         )
 
-    moving = [n for n, place in enumerate(case.file_order) if case.river[place].data.has_storage]
-    plants = [partial(levels, plant) for plant in moving[:17]]
+    plants = [
+        partial(level_fan, schedules, plant) for plant in reservoirs(case)[: _MOST_PANELS - 1]
+    ]
     return draw("scenarios", "The fan of the feasible scenarios.", [exceedance, *plants])
 
 
@@ -225,8 +323,11 @@ def schedule_sections(schedules: Sequence[tuple[str, Schedule]]) -> list[Section
                 Alert("This schedule is not feasible."),
                 breach_table(schedule, "Limits missed"),
             ]
-        blocks += map(Alert, schedule.warnings)
-        blocks += [plant_table(schedule, "Plants"), binding_table(schedule)]
+        blocks += [
+            *shortfall_tables(schedule),
+            plant_table(schedule, "Plants"),
+            binding_table(schedule),
+        ]
         blocks.append(energy_by_plant(f"{prefix}-energy", schedule))
         blocks += [
             operation(f"{prefix}-plant-{plant + 1}", schedule, plant)

@@ -1,13 +1,26 @@
 """What a planner reads about schedules, and about the inputs that they come from."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
 from torchabc.hydro.model.case import Case, Input, Inputs
-from torchabc.hydro.model.limits import LIMITS, Breach
+from torchabc.hydro.model.limits import Breach
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.reports.tables import Table, fixed
+from torchabc.hydro.model.shortages import shortages
+from torchabc.hydro.pages.wording import (
+    amount,
+    excess,
+    figure,
+    headed,
+    level_text,
+    level_words,
+    limit_name,
+    objective_unit,
+    when,
+)
+from torchabc.reports.page import Alert, Fold, Section
+from torchabc.reports.tables import NOTHING, Table, fixed
 
 FORESIGHT = (
     "Each scenario is planned with perfect foresight of its inflows, so real operation yields less."
@@ -17,93 +30,112 @@ NOT_A_PROOF = (
     " optimum."
 )
 TITLE = "Inputs as read"
+_WARNINGS_IN_SIGHT = 10
 _NOTE = "First, last and range are in the model's units, after any conversion."
-
-
-def period_ranges(periods: Iterable[int], most: int = 40) -> str:
-    """1, 2, 3, 7 as "1-3, 7", with at most so many ranges."""
-    stretches = groupby(enumerate(periods), key=lambda pair: pair[1] - pair[0])
-    spans = [[period for _, period in stretch] for _, stretch in stretches]
-    texts = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans]
-    rest = sum(map(len, spans[most:]))
-    return ", ".join(texts[:most]) + f" and {rest} more" * bool(rest)
-
-
-def amount(case: Case, objective: float) -> str:
-    return fixed(objective, 0) if case.priced else f"{fixed(objective, 1)} GWh"
 
 
 def yields(schedule: Schedule) -> str:
     """The end of a sentence."""
-    text = f"yields {fixed(schedule.energy_gwh, 1)} GWh"
-    text += "." if schedule.revenue is None else f", for a revenue of {fixed(schedule.revenue, 0)}."
-    if schedule.case.values_water:
-        total = amount(schedule.case, schedule.objective)
-        text += f" With the value of the change in stored water, that comes to {total}."
+    case, energy = schedule.case, schedule.energy_gwh
+    text = f"yields {fixed(energy, 1) if abs(energy) >= 100 else figure(energy)} GWh"
+    text += (
+        "." if schedule.revenue is None else f", for a revenue of {amount(case, schedule.revenue)}."
+    )
+    if more := besides_gain(case):
+        text += f" With {more}, that comes to {amount(case, schedule.objective)}."
     return text
 
 
-def limit_name(limit: str) -> str:
-    return f"{LIMITS[limit].words} ({limit})"
+def besides_gain(case: Case) -> str:
+    """What else the objective counts."""
+    parts = ["the value of the change in stored water"] * case.values_water
+    return " and ".join(parts + ["the costs of soft limits"] * case.has_costs)
 
 
 def plant_table(schedule: Schedule, title: str) -> Table:
-    columns = schedule.columns
+    case, columns = schedule.case, schedule.columns
     figures = {
         "Energy, GWh": columns["energy_gwh"].sum(1),
         "Least output, MW": columns["power_mw"].amin(1),
+        "Peak outflow, m³/s": columns["outflow_m3s"].amax(1),
         "Spill, hm³": schedule.spill_hm3,
-        "End level, m": schedule.levels[:, -1],
     }
-    if "revenue" in columns:
-        figures["Revenue"] = columns["revenue"].sum(1)
-    rows = [
-        [name, *(fixed(float(values[plant]), 2) for values in figures.values())]
-        for plant, name in enumerate(schedule.case.plant_names)
-    ]
-    return Table(
-        title, ["Plant", *figures], rows, note=f"Together {fixed(schedule.energy_gwh)} GWh."
-    )
+    ends = {level_words(case, n): n for n in range(len(case.river) - len(case.points))}
+    more = {headed(case, "Revenue"): columns["revenue"].sum(1)} if case.priced else {}
+    rows = []
+    for plant, name in enumerate(case.plant_names):
+        is_point, end = (
+            name in case.points,
+            level_text(case, plant, float(schedule.levels[plant, -1])),
+        )
+        cells = {key: fixed(float(each[plant]), 2) for key, each in figures.items()}
+        cells |= {str(kind): end if kind == level_words(case, plant) else NOTHING for kind in ends}
+        cells |= {key: fixed(float(each[plant]), 2) for key, each in more.items()}
+        rows.append(
+            [name, *(NOTHING if is_point and "Peak" not in k else c for k, c in cells.items())]
+        )
+    headers = ["Plant", *figures, *(f"End {word}, {unit}" for word, unit in ends), *more]
+    return Table(title, headers, rows, note=f"Together {fixed(schedule.energy_gwh)} GWh.")
 
 
 def binding_table(schedule: Schedule) -> Table:
     rows = [
-        [plant, limit_name(limit), period_ranges(periods)]
+        [plant, limit_name(limit), when(schedule.case, periods)]
         for (plant, limit), periods in schedule.binding.items()
     ]
     note = "Easing one of these may yield more." if rows else "No limit binds."
-    return Table("Limits that bind", ["Plant", "Limit", "Periods"], rows, 3, note)
+    return Table("Limits that bind", ["Plant", "Limit", "When"], rows, 3, note)
+
+
+def _by_limit(missed: Sequence[Breach]) -> list[list[Breach]]:
+    return [list(own) for _, own in groupby(missed, key=lambda each: (each.plant, each.limit))]
+
+
+def _missed_row(case: Case, missed: list[Breach]) -> list[str]:
+    worst = max(missed, key=lambda each: round(each.amount, 6))
+    start = str(case.calendar.edges[worst.period - 1])[:16]
+    return [
+        worst.plant,
+        limit_name(worst.limit),
+        when(case, (each.period for each in missed)),
+        f"{excess(worst.amount, worst.unit)}, from {start}",
+    ]
 
 
 def breach_table(schedule: Schedule, title: str) -> Table:
     """A row for each plant and limit, so that none hides among the periods of another."""
-
-    def row(breaches: list[Breach]) -> list[str]:
-        worst = max(breaches, key=lambda breach: breach.amount)
-        return [
-            worst.plant,
-            limit_name(worst.limit),
-            period_ranges(breach.period for breach in breaches),
-            f"{worst.amount:.6g} {worst.unit} in {schedule.case.calendar.name(worst.period - 1)}",
-        ]
-
-    groups = groupby(schedule.breaches, key=lambda breach: (breach.plant, breach.limit))
-    rows = [row(list(breaches)) for _, breaches in groups]
+    rows = [_missed_row(schedule.case, own) for own in _by_limit(schedule.breaches)]
     note = "summary.json lists the amount in every period."
-    return Table(title, ["Plant", "Limit", "Periods", "Missed most by"], rows, 4, note)
+    return Table(title, ["Plant", "Limit", "When", "Missed most by"], rows, 4, note)
+
+
+def shortfall_tables(schedule: Schedule) -> list[Table]:
+    """None if every soft limit is met."""
+    case, rows = schedule.case, []
+    for own, total in zip(_by_limit(schedule.shortfalls), shortages(schedule), strict=True):
+        rows.append(
+            [*_missed_row(case, own), f"{figure(total.size)} {total.unit}", figure(total.cost)]
+        )
+    headers = ["Where", "Limit", "When", "Missed most by", "In all", headed(case, "Cost")]
+    note = "These limits have a cost, so missing them is allowed. summary.json has every period."
+    return [Table("Who goes short", headers, rows, 4, note)] if rows else []
 
 
 def overview_table(schedules: Sequence[tuple[str, Schedule]]) -> Table:
-    priced, valued = schedules[0][1].case.priced, schedules[0][1].case.values_water
+    case = schedules[0][1].case
+    columns: dict[str, Callable[[Schedule], str]] = {"Energy, GWh": lambda s: fixed(s.energy_gwh)}
+    if case.priced:
+        columns[headed(case, "Revenue")] = lambda s: figure(s.revenue or 0)
+    if case.has_costs:
+        columns[headed(case, "Costs")] = lambda s: figure(s.cost)
+    if case.quantity == "objective":
+        name = headed(case, "Objective" if case.has_costs else "With the water's value")
+        columns[name] = lambda s: figure(s.objective) if case.priced else fixed(s.objective)
     rows = [
-        [label, s.scenario, "yes" if s.feasible else "NO", fixed(s.energy_gwh)]
-        + [fixed(s.revenue, 0)] * priced
-        + [fixed(s.objective, 0 if priced else 3)] * valued
+        [label, s.scenario, "yes" if s.feasible else "NO", *(cell(s) for cell in columns.values())]
         for label, s in schedules
     ]
-    headers = ["Schedule", "Scenario", "Feasible", "Energy, GWh"] + ["Revenue"] * priced
-    headers += ["With the water's value"] * valued
-    return Table("Schedules", headers, rows, 3)
+    return Table("Schedules", ["Schedule", "Scenario", "Feasible", *columns], rows, 3)
 
 
 def spread_table(spreads: Mapping[str, Mapping[str, Any]]) -> Table:
@@ -126,24 +158,41 @@ def spread_table(spreads: Mapping[str, Mapping[str, Any]]) -> Table:
 def period_table(schedule: Schedule, plant: int | None) -> Table:
     """Of one plant, or of the whole cascade."""
     case, columns = schedule.case, schedule.columns
-    shown = {"Power, MW": "power_mw", "Energy, GWh": "energy_gwh", "Revenue": "revenue"}
-    shown["Spill, m³/s"] = "spill_m3s"
+    shown = {"Power, MW": ("power_mw", 2), "Energy, GWh": ("energy_gwh", 3)}
+    shown |= {headed(case, "Revenue"): ("revenue", 0), "Spill, m³/s": ("spill_m3s", 2)}
+    shown |= {headed(case, "Costs"): ("cost", 0 if case.priced else 3)} if case.has_costs else {}
+    columns = columns | {
+        "spill_m3s": columns["spill_m3s"] * (schedule.spills != 0),
+        "": schedule.levels,
+    }
     if plant is not None:
-        own = {"End level, m": "level_end_m", "Inflow, m³/s": "inflow_m3s"}
-        shown = own | {"Outflow, m³/s": "outflow_m3s"} | shown | {"Water value": "water_value"}
-    figures = {
-        name: (columns[key].sum(0) if plant is None else columns[key][plant]).tolist()
-        for name, key in shown.items()
+        own = {
+            "End {}, {}".format(*level_words(case, plant)): ("", 2),
+            "Inflow, m³/s": ("inflow_m3s", 2),
+        }
+        own |= {"Supply, m³/s": ("supply_m3s", 2)} if "demand" in case.plants[plant].limits else {}
+        value = f"Water value, {objective_unit(case)}/hm³"
+        shown = own | {"Outflow, m³/s": ("outflow_m3s", 2)} | shown
+        shown[value] = "water_value", 0 if case.priced else 4
+    cells = {
+        name: [
+            fixed(n, digits)
+            for n in (columns[key].sum(0) if plant is None else columns[key][plant]).tolist()
+        ]
+        for name, (key, digits) in shown.items()
         if key in columns
     }
-    digits = {"Revenue": 0, "Energy, GWh": 3, "Water value": 0 if case.priced else 4}
-    rows = [
-        [str(period + 1), str(start)[:16]]
-        + [fixed(values[period], digits.get(name, 2)) for name, values in figures.items()]
-        for period, start in enumerate(case.calendar.edges[:-1])
-    ]
+    starts = [str(start)[:16] for start in case.calendar.edges[:-1]]
+    rows = list(zip(starts, *cells.values(), strict=True))
     title = "All plants together" if plant is None else case.plant_names[plant]
-    return Table(title, ["Period", "Start", *figures], rows, 2)
+    return Table(title, ["From", *cells], rows)
+
+
+def warning_section(warnings: Sequence[str]) -> Section:
+    """Many scenarios may repeat one warning, so those that name a scenario come last."""
+    alerts = list(map(Alert, sorted(warnings, key=lambda text: text.startswith("scenario "))))
+    shown, rest = alerts[:_WARNINGS_IN_SIGHT], alerts[_WARNINGS_IN_SIGHT:]
+    return Section("Warnings", [*shown, *[Fold(f"{len(rest)} more", rest)] * bool(rest)])
 
 
 def input_tables(inputs: Inputs) -> list[Table]:

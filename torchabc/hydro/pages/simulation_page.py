@@ -23,20 +23,22 @@ from torchabc.hydro.pages.schedule_tables import (
     input_tables,
     overview_table,
     plant_table,
+    shortfall_tables,
+    warning_section,
 )
+from torchabc.hydro.pages.wording import level_words, when
 from torchabc.hydro.simulation import Hindcast
 from torchabc.reports.drawing import Picture, draw
-from torchabc.reports.page import Alert, Section, write_page
+from torchabc.reports.page import Section, write_page
 from torchabc.reports.tables import Table, fixed, settings_table
-
-_QUANTITIES = {"level_end_m": ("level", "m"), "energy_gwh": ("energy", "GWh")}
 
 
 def terminal_blocks(
     schedules: Sequence[tuple[str, Schedule]], compared: Sequence[Hindcast]
 ) -> list[str | Table]:
-    plants = [plant_table(schedules[0][1], "Plants")] if len(schedules) == 1 else []
-    errors = [_error_table(compared)] if compared else []
+    (_, first), *others = schedules
+    plants = [] if others else [plant_table(first, "Plants"), *shortfall_tables(first)]
+    errors = [_error_table(first.case, compared)] if compared else []
     return [overview_table(schedules), *plants, *_breaches(schedules), *errors]
 
 
@@ -47,11 +49,13 @@ def write_simulation_page(
     summary: Mapping[str, Any],
 ) -> None:
     case, breaches = schedules[0][1].case, _breaches(schedules) * (len(schedules) > 1)
-    record: list[Any] = [_error_table(compared), _record_figure(case, compared)] if compared else []
+    record: list[Any] = (
+        [_error_table(case, compared), _record_figure(case, compared)] if compared else []
+    )
     sections = [
         Section("Summary", [overview_table(schedules), *breaches]),
         Section("The model against the record", record),
-        Section("Warnings", list(map(Alert, case.warnings))),
+        warning_section(summary["warnings"]),
         *schedule_sections(schedules),
         Section(TITLE, input_tables(case.inputs)),
         Section("Settings", [settings_table(summary)]),
@@ -67,13 +71,25 @@ def _breaches(schedules: Sequence[tuple[str, Schedule]]) -> list[Table]:
     ]
 
 
-def _error_table(found: Sequence[Hindcast]) -> Table:
+def _quantity(case: Case, found: Hindcast) -> tuple[str, str]:
+    if found.column == "energy_gwh":
+        return "energy", "GWh"
+    return level_words(case, case.plant_names.index(found.plant))
+
+
+def _error_table(case: Case, found: Sequence[Hindcast]) -> Table:
     rows = []
     for each in found:
         mean, rms, largest, period, total = each.errors().values()
-        figures = [fixed(mean), fixed(rms), fixed(largest), str(period), fixed(total, 2)]
-        rows.append([each.plant, ", ".join(_QUANTITIES[each.column]), *figures])
-    headers = ["Plant", "Quantity", "Mean error", "RMS error", "Largest", "In period", "Total, %"]
+        figures = [
+            fixed(mean),
+            fixed(rms),
+            fixed(largest),
+            when(case, [int(period or 1)]),
+            fixed(total, 2),
+        ]
+        rows.append([each.plant, ", ".join(_quantity(case, each)), *figures])
+    headers = ["Plant", "Quantity", "Mean error", "RMS error", "Largest", "When", "Total, %"]
     note = (
         "An error is the simulation less the record. A level that drifts away points to the inflow,"
         " the losses or storage_curve. Energy that is off by a steady share points to coefficient."
@@ -85,13 +101,13 @@ def _record_figure(case: Case, found: Sequence[Hindcast]) -> Picture:
     edges = date_edges(case)
 
     def panel(each: Hindcast, axes: Axes) -> None:
-        quantity, unit = _QUANTITIES[each.column]
+        quantity, unit = _quantity(case, each)
         simulated, recorded = each.simulated.numpy(), each.recorded.numpy()
-        if quantity == "level":
+        if quantity != "energy":
             axes.plot(edges[1:], simulated, color=BLUE, label="simulated")
         else:
             axes.stairs(simulated, edges, baseline=None, color=BLUE, label="simulated")
-        times = edges[1:] if quantity == "level" else (edges[:-1] + edges[1:]) / 2
+        times = edges[1:] if quantity != "energy" else (edges[:-1] + edges[1:]) / 2
         axes.plot(times, recorded, "o", color=BLACK, markersize=3, label="recorded")
         finish(axes, f"{plant_label(case, case.plant_names.index(each.plant))}: {quantity}", unit)
 
