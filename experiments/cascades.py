@@ -65,11 +65,61 @@ def random_plants(
     return made
 
 
+def plants_by_volumes(
+    seed: int, plants: int, periods: int, hours: int, members: int = 0
+) -> list[dict]:
+    """A chain with power curves, soft minimum flows, a demand, and a pump at its head."""
+    chance, made, reaching = random.Random(seed), [], 0.0
+
+    def inflow(size: float) -> list[float]:
+        flows, wetness = [], 0.0
+        for period in range(periods):
+            wetness = 0.95 * wetness + chance.gauss(0, 0.12)
+            flows.append(
+                round(size * math.exp(wetness) * (1 + 0.5 * math.sin(period * hours / 1400)), 1)
+            )
+        return flows
+
+    for number in range(plants):
+        reaching += (size := chance.uniform(10, 60))
+        most = round(reaching * 0.0036 * hours * periods * chance.uniform(0.05, 0.3), 2)
+        flow, power = round(1.6 * reaching), round(reaching * chance.uniform(0.5, 2))
+        plant = {
+            "name": f"P{number}",
+            "inflow": [inflow(size) for _ in range(members)] if members else inflow(size),
+            "power_curve": [[0, 0], [0.6 * flow, 0.65 * power], [flow, power]],
+            "storage_max": most,
+            "storage_start": most / 2,
+            "end_value_curve": [[0, 0], [most / 2, most * 9000], [most, most * 14_000]],
+            "outflow_min": round(0.4 * reaching),
+            "cost": {"outflow_min": 40_000},
+        }
+        if number + 1 < plants:
+            plant |= {"downstream": f"P{number + 1}", "travel_hours": 0}
+        else:
+            plant |= {
+                "demand": round(0.1 * reaching),
+                "cost": {"demand": 90_000, "outflow_min": 40_000},
+            }
+        if not number and plants > 1:
+            del plant["outflow_min"], plant["cost"]
+            plant |= {"pump_max": flow / 2, "pump_consumption": 1.4 * power / flow}
+        made.append(plant)
+    return made
+
+
+def prices(periods: int, hours: int) -> str:
+    chance = random.Random(0)
+    swings = (25 * math.sin(period * hours * math.pi / 12) for period in range(periods))
+    return f"price = {[round(60 + swing + chance.uniform(-15, 15), 1) for swing in swings]}\n"
+
+
 def case_text(plants: list[dict], periods: int, step: str = "month") -> str:
     lines = ["start = 2024-01-01", f'step = "{step}"', f"periods = {periods}"]
     lines.append('storage_unit = "hm3"')
     for plant in plants:
-        lines += ["[[plant]]", *(f"{key} = {value!r}" for key, value in plant.items())]
+        values = (repr(value).replace("':", "' =") for value in plant.values())  # tables too
+        lines += ["[[plant]]", *map("{} = {}".format, plant, values)]
     return "\n".join(lines) + "\n"
 
 

@@ -1,14 +1,19 @@
 """`torchabc plan` with its defaults: how near, how fast, and how its cost grows.
 
-Usage: plans.py [FOLDER], where FOLDER holds the Rio Grande cases, which are not ours to ship.
+Usage: plans.py near [FOLDER] | growth | published
+
+FOLDER holds the Rio Grande cases, which are not ours to ship.
 """
 
 import json
+import random
 import shutil
 import sys
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
-from cascades import BEST_KNOWN, made_up
+from cascades import BEST_KNOWN, case_text, made_up, plants_by_volumes, prices, random_plants
 from common import OUT, in_new_process, print_table
 
 CASES = {
@@ -21,18 +26,18 @@ CASES |= {
 RIO_GRANDE = {"": 190416.456, "-firm": 42113.789, "-week": 18943560.647}
 
 
-def planned(case: str) -> tuple[float, list[str]]:
+def planned(case: str, *options: str) -> tuple[float, list[str]]:
     """The objective of a feasible plan, and the seconds and megabytes of the whole command."""
     out = OUT / f"plan-{Path(case).stem}"
     shutil.rmtree(out, ignore_errors=True)
     seconds, megabytes = in_new_process(
         "from torchabc.cli.commands import app; started = time.perf_counter()\n"
-        f"app(['plan', {case!r}, '--out', {str(out)!r}], standalone_mode=False)\n"
+        f"app(['plan', {case!r}, *{options!r}, '--out', {str(out)!r}], standalone_mode=False)\n"
         "seconds = time.perf_counter() - started"
     )
     summary = json.loads((out / "summary.json").read_text())
     assert not summary["infeasible"], case
-    return summary["objective"]["base"], [f"{seconds:.0f}", f"{megabytes:.0f}"]
+    return summary["mean_objective"], [f"{seconds:.0f}", f"{megabytes:.0f}"]
 
 
 def nearness(case: str, best: float) -> list[str]:
@@ -40,10 +45,44 @@ def nearness(case: str, best: float) -> list[str]:
     return [Path(case).stem, f"{objective:,.3f}", f"{100 * (1 - objective / best):z.4f}", seconds]
 
 
-for folder in sys.argv[1:]:
-    CASES |= {f"{folder}/rio-grande{name}.toml": best for name, best in RIO_GRANDE.items()}
-headers = ["Case", "Objective", "Short of the best known, %", "s"]
-print_table("Plans", headers, (nearness(*pair) for pair in CASES.items()))
-sizes = (60, 150, 300, 600)
-rows = ([f"12 × {n}", *planned(made_up(1, 12, n, "month", 30.4, year=12))[1]] for n in sizes)
-print_table("Growth", ["Plants × months", "s", "Peak, MB"], rows)
+def timed(title: str, text: str, *options: str) -> list[str]:
+    (path := OUT / "timed.toml").write_text(text)
+    started, (_, (_, megabytes)) = time.perf_counter(), planned(str(path), *options)
+    return [title, f"{time.perf_counter() - started:.0f}", megabytes]
+
+
+def published() -> Iterator[list[str]]:
+    def by_volumes(plants: int, periods: int, step: str, members: int = 0) -> str:
+        hours = 1 if step == "hour" else 24
+        made = plants_by_volumes(0, plants, periods, hours, members)
+        return prices(periods, hours) + case_text(made, periods, step)
+
+    yield timed("15 plants by volumes, 168 hours", by_volumes(15, 168, "hour"))
+    yield timed("2 plants by volumes, 8,760 hours", by_volumes(2, 8760, "hour"))
+    for members in (50, 500):
+        title = f"3 plants by volumes, 42 days, {members} members"
+        yield timed(title, by_volumes(3, 42, "day", members), "--common", "3")
+    for members in (50, 500):
+        plants, chance = random_plants(0, 2, 42, 1, 365), random.Random(0)
+        for plant in plants:
+            wetness = [chance.uniform(0.8, 1.3) for _ in range(members)]
+            plant["inflow"] = [[round(w * flow, 1) for flow in plant["inflow"]] for w in wetness]
+        title = f"2 plants by levels, 42 days, {members} members"
+        yield timed(title, case_text(plants, 42, "day"), "--common", "3")
+
+
+match sys.argv[1:]:
+    case ["near", *folders]:
+        for folder in folders:
+            CASES |= {f"{folder}/rio-grande{name}.toml": best for name, best in RIO_GRANDE.items()}
+        headers = ["Case", "Objective", "Short of the best known, %", "s"]
+        print_table("Plans", headers, (nearness(*pair) for pair in CASES.items()))
+    case ["growth"]:
+        sizes = (12, 60), (12, 600), (10, 12), (100, 12)
+        cases = {f"{n} × {t}": made_up(1, n, t, "month", 30.4, year=12) for n, t in sizes}
+        rows = ([size, *planned(case)[1]] for size, case in cases.items())
+        print_table("Growth", ["Plants × months", "s", "Peak, MB"], rows)
+    case ["published"]:
+        print_table("Whole commands", ["Case", "s", "Peak, MB"], published())
+    case _:
+        sys.exit(__doc__)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.pages import schedule_tables
-from torchabc.hydro.pages.schedule_figures import fan, schedule_sections, telling_ones
+from torchabc.hydro.pages.fans import fan
+from torchabc.hydro.pages.schedule_figures import schedule_sections, telling_ones
 from torchabc.hydro.pages.schedule_tables import TITLE, input_tables
 from torchabc.reports.comparison_page import Panel, convergence
 from torchabc.reports.comparison_tables import detail_table, rank_tables

@@ -14,8 +14,8 @@ from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.operating.judging import FORESIGHT, REPLANNING, RULE, Operation
 from torchabc.hydro.operating.rule import Steering
+from torchabc.hydro.pages.fans import level_fan, outflow_fan, reservoirs
 from torchabc.hydro.pages.plan_words import risk_table
-from torchabc.hydro.pages.schedule_figures import level_fan, money_label, outflow_fan, reservoirs
 from torchabc.hydro.pages.schedule_tables import (
     TITLE,
     breach_table,
@@ -23,6 +23,7 @@ from torchabc.hydro.pages.schedule_tables import (
     shortfall_tables,
     warning_section,
 )
+from torchabc.hydro.pages.time_axes import money_label
 from torchabc.hydro.pages.wording import amount, level_text, level_words, limit_name
 from torchabc.reports.drawing import Picture, colour, draw, drawable
 from torchabc.reports.page import Block, Fold, Section, write_page

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages import forecast_words, plan_words, schedule_figures
+from torchabc.hydro.pages import fans, forecast_words, plan_words, schedule_figures
 from torchabc.hydro.pages.schedule_tables import (
     TITLE,
     breach_table,
@@ -66,7 +66,7 @@ def write_plan_page(folder: Path, findings: Findings) -> None:
     first, *others = schedules = list(plan.schedules.values())
     feasible = sorted((each for each in schedules if each.feasible), key=lambda s: s.objective)
     case, shown = first.case, feasible[len(feasible) // 2] if feasible else first
-    member = f"{'Member' if plan.common else 'Scenario'} {shown.scenario}"
+    member = f"One {'member' if plan.common else 'scenario'}: {shown.scenario}"
     sections = [
         _forecast(findings) if plan.common else _the_plan(findings, feasible),
         warning_section(summary["warnings"]),
@@ -90,7 +90,7 @@ def _the_plan(findings: Findings, feasible: list[Schedule]) -> Section:
     compared = [plan_words.comparison_table(plan, ways)] * bool(feasible)
     if not others:
         return Section("The plan", [*words, *_in_words(plan, first, compared)])
-    words += [schedule_figures.fan(feasible), plan_words.risk_table(feasible)] if feasible else []
+    words += [fans.fan(feasible), plan_words.risk_table(feasible)] if feasible else []
     every = Fold("Every scenario", [overview_table([("plan", s) for s in schedules])])
     return Section("The plan", [*words, *compared, every])
 
@@ -103,7 +103,7 @@ def _forecast(findings: Findings) -> Section:
         text, table = forecast_words.failure(plan)
         blocks += [Alert(text), table]
     blocks += [
-        schedule_figures.forecast_fan(schedules, plan.common),
+        fans.forecast_fan(schedules, plan.common),
         plan_words.risk_table(schedules),
     ]
     blocks += [forecast_words.outlook(plan) + f" {plan_words.standing(plan)}" * plan.proven]

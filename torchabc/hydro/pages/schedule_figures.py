@@ -1,15 +1,11 @@
 """A planner's figures, and the sections of a page that show them."""
 
-from collections.abc import Callable, Sequence
-from datetime import date
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import date2num
 
-from torchabc.hydro.model.case import Case, PlantData
 from torchabc.hydro.model.schedule import Schedule
 from torchabc.hydro.pages.schedule_tables import (
     binding_table,
@@ -17,34 +13,32 @@ from torchabc.hydro.pages.schedule_tables import (
     plant_table,
     shortfall_tables,
 )
-from torchabc.hydro.pages.wording import level_words, objective_unit
-from torchabc.reports.drawing import COLOURS, GREY, Picture, colour, draw, drawable
+from torchabc.hydro.pages.time_axes import (
+    BLACK,
+    BLUE,
+    FAR_ABOVE,
+    GREEN,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    area,
+    date_edges,
+    draw_level_limits,
+    finish,
+    money_label,
+    plant_label,
+    steps,
+)
+from torchabc.hydro.pages.wording import level_words
+from torchabc.reports.drawing import GREY, Picture, colour, draw
 from torchabc.reports.page import Alert, Section
 from torchabc.reports.tables import Table
 
-BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK, _ = COLOURS
 Style = dict[str, Any]
-# A limit this many times above all values would flatten the curves, and is left out.
-_FAR_ABOVE = 2.5
 _FULLNESS = "% of the active storage"
-_MOST_PANELS = 30
 _MOST_APART = 6  # plants that can be told apart by their colours
 _MOST_NARROW = 60  # periods that can be told apart in a narrow panel
-
-
-def date_edges(case: Case) -> np.ndarray:
-    start: date = case.calendar.start
-    return np.asarray(date2num(start) + np.cumsum([0, *case.calendar.days]))
-
-
-def plant_label(case: Case, plant: int) -> str:
-    return drawable(case.plant_names[plant], f"plant {plant + 1}")
-
-
-def finish(axes: Axes, title: str, unit: str) -> None:
-    axes.xaxis_date()
-    axes.set(title=title, ylabel=unit)
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, fontsize=8)
 
 
 def operation(name: str, schedule: Schedule, plant: int) -> Picture:
@@ -57,11 +51,9 @@ def operation(name: str, schedule: Schedule, plant: int) -> Picture:
 
     def limit(axes: Axes, key: str, text: str, tint: str, top: float = np.inf) -> None:
         series = figures.limits.get(key)
-        if series is not None and series.any() and series.min() <= _FAR_ABOVE * top:
+        if series is not None and series.any() and series.min() <= FAR_ABOVE * top:
             values = series.flatten().numpy()
-            axes.stairs(
-                values, edges, baseline=None, color=tint, linestyle="--", label=text, zorder=3
-            )
+            steps(axes, values, edges, color=tint, linestyle="--", label=text, zorder=3)
 
     def mark_missed(axes: Axes, *keys: str) -> None:
         missed, name = np.zeros(case.periods), case.plant_names[plant]
@@ -77,41 +69,41 @@ def operation(name: str, schedule: Schedule, plant: int) -> Picture:
         draw_level_limits(axes, figures, edges)
         axes.plot(edges, schedule.course(plant), color=BLUE, label=word)
         mark_missed(axes, "level", "storage", "drawdown", "rise")
-        finish(axes, f"{label}: {word}", unit)
+        finish(axes, case, f"{label}: {word}", unit)
 
     def flows(axes: Axes) -> None:
         turbine, outflow = column["turbine_m3s"], column["outflow_m3s"]
         if figures.generates:
-            axes.stairs(turbine, edges, fill=True, color=SKY, label="turbines")
+            area(axes, 0, turbine, edges, color=SKY, label="turbines")
             top = turbine + column["spill_m3s"]
-            axes.stairs(top, edges, baseline=turbine, fill=True, color=ORANGE, label="spill")
+            area(axes, turbine, top, edges, color=ORANGE, label="spill")
         else:
-            axes.stairs(column["spill_m3s"], edges, fill=True, color=SKY, label="outflow")
+            area(axes, 0, column["spill_m3s"], edges, color=SKY, label="outflow")
         if figures.pumps:
-            axes.stairs(-column["pump_m3s"], edges, fill=True, color=PINK, label="pumps")
-        axes.stairs(column["inflow_m3s"], edges, baseline=None, color=BLACK, label="inflow")
+            area(axes, 0, -column["pump_m3s"], edges, color=PINK, label="pumps")
+        steps(axes, column["inflow_m3s"], edges, color=BLACK, label="inflow")
         limit(axes, "outflow_min", "minimum outflow", RED)
         limit(axes, "outflow_max", "maximum outflow", GREY, outflow.max())
         mark_missed(axes, "outflow", "ramp", "pump")
-        finish(axes, f"{label}: flows", "m³/s")
+        finish(axes, case, f"{label}: flows", "m³/s")
 
     def supply(axes: Axes) -> None:
         met, demand = column["supply_m3s"], figures.limits["demand"].flatten().numpy()
-        axes.stairs(met, edges, fill=True, color=SKY, label="supplied")
-        axes.stairs(demand, edges, baseline=met, fill=True, color=RED, label="short")
-        finish(axes, f"{label}: demand", "m³/s")
+        area(axes, 0, met, edges, color=SKY, label="supplied")
+        area(axes, met, demand, edges, color=RED, label="short")
+        finish(axes, case, f"{label}: demand", "m³/s")
 
     def output(axes: Axes) -> None:
-        axes.stairs(column["power_mw"], edges, fill=True, color=GREEN, alpha=0.6, label="output")
+        area(axes, 0, column["power_mw"], edges, color=GREEN, alpha=0.6, label="output")
         limit(axes, "power_min", "firm power", RED)
         limit(axes, "power_max", "capacity", GREY, column["power_mw"].max())
         mark_missed(axes, "power")
-        finish(axes, f"{label}: output", "MW")
+        finish(axes, case, f"{label}: output", "MW")
 
     def worth(axes: Axes) -> None:
-        axes.stairs(column["water_value"], edges, baseline=None, color=BLUE, label="water value")
+        steps(axes, column["water_value"], edges, color=BLUE, label="water value")
         _at_least_a_percent_high(axes)
-        finish(axes, f"{label}: water value", f"{money_label(case)}/hm³")
+        finish(axes, case, f"{label}: water value", f"{money_label(case)}/hm³")
 
     panels = [levels] * (figures.by_levels or figures.has_storage) + [flows]
     panels += [supply] * ("demand" in figures.limits) + [output] * (
@@ -121,19 +113,9 @@ def operation(name: str, schedule: Schedule, plant: int) -> Picture:
     is_wide = case.periods > _MOST_NARROW and len(panels) != 3
     title = case.plant_names[plant]
     title = f"{'Point' if title in case.points else f'Plant {plant + 1}'}: {title}"
-    return draw(name, title, panels, 2 if is_wide else 3 if len(panels) > 4 else len(panels))
-
-
-def draw_level_limits(axes: Axes, data: PlantData, edges: np.ndarray) -> None:
-    for series, text in ((data.level_max, "limits"), (data.level_min, None)):
-        if (series == series[:, :1]).all():
-            style: Style = {"color": GREY, "linestyle": "--", "label": text, "zorder": 3}
-            axes.stairs(series[:, 0, 0].numpy(), edges, baseline=None, **style)
-    axes.use_sticky_edges = False
-
-
-def money_label(case: Case) -> str:
-    return drawable(objective_unit(case), "money")
+    return draw(
+        name, title, panels, 2 if is_wide else 3 if len(panels) > 4 else len(panels), quickly=True
+    )
 
 
 def _at_least_a_percent_high(axes: Axes) -> None:
@@ -153,9 +135,8 @@ def whole_cascade(name: str, schedule: Schedule) -> Picture:
         _stack(axes, schedule, "power_mw")
         if shared.firm_power is not None:
             firm = shared.firm_power.flatten().numpy()
-            axes.stairs(firm, edges, baseline=None, color=BLACK, linestyle="--", label="firm power")
-        axes.xaxis_date()
-        axes.set(title="Power", ylabel="MW")
+            steps(axes, firm, edges, color=BLACK, linestyle="--", label="firm power")
+        finish(axes, case, "Power", "MW", legend=False)
 
     def price(axes: Axes) -> None:
         own = [n for n, data in enumerate(plants) if data.generates or data.pumps]
@@ -163,15 +144,13 @@ def whole_cascade(name: str, schedule: Schedule) -> Picture:
             tint = plant_colour(plant, len(plants)) if case.has_own_prices else BLACK
             series = plants[plant].price
             assert series is not None
-            axes.stairs(series.flatten().numpy(), edges, baseline=None, color=tint)
-        axes.xaxis_date()
-        axes.set(title="Price", ylabel=f"{money_label(case)}/MWh")
+            steps(axes, series.flatten().numpy(), edges, color=tint)
+        finish(axes, case, "Price", f"{money_label(case)}/MWh", legend=False)
 
     def fullness(axes: Axes) -> None:
         if len(plants) <= _MOST_APART:
             for plant, share in shares.items():
                 axes.plot(edges, share, color=plant_colour(plant, len(plants)))
-            axes.set_ylabel(_FULLNESS)
         else:
             ends, places = np.array(list(shares.values()))[:, 1:], np.arange(len(shares) + 1)
             mesh = axes.pcolormesh(edges, places - 0.5, ends, cmap="Blues", vmin=0, vmax=100)
@@ -181,8 +160,7 @@ def whole_cascade(name: str, schedule: Schedule) -> Picture:
             axes.invert_yaxis()
             axes.grid(False)
             axes.figure.colorbar(mesh, ax=axes, label=_FULLNESS, pad=0.01)
-        axes.xaxis_date()
-        axes.set_title("Reservoirs")
+        finish(axes, case, "Reservoirs", _FULLNESS * (len(plants) <= _MOST_APART), legend=False)
 
     fills = (data.fullness(schedule.course(plant)) for plant, data in enumerate(plants))
     shares = {plant: 100 * each.numpy() for plant, each in enumerate(fills) if each is not None}
@@ -205,12 +183,11 @@ def _stack(axes: Axes, schedule: Schedule, column: str) -> None:
         for plant, (own, top) in enumerate(zip(parts, parts.cumsum(0), strict=True)):
             label = f" {labels[plant]}" if plant < len(labels) else None
             style: Style = {
-                "fill": True,
                 "color": plant_colour(plant, len(case.river)),
                 "label": label,
             }
             if label or own.any():
-                axes.stairs(top, date_edges(case), baseline=top - own, **style)
+                area(axes, top - own, top, date_edges(case), **style)
 
 
 def energy_by_plant(name: str, schedule: Schedule) -> Picture:
@@ -229,78 +206,9 @@ def energy_by_plant(name: str, schedule: Schedule) -> Picture:
 
     def by_period(axes: Axes) -> None:
         _stack(axes, schedule, "energy_gwh")
-        axes.xaxis_date()
-        axes.set(title="Energy in each period", ylabel="GWh")
+        finish(axes, case, "Energy in each period", "GWh", legend=False)
 
     return draw(name, "Energy by plant, in the order of the case file.", [totals, by_period])
-
-
-def level_fan(schedules: Sequence[Schedule], plant: int, axes: Axes) -> None:
-    case, paths = schedules[0].case, np.array([each.course(plant).numpy() for each in schedules])
-    draw_level_limits(axes, case.plants[plant], date_edges(case))
-    _spread(axes, date_edges(case), paths)
-    word, unit = level_words(case, plant)
-    finish(axes, f"{plant_label(case, plant)}: {word}", unit)
-
-
-def outflow_fan(schedules: Sequence[Schedule], plant: int, axes: Axes) -> None:
-    case, edges = schedules[0].case, date_edges(schedules[0].case)
-    flows = np.array([each.columns["outflow_m3s"][plant].numpy() for each in schedules])
-    _spread(axes, edges.repeat(2)[1:-1], flows.repeat(2, axis=1))
-    for key, text in (("outflow_min", "minimum"), ("outflow_max", "maximum")):
-        series = case.plants[plant].limits.get(key)
-        if series is not None and series.any() and series.min() <= _FAR_ABOVE * flows.max():
-            style: Style = {
-                "color": RED if text == "minimum" else BLACK,
-                "linestyle": "--",
-                "label": text,
-            }
-            axes.stairs(series[:, 0, 0].numpy(), edges, baseline=None, zorder=3, **style)
-    finish(axes, f"{plant_label(case, plant)}: outflow", "m³/s")
-
-
-def _spread(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
-    least, low, median, high, most = np.quantile(paths, [0, 0.1, 0.5, 0.9, 1], axis=0)
-    axes.fill_between(times, least, most, color=GREY, alpha=0.2, linewidth=0, label="all")
-    axes.fill_between(times, low, high, color=SKY, alpha=0.5, linewidth=0, label="10% to 90%")
-    axes.plot(times, median, color=BLUE, linewidth=2, label="median")
-
-
-def reservoirs(case: Case) -> list[int]:
-    return [plant for plant, data in enumerate(case.plants) if data.has_storage]
-
-
-def forecast_fan(schedules: Sequence[Schedule], common: int) -> Picture:
-    case = schedules[0].case
-    points = [plant for plant, name in enumerate(case.plant_names) if name in case.points]
-
-    def panel(fan: Callable[[Sequence[Schedule], int, Axes], None], plant: int, axes: Axes) -> None:
-        axes.axvline(date_edges(case)[common], color=ORANGE, label="end of the common release")
-        fan(schedules, plant, axes)
-
-    panels = [partial(panel, fan, n) for n in reservoirs(case) for fan in (level_fan, outflow_fan)]
-    panels += [partial(panel, outflow_fan, plant) for plant in points]
-    return draw(
-        "members", "The fan of the members.", panels[:_MOST_PANELS], 3 if len(panels) == 3 else 2
-    )
-
-
-def fan(schedules: Sequence[Schedule]) -> Picture:
-    """The feasible scenarios' levels, and their energy."""
-    case = schedules[0].case
-
-    def exceedance(axes: Axes) -> None:
-        energies = sorted((schedule.energy_gwh for schedule in schedules), reverse=True)
-        shares = 100 * np.arange(1, len(energies) + 1) / len(case.scenarios)
-        axes.plot(shares, energies, "o-", color=BLUE, markersize=3)
-        axes.set(
-            title="Energy", xlabel="% of all scenarios that reach it", ylabel="GWh", xlim=(0, 102)
-        )
-
-    plants = [
-        partial(level_fan, schedules, plant) for plant in reservoirs(case)[: _MOST_PANELS - 1]
-    ]
-    return draw("scenarios", "The fan of the feasible scenarios.", [exceedance, *plants])
 
 
 def telling_ones(schedules: Sequence[tuple[str, Schedule]]) -> list[tuple[str, Schedule]]:

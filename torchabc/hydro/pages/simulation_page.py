@@ -9,14 +9,7 @@ from matplotlib.axes import Axes
 
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule
-from torchabc.hydro.pages.schedule_figures import (
-    BLACK,
-    BLUE,
-    date_edges,
-    finish,
-    plant_label,
-    schedule_sections,
-)
+from torchabc.hydro.pages.schedule_figures import schedule_sections
 from torchabc.hydro.pages.schedule_tables import (
     TITLE,
     breach_table,
@@ -25,6 +18,14 @@ from torchabc.hydro.pages.schedule_tables import (
     plant_table,
     shortfall_tables,
     warning_section,
+)
+from torchabc.hydro.pages.time_axes import (
+    BLACK,
+    BLUE,
+    date_edges,
+    finish,
+    plant_label,
+    steps,
 )
 from torchabc.hydro.pages.wording import level_words, when
 from torchabc.hydro.simulation import Hindcast
@@ -106,9 +107,11 @@ def _record_figure(case: Case, found: Sequence[Hindcast]) -> Picture:
         if quantity != "energy":
             axes.plot(edges[1:], simulated, color=BLUE, label="simulated")
         else:
-            axes.stairs(simulated, edges, baseline=None, color=BLUE, label="simulated")
+            steps(axes, simulated, edges, color=BLUE, label="simulated")
         times = edges[1:] if quantity != "energy" else (edges[:-1] + edges[1:]) / 2
         axes.plot(times, recorded, "o", color=BLACK, markersize=3, label="recorded")
-        finish(axes, f"{plant_label(case, case.plant_names.index(each.plant))}: {quantity}", unit)
+        finish(
+            axes, case, f"{plant_label(case, case.plant_names.index(each.plant))}: {quantity}", unit
+        )
 
     return draw("record", "Simulated and recorded.", [partial(panel, each) for each in found])

@@ -19,7 +19,7 @@ from torchabc.hydro.model.limits import Key
 from torchabc.hydro.model.schedule import Simulation
 from torchabc.hydro.planning.linear_model import LinearModel, Variable, is_linear
 from torchabc.hydro.planning.program import BREACH_COST, Aim, Programs, Solution
-from torchabc.hydro.planning.solver import Solver, Unsolved
+from torchabc.hydro.planning.solver import INFEASIBLE, Solver, Unsolved
 from torchabc.study.runner import Round, Stage
 
 # A step this much smaller than the radius shows a corner that is the optimum.
@@ -163,7 +163,7 @@ class Polisher:
             try:
                 return programs.solve(group, self._solvers[group[0]], min(1.0, size), flow)
             except Unsolved as status:
-                if share < AT_ONCE or "infeasible" not in str(status):
+                if share < AT_ONCE or INFEASIBLE not in str(status):
                     self.stage.warn(
                         f"HiGHS could not solve a linear program ({status}), so a step was left out"
                         " and the result may fall short of the best"

@@ -89,6 +89,11 @@ class Programs:
         """In multiples of `unit`, so that tiny steps are exact too. `extra_inflow` is in m³/s."""
         model, (height, width) = self._model, self._shape
         program, worth = self._program(rows, unit, extra_inflow)
+        if self._tied:
+            program = self._with_ties(program, rows, unit)
+            solver.start_from(
+                (self._program([row], unit, extra_inflow)[0] for row in rows), program
+            )
         found, eithers = solver.solve(program), self._eithers(rows, unit)
         most_gain = float(program.gains @ found.values) * worth * unit / len(rows)
         program, found = with_sides_chosen(program, found, eithers, solver, self._aim.branching)
@@ -161,7 +166,7 @@ class Programs:
                 flat(np.where(self._optional[:, None], np.inf, right)),
             ),
         )
-        return self._with_ties(program, rows, unit) if self._tied else program, worth
+        return program, worth
 
     def _with_ties(self, program: Program, rows: list[int], unit: float) -> Program:
         """Each tied variable gets a twin that all rows share."""

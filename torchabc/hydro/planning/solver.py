@@ -1,5 +1,6 @@
 """Linear programs in general, and HiGHS."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import highspy
@@ -12,7 +13,9 @@ _OPTIONS: dict[str, Any] = {"output_flag": False, "threads": 1, "solver": "simpl
 _OPTIONS |= {"simplex_dual_edge_weight_strategy": 1}
 # A count of nodes, and not a time, so that a plan is the same on every machine.
 _BRANCHING: dict[str, Any] = {"solver": "choose", "mip_max_nodes": 300, "mip_rel_gap": 1e-6}
-_NO_DUAL = 1e-9
+_LAST_RESORTS: list[dict[str, Any]] = [{}, {"presolve": "off", "simplex_strategy": 4}]  # primal
+_NO_DUAL, _FAR = 1e-9, 1e9
+INFEASIBLE = "infeasible"
 
 
 class Program(NamedTuple):
@@ -76,18 +79,75 @@ class Solver:
     """
 
     def __init__(self) -> None:
-        self._highs, self._basis = _highs(_OPTIONS), None
+        self._highs = _highs(_OPTIONS)
+        self._basis: Any = None
+
+    def start_from(self, blocks: Iterable[Program], program: Program) -> None:
+        """For a program that joins these blocks by further rows and free variables.
+
+        From the blocks' own optima it has few steps to go. From nothing, its time would grow with
+        the square of their number.
+        """
+        if self._basis:
+            return
+        columns, rows = [], []
+        for block in blocks:
+            self.solve(block)
+            basis = self._highs.getBasis()
+            columns += basis.col_status
+            rows += basis.row_status
+        (height, width), status = program.matrix.shape, highspy.HighsBasisStatus
+        self._basis = basis
+        basis.col_status = columns + [status.kZero] * (width - len(columns))
+        basis.row_status = rows + [status.kBasic] * (height - len(rows))
 
     def solve(self, program: Program) -> Optimum:
-        highs = self._highs
         for basis in dict.fromkeys([self._basis, None]):
-            _pass(highs, program, np.zeros(len(program.gains), bool))
-            if basis is not None and highs.setBasis(basis) == _ERROR:
-                continue
-            if highs.run() != _ERROR and highs.getModelStatus() == _OPTIMAL:
-                self._basis, found = highs.getBasis(), highs.getSolution()
-                return Optimum(*map(np.array, (found.col_value, found.row_dual, found.col_dual)))
-        raise Unsolved(highs.modelStatusToString(highs.getModelStatus()).lower())
+            if found := _optimum(self._highs, program, basis):
+                self._basis = self._highs.getBasis()
+                return found
+        status = self._highs.modelStatusToString(self._highs.getModelStatus()).lower()
+        if status != INFEASIBLE:
+            scaled, rows, columns = _scaled(program)
+            for options in _LAST_RESORTS:
+                if found := _optimum(_highs(_OPTIONS | options), scaled):
+                    values, row_duals, column_duals = found
+                    return Optimum(values * columns, row_duals * rows, column_duals / columns)
+        raise Unsolved(status)
+
+
+def _optimum(highs: Any, program: Program, basis: Any = None) -> Optimum | None:
+    _pass(highs, program, np.zeros(len(program.gains), bool))
+    if basis is not None and highs.setBasis(basis) == _ERROR:
+        return None
+    if highs.run() == _ERROR or highs.getModelStatus() != _OPTIMAL:
+        return None
+    found = highs.getSolution()
+    return Optimum(*map(np.array, (found.col_value, found.row_dual, found.col_dual)))
+
+
+def _scaled(program: Program) -> tuple[Program, np.ndarray, np.ndarray]:
+    """With entries near 1, and the factors of its rows and columns.
+
+    A tiny step is solved in tiny units, in which far limits are too far, so those come nearer.
+    """
+    matrix, rows, columns = (
+        program.matrix,
+        np.ones(program.matrix.shape[0]),
+        np.ones(len(program.gains)),
+    )
+    for _ in range(4):
+        by_row, by_column = (abs(matrix).max(axis).toarray().ravel() ** 0.5 for axis in (1, 0))
+        by_row, by_column = (1 / np.where(each > 0, each, 1) for each in (by_row, by_column))
+        matrix = (matrix * by_row[:, None] * by_column).tocsc()
+        rows, columns = rows * by_row, columns * by_column
+
+    def near(bounds: tuple[np.ndarray, np.ndarray], factors: np.ndarray) -> tuple[Any, Any]:
+        low, high = (np.where(np.isinf(b), b, (b * factors).clip(-_FAR, _FAR)) for b in bounds)
+        return low, high
+
+    bounds = near(program.columns, 1 / columns), near(program.rows, rows)
+    return Program(program.gains * columns, matrix, *bounds), rows, columns
 
 
 def best_in_whole_numbers(program: Program, is_whole: np.ndarray) -> np.ndarray | None:
