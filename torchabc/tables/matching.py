@@ -1,5 +1,6 @@
 """Decides how a table's labels are read, by trying each reading on the calendar."""
 
+import contextlib
 import functools
 import re
 from calendar import isleap
@@ -13,7 +14,7 @@ from torchabc.tables import words
 from torchabc.tables.cells import name_key, plain
 from torchabc.tables.dates import Stamp
 from torchabc.tables.evidence import Evidence, ambiguous, some
-from torchabc.tables.gathering import Mismatch, Plan, Record, anchor_days, moment, one_row_each
+from torchabc.tables.gathering import DAY, Mismatch, Plan, Record, anchor_days, moment, one_row_each
 from torchabc.tables.keys import SeriesFile
 from torchabc.tables.table import Column
 from torchabc.tables.timeline import (
@@ -84,8 +85,9 @@ def match_rows(task: Task) -> Match:
     task = task._replace(calendar=calendar)
     readings, faults = _readings(candidates, task._replace(holds=False))
     if not readings and task.holds:
-        readings, more = _readings(candidates, task)
-        faults = more if len(candidates) == 1 else faults
+        # 2030-01-02 is a month's second third only where that fits the periods one by one.
+        candidates = [each for each in candidates if not each.by_thirds] or candidates
+        readings, faults = _readings(candidates, task)
         if readings:
             _check_coarser(readings[0], candidates, task)
     if not readings:
@@ -108,7 +110,8 @@ def _readings(candidates: list[Timeline], task: Task) -> tuple[list[_Reading], l
 def _check_coarser(reading: _Reading, candidates: list[Timeline], task: Task) -> None:
     """01/01, 01/02 and 01/03 may be three months, or too few days."""
     for other in candidates:
-        if other.order != reading.timeline.order and _is_regular(other, task.calendar):
+        record = _regular_record(other, task.calendar)
+        if record and reading.record and (record.step or DAY) < (reading.record.step or DAY):
             example = f"the order in dates such as {other.text(-1)!r}"
             too_few = f"{other.order}, with too few rows"
             raise ambiguous(example, reading.timeline.order, too_few, DATE_ORDER_KEY)
@@ -334,7 +337,7 @@ def _choose(
     if chosen.record and not chosen.record.regular and not chosen.match.yearless:
         fitting = {reading.timeline.order for reading in readings}
         for timeline in candidates:
-            if timeline.order not in fitting and _is_regular(timeline, calendar):
+            if timeline.order not in fitting and _regular_record(timeline, calendar):
                 raise ambiguous(
                     example, f"{chosen.timeline.order}, with gaps,", timeline.order, DATE_ORDER_KEY
                 )
@@ -350,14 +353,12 @@ def _choose(
     return chosen
 
 
-def _is_regular(timeline: Timeline, calendar: Calendar) -> bool:
-    try:
-        return (
-            all(s.year for s in timeline.stamps)
-            and _record(timeline, calendar, as_pattern=False).regular
-        )
-    except Mismatch:
-        return False
+def _regular_record(timeline: Timeline, calendar: Calendar) -> Record | None:
+    with contextlib.suppress(Mismatch):
+        if all(stamp.year for stamp in timeline.stamps):
+            record = _record(timeline, calendar, as_pattern=False)
+            return record if record.regular else None
+    return None
 
 
 def _account_for_rows(reading: _Reading, task: Task) -> None:

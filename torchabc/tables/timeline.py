@@ -34,6 +34,10 @@ class Timeline(NamedTuple):
     order: str  # in words; empty if the labels can be read in one way only
     at_ends: bool  # whether a time of day marks the end of its row's stretch
 
+    @property
+    def by_thirds(self) -> bool:
+        return sorted(self.order) in (["m", "t"], ["m", "t", "y"])
+
     def shown(self, row: int) -> str:
         return f"{self.column.places[row]}: {self.text(row)!r}"
 

@@ -50,6 +50,10 @@ class Solution(NamedTuple):
     most_gain: float
 
 
+def _has_slack(rows: Rows) -> bool:
+    return rows.limit[1] not in (BALANCE, CEILING, EITHER)
+
+
 class Programs:
     """Where limits may be broken at a cost, staying where it is always solves a program.
 
@@ -62,8 +66,8 @@ class Programs:
         self._right = -np.concatenate([rows.value for rows in model.rows])
         self._balances = self._where(lambda rows: rows.limit[1] == BALANCE)
         self._optional = self._where(lambda rows: rows.limit[1] == EITHER)
-        loose = [rows for rows in model.rows if rows.limit[1] not in (BALANCE, CEILING, EITHER)]
-        self._loose = np.flatnonzero(self._where(lambda rows: any(rows is each for each in loose)))
+        loose = list(filter(_has_slack, model.rows))
+        self._loose = np.flatnonzero(self._where(_has_slack))
         paid = [aim.pays_costs and rows.cost is not None for rows in loose]
         costs = (
             r.cost if pays else aim.breach_cost(r) for r, pays in zip(loose, paid, strict=True)

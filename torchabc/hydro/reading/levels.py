@@ -141,7 +141,8 @@ def read_levels(
     with reading.in_file(str(path)) as evidence:
         table = open_table(path, evidence)
         named = {name_key(column.header): column for column in table.columns}
-        if {"plant", "outflowm3s" if outflows else "levelendm"} <= named.keys():
+        marks = ["outflowm3s"] if outflows else ["levelendm", "storageendhm3"]
+        if "plant" in named and named.keys() & marks:
             blocks = _schedule_blocks(case, named, outflows, reading)
         else:
             columns = plant_columns(case, table)
@@ -189,7 +190,8 @@ def _schedule_blocks(
         by_levels = case.plants[case.plant_names.index(plant)].by_levels
         name = "outflowm3s" if outflows else "levelendm" if by_levels else "storageendhm3"
         if name not in named:
-            raise ValueError(f"plant {plant!r} has no levels, and there is no storage_end_hm3")
+            column = "level_end_m" if by_levels else "storage_end_hm3"
+            raise ValueError(f"plant {plant!r} needs figures in the column {column}")
         return name
 
     def cell(name: str, row: int) -> str:

@@ -37,12 +37,13 @@ def cascade_problem(case: Case, formulation: str, arguments: Mapping[str, Any]) 
         grown = PAPER_EVALS * max(1.0, len(scheduling.bounds) / PAPER_VARIABLES)
         completed["max_evals"] = min(MOST_DEFAULT_EVALS, math.ceil(grown / 10_000) * 10_000)
     steps, evaluations = (9e-4 + 3e-4 * size, 3e-6 * size), (2e-7 * size, 1e-8 * size)
+    compilation = min(0.5 * len(case.river), 1 + 0.1 * len(case.river))  # like plants share code
     return StudyProblem(
         name=case.name,
         groups=case.scenarios,
         make=partial(Scheduling, case, formulation),
         arguments=completed,
-        cost=Cost(steps, evaluations, 0.5 * len(case.river)),
+        cost=Cost(steps, evaluations, compilation),
         quantity=case.quantity,
         readable=scheduling.readable,
     )
