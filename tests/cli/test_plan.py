@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 from outputs import command, read_csv, read_scalars, read_summary
-from rivers import POND, with_line
+from rivers import POND, case_from, with_line
 
 from torchabc import hydro
 from torchabc.hydro.model.limits import Conflict, Easing

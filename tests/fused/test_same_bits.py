@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from published import random_river
 from rivers import TWO_BRANCHES, case_from, short_cascade, with_line
 from support import BOX, DATA, Ranking, Spy, assert_same, doubles, drive_colony, sphere
 from torch.overrides import has_torch_function
@@ -254,6 +255,14 @@ def test_cascades(make, formulation, inside):
     case = make()
     problem = Scheduling(case, formulation, [run % len(case.scenarios) for run in range(3)])
     assert_same_search(problem, None, torchabc.maximize, sources=37, accept_ties=True)
+
+
+@pytest.mark.parametrize(
+    ("seed", "formulation"), [(2, "corridor"), (11, "corridor"), (11, "paper")]
+)
+def test_published_cascades(seed, formulation, inside):
+    case = hydro.load_case(random_river(seed, by_levels=0.5, members=3) | {"power_min": 20})
+    assert_same_search(Scheduling(case, formulation, range(3)), None, torchabc.maximize)
 
 
 def test_a_cascade_in_the_sequential_order_with_further_constraints():
