@@ -1,6 +1,7 @@
 import re
 import runpy
 import subprocess
+import tomllib
 
 import pytest
 from support import EXAMPLES, assert_same
@@ -121,3 +122,12 @@ def test_the_links_in_the_docs_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
         target = page.parent / (name or page.name)
         assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)
+
+
+def test_the_planners_guide_starts_with_a_case_that_does_what_it_says():
+    guide = (EXAMPLES.parent / "docs" / "schedule-your-cascade.md").read_text(encoding="utf-8")
+    dam, _, town, *_ = re.findall(r"(?s)```toml\n(.*?)```", guide)
+    storages = torchabc.hydro.plan(tomllib.loads(dam), workers=1).schedules["base"].levels[0]
+    assert storages[1] == 0 and storages[-1] == 70
+    with_town = tomllib.loads(f'{dam}downstream = "Town"\n{town}')
+    assert torchabc.hydro.plan(with_town, workers=1).proven

@@ -213,3 +213,9 @@ def test_a_curve_is_held_beyond_its_ends_with_a_warning():
         1,
         1,
     ]
+
+
+def test_half_a_point_is_not_taken_for_a_header_in_silence(caplog):
+    Path("t.csv").write_text("storage,worth\n,0\n60,90\n100,140\n")
+    hydro.load_case(small_river(end_value_curve={"file": "t.csv"}))
+    assert "like half a point" in caplog.text

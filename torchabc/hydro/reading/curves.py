@@ -187,6 +187,9 @@ def _from_grid(
     curve = _checked(list(map(Point, axes[0], axes[1], places)), form)
     if not keys.columns and not any(map(_looks_like, columns, kinds)):
         _doubt_the_order(columns, axes, kinds, form, evidence)
+    headers = [plain(column.header) for column in columns]
+    if keys.header_row is None and "" in headers and any(map(readings, headers)):
+        evidence.doubt("its header has a number and a gap, like half a point", "header_row = ...")
     if keys.header_row is None and [(c.header, plain(c.cells[0])) for c in columns] == _UNNAMED:
         evidence.doubt(
             "0 and 1 are taken for a point, but may name the columns", "header_row = ..."
