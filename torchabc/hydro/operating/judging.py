@@ -117,7 +117,9 @@ def _described(schedules: list[Schedule], foresight: float) -> dict[str, Any]:
         "worst_objective": worst.objective,
         "mean_spill_hm3": float(np.mean([float(s.spill_hm3.sum()) for s in schedules])),
         "break_a_limit": sum(not schedule.feasible for schedule in schedules),
-        "miss_firm_power": sum(any(b.limit == "power_min" for b in s.breaches) for s in schedules),
+        "miss_firm_power": sum(
+            any(b.limit == "power_min" for b in s.breaches + s.shortfalls) for s in schedules
+        ),
     }
 
 

@@ -145,7 +145,9 @@ def _method_table(case: Case, operation: Operation, statistics: Statistics) -> T
             ]
         )
     headers = ["Method", "Mean objective", "Of foresight", "Worst", "Spill, hm³", "Breaks a limit"]
-    note = "Spill is a mean scenario's. Missing firm power counts as breaking a limit too."
+    note = (
+        "Spill is a mean scenario's. Missing firm power breaks a limit too, unless it has a cost."
+    )
     return Table("In the held-out scenarios", [*headers, "Misses firm power"], rows, note=note)
 
 

@@ -1,6 +1,8 @@
 """What a linear program leaves open: which of two rows is to hold, and how to share a shortfall."""
 
 import contextlib
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,9 @@ import numpy as np
 from torchabc.hydro.planning.solver import Optimum, Program, Solver, Unsolved, best_in_whole_numbers
 
 _NOTHING = 1e-8
-_MOST_BRANCHED, _MOST_DIVES, _MOST_LEVELLINGS = 2000, 20, 12
+_MOST_BRANCHED, _MOST_DIVES, _MOST_LEVELLINGS = 800, 8, 12
+
+Choice = Callable[[np.ndarray], np.ndarray]  # from the values, a side for each pair
 
 
 class Eithers(NamedTuple):
@@ -35,59 +39,66 @@ def with_sides_chosen(
 ) -> tuple[Program, Optimum]:
     """Where its optimum breaks both rows of a pair, one is imposed and it is solved again.
 
-    That is the one that holds at present, unless `branching` finds a better choice.
+    That is the one that holds at present. With `branching`, it is the best of several choices.
     """
-    imposed, holds = np.zeros(len(eithers.kinds), bool), eithers.right > -_NOTHING
-    branched = None
-    for dive in range(_MOST_DIVES + 1):
+    if not eithers.broken(program, found.values).any():
+        return program, found
+    holds = eithers.right > -_NOTHING
+
+    def nearest(values: np.ndarray) -> np.ndarray:
+        return np.asarray(eithers.excesses(program, values).argmin(0))
+
+    def present(values: np.ndarray) -> np.ndarray:
+        return np.where(holds[0] == holds[1], nearest(values), holds[1])
+
+    if not branching:
+        return _dived(program, found, eithers, solver, present)
+    choices: list[Choice] = [present, nearest, lambda _: np.zeros(len(eithers.kinds))]
+    if (branched := _branched(program, found, eithers)) is not None:
+        choices.append(lambda _: nearest(branched))
+    results, failure = [], Unsolved()
+    for choice in choices:
+        try:
+            results.append(_dived(program, found, eithers, solver, choice))
+        except Unsolved as status:
+            failure = status
+    if not results:
+        raise failure
+    return max(results, key=lambda result: float(program.gains @ result[1].values))
+
+
+def _dived(
+    program: Program, found: Optimum, eithers: Eithers, solver: Solver, choice: Choice
+) -> tuple[Program, Optimum]:
+    imposed = np.zeros(len(eithers.kinds), bool)
+    for dive in itertools.count():
         if not (broken := eithers.broken(program, found.values) & ~imposed).any():
             break
-        if branching and not dive:
-            branched = _branched(program, found, eithers, broken)
-        excesses = eithers.excesses(program, found.values if branched is None else branched)
-        sides = excesses[1] < excesses[0]
-        if branched is None:
-            sides = np.where(holds[0] == holds[1], sides, holds[1])
-        else:
-            broken |= _wider(eithers, broken) & ~imposed
-        broken = broken if dive < _MOST_DIVES else ~imposed
-        program, imposed = eithers.imposed(program, broken, sides), imposed | broken
+        if dive >= _MOST_DIVES:  # it only moves from period to period
+            broken = np.isin(eithers.kinds, eithers.kinds[broken]) & ~imposed
+        program, imposed = eithers.imposed(program, broken, choice(found.values)), imposed | broken
         found = solver.solve(program)
     return program, found
 
 
-def _wider(eithers: Eithers, broken: np.ndarray) -> np.ndarray:
-    """A pair that is mended in one period tends to break in another."""
-    alike = np.isin(eithers.kinds, eithers.kinds[broken])
-    return alike if alike.sum() <= _MOST_BRANCHED else broken
-
-
-def _branched(
-    program: Program, found: Optimum, eithers: Eithers, broken: np.ndarray
-) -> np.ndarray | None:
+def _branched(program: Program, found: Optimum, eithers: Eithers) -> np.ndarray | None:
     """A variable of 0 or 1 for each pair lets one of its rows be exceeded by a large amount."""
-    width, excesses = len(program.gains), eithers.excesses(program, found.values)
-    large = 4 * max(abs(excesses).max(), abs(eithers.right).max())
-    pairs = np.zeros_like(broken)
-    while (broken := broken & ~pairs).any():
-        pairs |= _wider(eithers, broken)
-        if (count := int(pairs.sum())) > _MOST_BRANCHED:
-            return None
-        copies = program.matrix.tocsr()[eithers.rows[:, pairs].ravel()].tocoo()
-        entries = (
-            np.append(copies.row, np.arange(2 * count)),
-            np.append(copies.col, width + np.tile(np.arange(count), 2)),
-            np.append(copies.data, np.repeat([-large, large], count)),
-        )
-        most = (eithers.right[:, pairs] + [[0], [large]]).ravel()
-        whole = program.extended(
-            (np.zeros(count), np.ones(count)), entries, (np.full(2 * count, -np.inf), most)
-        )
-        if (values := best_in_whole_numbers(whole, np.arange(width + count) >= width)) is None:
-            return None
-        chosen = values[:width]
-        broken = eithers.broken(program, chosen)
-    return chosen
+    width, broken = len(program.gains), eithers.broken(program, found.values)
+    alike = np.isin(eithers.kinds, eithers.kinds[broken])
+    pairs = alike if alike.sum() <= _MOST_BRANCHED else broken
+    if (count := int(pairs.sum())) > _MOST_BRANCHED:
+        return None
+    large = 2 * max(abs(eithers.excesses(program, found.values)).max(), abs(eithers.right).max())
+    copies = program.matrix.tocsr()[eithers.rows[:, pairs].ravel()].tocoo()
+    entries = (
+        np.append(copies.row, np.arange(2 * count)),
+        np.append(copies.col, width + np.tile(np.arange(count), 2)),
+        np.append(copies.data, np.repeat([-large, large], count)),
+    )
+    rows = np.full(2 * count, -np.inf), (eithers.right[:, pairs] + [[0], [large]]).ravel()
+    whole = program.extended((np.zeros(count), np.ones(count)), entries, rows)
+    values = best_in_whole_numbers(whole, np.arange(width + count) >= width)
+    return None if values is None else values[:width]
 
 
 def levelled(
@@ -121,7 +132,9 @@ def levelled(
             found = Solver().solve(bounded)
             if (broken := eithers.broken(bounded, found.values)).any():
                 sides = np.argmin(eithers.excesses(program, values), 0)
-                program = eithers.imposed(program, _wider(eithers, broken), sides)
+                program = eithers.imposed(
+                    program, np.isin(eithers.kinds, eithers.kinds[broken]), sides
+                )
                 continue
             values = found.values[:width]
             program.columns[1][own] = found.values[width + kind]

@@ -17,6 +17,7 @@ from torchabc.hydro.planning.valuation import STEPS, valuation
 from torchabc.study.runner import Stage
 
 _MOST_TRIED = 8
+_MOST_EASED = 2500  # plants times periods
 _NEGLIGIBLE = 1e-6
 
 
@@ -39,10 +40,14 @@ def find_conflicts(case: Case, scenario: int, levels: Tensor, stage: Stage) -> l
     limits = broken + sorted(others, key=lambda key: -float(slopes[key].abs().sum()))
 
     def eased(keys: list[Key]) -> dict[Key, Easing]:
-        own = _Easer(case, scenario, stage, keys)
-        found = own.simulate(
-            own.polish(levels, radii(1, 1e-8, 3 if is_linear(case) else 30) + SETTLING).best
-        )
+        own, best = _Easer(case, scenario, stage, keys), levels
+        if not is_linear(case):
+            best = own.polish(levels, radii(1, 1e-8, 30) + SETTLING).best
+        elif (
+            levels.numel() <= _MOST_EASED
+        ):  # beyond that, only the schedule's own shortfall is told
+            best = own.polish(levels, [1.0, 1.0, *SETTLING]).best
+        found = own.simulate(best)
         if found.violation_without(keys).item() > 0:
             return {}
         amounts = {key: found.excesses[key][:, 0, 0] for key in keys}

@@ -4,6 +4,7 @@ Where limits must be missed, the river still runs downhill and the shortfall is 
 periods. Of equally good schedules, the one that keeps the water is taken.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,16 +15,16 @@ from torch import Tensor
 from torchabc.colony.ranking import Scores
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, PlantData
-from torchabc.hydro.model.limits import ALL_PLANTS, LEVELS, LIMITS, Key
+from torchabc.hydro.model.limits import LEVELS, LIMITS, Key
 from torchabc.hydro.model.schedule import Simulation
 from torchabc.hydro.planning.linear_model import BACKFLOW, BALANCE, EITHER, LinearModel, is_linear
 from torchabc.hydro.planning.polishing import AT_ONCE, SETTLING, Polisher, Terms, radii
 from torchabc.hydro.planning.program import Aim
 from torchabc.study.runner import Stage
 
-# Beside an operating limit, what it weighs to miss a level by as much water, and to ask for a flow
-# that cannot be made.
-_LEVEL_WEIGHT, _IMPOSSIBLE_WEIGHT = 30.0, 1e4
+# Beside an operating limit and for each plant, what it weighs to miss a demand, to miss a level by
+# as much water, and to ask for a flow that cannot be made.
+_DEMAND_WEIGHT, _LEVEL_WEIGHT, _IMPOSSIBLE_WEIGHT = 2.0, 10.0, 2000.0
 _IMPOSSIBLE = BACKFLOW, "pump_max", "outflow_max_curve"
 _NOTICEABLE = 1e-6  # a share of the active storage
 
@@ -110,17 +111,22 @@ class _Mender(Polisher):
         )
 
     def _weight(self, limit: Key) -> Tensor:
-        plants = {plant.name: plant.data for plant in self.river}
-        data, key = plants[self.river[0].name if limit[0] == ALL_PLANTS else limit[0]], limit[1]
+        (name, key), count = limit, len(self.river)
+        place = self._places.get(name, 0)  # any will do for the cascade's firm power
+        data = self.river[place].data
         length = data.days / data.days.mean(0)
         if key in _IMPOSSIBLE:
-            return _IMPOSSIBLE_WEIGHT * length
+            return _IMPOSSIBLE_WEIGHT * count * length
         if LIMITS[key].role == LEVELS:
-            return (
-                _LEVEL_WEIGHT * _hm3_per_excess(data, key) / (HM3_PER_M3S_DAY * data.days.mean(0))
-                + 0 * length
-            )
+            flow = _hm3_per_excess(data, key) / (HM3_PER_M3S_DAY * data.days.mean(0))
+            return (_LEVEL_WEIGHT * count * flow).expand_as(length)
+        if key == "demand":  # it has first call, before all that lies below
+            return _DEMAND_WEIGHT * (count - place) * length
         return length if LIMITS[key].times_a_day is None else torch.ones_like(length)
+
+    @functools.cached_property
+    def _places(self) -> dict[str, int]:
+        return {plant.name: place for place, plant in enumerate(self.river)}
 
 
 def _hm3_per_excess(data: PlantData, key: str) -> Tensor:

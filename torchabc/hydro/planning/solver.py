@@ -12,7 +12,7 @@ _ERROR, _OPTIMAL = highspy.HighsStatus.kError, highspy.HighsModelStatus.kOptimal
 _OPTIONS: dict[str, Any] = {"output_flag": False, "threads": 1, "solver": "simplex"}
 _OPTIONS |= {"simplex_dual_edge_weight_strategy": 1}
 # A count of nodes, and not a time, so that a plan is the same on every machine.
-_BRANCHING: dict[str, Any] = {"solver": "choose", "mip_max_nodes": 300, "mip_rel_gap": 1e-6}
+_BRANCHING: dict[str, Any] = {"solver": "choose", "mip_max_nodes": 100, "mip_rel_gap": 1e-6}
 _LAST_RESORTS: list[dict[str, Any]] = [{}, {"presolve": "off", "simplex_strategy": 4}]  # primal
 _NO_DUAL, _FAR = 1e-9, 1e9
 INFEASIBLE = "infeasible"
