@@ -149,6 +149,25 @@ def test_a_backflow_that_the_losses_force_is_called_impossible(kind):
     assert "cannot be carried out" in schedule.warnings[0]
 
 
+@pytest.mark.parametrize("kind", [{"level_start": 105, "level_min": 105.2}, {"storage_min": 52}])
+def test_a_lowest_level_gives_way_before_the_river_runs_backwards(kind):
+    plan = hydro.plan(small_river(4, **kind), **QUICK)
+    schedule = plan.schedules["base"]
+    assert outflows(schedule)[:2] == pytest.approx([0, 0], abs=1e-6) and not schedule.warnings
+    assert [(each.period, each.limit[-4:]) for each in schedule.breaches] == [
+        (1, "_min"),
+        (2, "_min"),
+    ]
+    (conflict,) = plan.conflicts["base"]
+    assert conflict.alone.amount == pytest.approx(schedule.breaches[0].amount)
+
+
+def test_a_highest_level_gives_way_before_more_is_released_than_can_be():
+    schedule = planned(small_river(2, inflow=[900, 0], outflow_max_curve=[[0, 200], [500, 200]]))
+    assert outflows(schedule) == pytest.approx([200, 200])
+    assert [each.limit for each in schedule.breaches] == ["storage_max"]
+
+
 @pytest.mark.parametrize("kind", [{"level_start": 105}, {}], ids=["levels", "volumes"])
 @pytest.mark.parametrize("price", [-5, 0])
 def test_of_equally_good_plans_it_takes_the_one_that_keeps_the_water(kind, price):

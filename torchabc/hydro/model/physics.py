@@ -91,6 +91,11 @@ def supply(data: PlantData, flow: Tensor) -> Tensor | None:
     return flow.relu().minimum(data.limits["demand"]) if "demand" in data.limits else None
 
 
+def left(water: Passage) -> Tensor:
+    """What was `leaving`."""
+    return water.outflow if water.supply is None else water.outflow + water.supply
+
+
 def since_before(data: PlantData, outflows: Tensor) -> Tensor:
     """With the outflow before the first period. If that is unknown, the first stands in for it."""
     before = outflows[:1] if data.outflow_before is None else data.outflow_before

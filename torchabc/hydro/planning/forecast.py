@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchabc.checks import check_integer
+from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Simulation, levels_after
 
@@ -25,8 +26,7 @@ def with_mean_release(case: Case, levels: Tensor, common: int) -> Tensor:
     members, flows = list(range(len(levels))), {}
     for plant, water in zip(case.river, Simulation(case, members, levels).waters, strict=True):
         if plant.data.has_storage:
-            leaving = water.outflow if water.supply is None else water.outflow + water.supply
-            flows[plant.name] = leaving.mean(1).flatten()
+            flows[plant.name] = physics.left(water).mean(1).flatten()
     nothing = {name: torch.zeros_like(flow) for name, flow in flows.items()}
     shared = torch.stack([levels_after(case, member, flows, nothing) for member in members])
     return torch.cat([shared[..., :common], levels[..., common:]], 2)

@@ -160,14 +160,14 @@ def _add_schedules(
         polisher or Polisher(case, scenarios, stage),
         1 if is_linear(case) else valuation.STEPS,
     )
-    worth = valuation.valuation(polisher, done.levels, steps=steps)
+    worth = valuation.valuation(polisher, done.within_range, steps=steps)
     for row, scenario in enumerate(scenarios):
         name, schedule = case.scenarios[scenario], simulation.schedule(row)
         water, plan.limit_values[name] = worth.water[row, case.file_order], {}
         if not schedule.feasible:
             water = torch.full_like(water, torch.nan)
             if not plan.common and (
-                found := find_conflicts(case, scenario, done.levels[row], stage)
+                found := find_conflicts(case, scenario, done.within_range[row], stage)
             ):
                 plan.conflicts[name] = found
         elif plan.common and simulation.violation.any():

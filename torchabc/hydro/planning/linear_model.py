@@ -95,7 +95,6 @@ class LinearModel:
         self._river = river = [_with_limits_as_leaves(p) for p in river] if pricing else river
         self.roles = [self._roles_of(place, water) for place, water in enumerate(waters)]
         self.storage = np.concatenate([roles.end.value for roles in self.roles])
-        self.power = np.concatenate([roles.power.value for roles in self.roles])
         self.rows: list[Rows] = []
         self.eithers: list[tuple[int, int]] = []
         self._excesses: list[Tensor] = []
@@ -204,8 +203,7 @@ class LinearModel:
             plant, {n: self._waters[n].arrival.detach() for n in plant.upstream}
         )
         change = roles.end.leaf - roles.start.leaf
-        surplus = water.outflow - physics.leaving(plant.data, inflow, change, water[:2])
-        surplus = surplus if water.supply is None else surplus + water.supply
+        surplus = physics.left(water) - physics.leaving(plant.data, inflow, change, water[:2])
         rows = self._add((plant.name, BALANCE), surplus, roles.variables)
         rows.value[:] = 0  # it holds, but for rounding errors
         for above in plant.upstream:

@@ -44,13 +44,17 @@ class Terms(NamedTuple):
 
     past: int = 0  # the first periods, whose levels stay as they are
     common: int = 0  # the first periods, in which all rows have the same releases
+    levels_give: bool = False  # whether they may pass their limits, though never at the end
+
+
+USUAL = Terms()
 
 
 class Polisher:
     """It seeks the best objective. Of each limit's excess, it overlooks what is `allowed`.
 
     Attributes:
-        bounds: After a step `AT_ONCE`, the most that each row's program could gain.
+        bounds: After a step `AT_ONCE`, the most that each row's objective can be.
     """
 
     def __init__(
@@ -58,7 +62,7 @@ class Polisher:
         case: Case,
         scenarios: list[int],
         stage: Stage,
-        terms: Terms = Terms(),  # noqa: B008
+        terms: Terms = USUAL,
         allowed: Mapping[Key, Tensor] = {},
     ) -> None:
         self._case, self._scenarios, self.stage = case, scenarios, stage
@@ -70,7 +74,7 @@ class Polisher:
         room = (self.storages(self.high) - self.storages(self.low)).max(0)
         # Without any storage there is nothing to change, but the duals still need a scale.
         self.active = np.where(room > 0, room, 1.0)
-        self._loose = self._loosen() if terms.common else []
+        self._loose = self._loosen() if terms.common or terms.levels_give else []
         self.least, self.most = self.storages(self.low), self.storages(self.high)
 
     def simulate(self, levels: Tensor) -> Simulation:
@@ -99,7 +103,7 @@ class Polisher:
         return Round(best, levels, torch.stack(course))
 
     def optimum(self, levels: Tensor) -> Tensor:
-        """Of a linear case, or the best near these levels. It is for when they are not yet good."""
+        """That of a linear case. For any other, the best that a round from these levels finds."""
         shares = [AT_ONCE] if is_linear(self._case) else radii(1, 1e-8, 50)
         best, last, _ = self.polish(levels, shares + SETTLING)
         return torch.where(self.is_as_good(last, best), last, best)  # it may be the more even
@@ -110,16 +114,16 @@ class Polisher:
         """Rows that stand still are taken out of `moving`."""
         model = self.model(simulation)
         solutions = self.solve(model, self._aim(model, share), share, sorted(moving))
-        for row in sorted(moving):
-            change = abs(solutions[row].storage_change).max() if row in solutions else math.nan
-            if share == AT_ONCE:
-                self.bounds[row] = model.worth[self._group_of(row)].mean() + (
-                    solutions[row].most_gain if row in solutions else math.nan
-                )
-            if change < _STANDING_STILL * min(share, 1) * self.active[row] or (
-                share == AT_ONCE and row not in solutions
+        for row, solution in solutions.items():
+            if (
+                abs(solution.storage_change).max()
+                < _STANDING_STILL * min(share, 1) * self.active[row]
             ):
-                moving.remove(row)
+                moving.discard(row)
+            if share == AT_ONCE:
+                self.bounds[row] = model.worth[self._group_of(row)].mean() + solution.most_gain
+        if share == AT_ONCE:  # the others cannot keep their limits
+            moving.intersection_update(solutions)
         if self._terms.common and moving:
             moving.update(range(len(levels)))
         return self.moved(levels, model, solutions)
@@ -134,7 +138,8 @@ class Polisher:
     def gaining(self, model: LinearModel, share: float) -> Aim:
         low, high = self._bounds(model, share)
         # The power may fall to 0, or stay below it where the outflow is negative.
-        low[2 * len(model.power) : 3 * len(model.power)] = -model.power.clip(0)
+        for roles in model.roles:
+            low[roles.power.columns] = -roles.power.value.clip(0)
         aim = Aim(model.gradient, low, high, lambda rows: BREACH_COST, pays_costs=True)
         if share < AT_ONCE:
             return aim
@@ -200,7 +205,7 @@ class Polisher:
     def is_as_good(self, levels: Tensor, other: Tensor) -> Tensor:
         """[rows, 1, 1], but for rounding errors."""
         new, old = (_noted(self.scores(self.simulate(each))) for each in (levels, other))
-        as_much = new[0] >= old[0] - _AS_GOOD * old[0].abs() - 1e-12
+        as_much = new[0] >= old[0] - _AS_GOOD * old[0].abs() - 1e-9
         return ((new[1] < old[1]) | ((new[1] == old[1]) & as_much)).view(-1, 1, 1)
 
     def _aim(self, model: LinearModel, share: float) -> Aim:
@@ -224,17 +229,20 @@ class Polisher:
         return list(range(len(self._scenarios))) if self._terms.common else [row]
 
     def _loosen(self) -> list[Key]:
-        """A common release may leave a reservoir too full or too low, so those limits get rows."""
-        loose = []
+        """Limits on levels become rows. A common release may leave a reservoir at any level."""
+        loose, common = [], self._terms.common
         for place, (name, _, _, data) in enumerate(self.river):
+            is_open = data.level_end is None or common == self._case.periods
+            low, high = (
+                each[:, place, : None if is_open else -1] for each in (self.low, self.high)
+            )
             if data.has_storage:
-                is_open = data.level_end is None or self._terms.common == self._case.periods
-                periods = slice(None if is_open else -1)
-                self.low[:, place, periods], self.high[:, place, periods] = -math.inf, math.inf
+                low.clamp_(max=-math.inf if common else float(data.storage_curve.x[0]))
+                high += math.inf if common or data.outflow_max_curve else 0
                 loose += [
-                    (name, data.level_key(end)) for end in ("min", "max", "end")[: 2 + is_open]
+                    (name, key) for key in map(data.level_key, ("min", "max", "end")[: 2 + is_open])
                 ]
-        self.active[:] = self.active.max()
+        self.active = np.full_like(self.active, self.active.max()) if common else self.active
         return loose
 
     def _tied(self, model: LinearModel) -> list[Variable]:
@@ -254,9 +262,7 @@ class Polisher:
         apart = value.new_zeros(())
         for plant, water in zip(self.river, simulation.waters, strict=True):
             if plant.data.has_storage:
-                flow = (water.outflow + (0 if water.supply is None else water.supply))[
-                    : self._terms.common
-                ]
+                flow = physics.left(water)[: self._terms.common]
                 apart += physics.counted([flow.amax(1) - flow.amin(1)], physics.TOLERANCE).sum()
         together = -value.mean(), violation.sum() + len(value) * apart
         return Scores(*(each.expand_as(value) for each in together))

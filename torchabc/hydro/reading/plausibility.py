@@ -25,8 +25,7 @@ class _Doubt(NamedTuple):
 
 def doubts(case: Case) -> list[str]:
     """One warning for each kind of doubt, which names all the plants that it concerns."""
-    waters = physics.undisturbed(case.river)
-    natural = [w.outflow if w.supply is None else w.outflow + w.supply for w in waters]
+    natural = list(map(physics.left, physics.undisturbed(case.river)))
     plants: dict[str, list[str]] = {}
     for place in case.file_order:
         plant = case.river[place]
