@@ -124,6 +124,14 @@ def test_a_shortfall_is_spread_evenly_and_the_river_never_runs_backwards(kind, s
     assert {breach.limit for breach in schedule.breaches} == {"outflow_min"}
 
 
+@BOTH_KINDS
+def test_nor_does_it_in_the_schedules_of_the_colony_and_the_reference(kind):
+    river = small_river(outflow_min=20, **kind)
+    found = hydro.optimize(river, runs=3, max_evals=600, reference=True)
+    for schedule in (found.schedules["base"], found.references["base"]):
+        assert min(outflows(schedule)) > -1e-9 and schedule.violation == pytest.approx(60)
+
+
 def test_each_of_two_droughts_and_a_flood_is_spread_evenly():
     small = {"storage_max": 8.64, "storage_start": 0, "storage_end": 0, "outflow_min": 50}
     schedule = planned(small_river(7, inflow=[2, 10, 6, 300, 30, 0, 5], **small))

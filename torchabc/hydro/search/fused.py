@@ -179,10 +179,8 @@ class _PlantCode:
         """What `_note` has written, over the periods."""
         for name in _TOTALS:
             with self._each_bee() as bee:
-                column, so_far = (
-                    self._shared_grid(name).column(bee, self._periods),
-                    self._carried(name),
-                )
+                column = self._shared_grid(name).column(bee, self._periods)
+                so_far = self._carried(name)
                 total = self._tracer.fold(column, rows.SUM, torch.float64)
                 so_far[bee] = total if first else so_far[bee] + total
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.schedule import Schedule, Simulation
+from torchabc.hydro.search.downhill import without_backflow
 from torchabc.hydro.search.formulations import Scheduling
 
 _SHRINK = 0.6
@@ -73,7 +74,8 @@ def _refined(case: Case, scenarios: list[int], levels: Tensor) -> list[Schedule]
     schedules = []
     for first in range(0, len(scenarios), _ROWS):
         rows = slice(first, first + _ROWS)
-        simulation = Simulation(case, scenarios[rows], _refine(case, scenarios[rows], levels[rows]))
+        best = without_backflow(case, scenarios[rows], _refine(case, scenarios[rows], levels[rows]))
+        simulation = Simulation(case, scenarios[rows], best)
         schedules += [simulation.schedule(row) for row in range(len(scenarios[rows]))]
     return schedules
 

@@ -15,6 +15,7 @@ from torchabc.hydro.model.case import Case
 from torchabc.hydro.model.limits import Conflict
 from torchabc.hydro.model.schedule import Schedule, Simulation
 from torchabc.hydro.reading.case_file import CaseLike, as_case
+from torchabc.hydro.search.downhill import without_backflow
 from torchabc.hydro.search.formulations import Scheduling
 from torchabc.hydro.search.reference import check_applicable, reference_schedules
 from torchabc.optimize.result import Result
@@ -73,6 +74,7 @@ def _assessed(case: Case, formulation: str, x: Tensor) -> Iterator[Runs]:
     for scenarios in case.batches(_ASSESSED // runs):
         rows = [scenario for scenario in scenarios for _ in range(runs)]
         levels = Scheduling(case, formulation, rows).levels(x[scenarios].flatten(0, 1).cpu())
+        levels = levels if formulation == "paper" else without_backflow(case, rows, levels)
         found = Simulation(case, rows, levels)
         for first in range(0, len(rows), runs):
             own = slice(first, first + runs)
