@@ -317,10 +317,8 @@ class Case:
 
     def batches(self, size: int) -> list[list[int]]:
         """Of the scenarios, each with at most this many plants times periods, or with one."""
-        count, everyone = (
-            max(1, size // (len(self.river) * self.periods)),
-            range(len(self.scenarios)),
-        )
+        count = max(1, size // (len(self.river) * self.periods))
+        everyone = range(len(self.scenarios))
         return [list(everyone[first : first + count]) for first in everyone[::count]]
 
     def only(self, scenarios: Sequence[int]) -> "Case":

@@ -1,7 +1,6 @@
 """A schedule: end levels, and everything that follows from them."""
 
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from torchabc.colony.reductions import ordered_sum
 from torchabc.hydro.model import physics
 from torchabc.hydro.model.case import HM3_PER_M3S_DAY, Case, Plant, PlantData
+from torchabc.hydro.model.cautions import cautions
 from torchabc.hydro.model.limits import ALL_PLANTS, LEVELS, LIMITS, OPERATING, Breach, Key
 
 # How near a limit counts as binding, by the unit of its excess.
@@ -197,7 +197,8 @@ class Simulation:
                 "energy_gwh": physics.energy_of(data, output.power),
             }
             if not data.by_levels:
-                columns |= dict.fromkeys(["level_start_m", "level_end_m", "head_m"], nothing / 0)
+                empty = torch.full_like(nothing, torch.nan)
+                columns |= dict.fromkeys(["level_start_m", "level_end_m", "head_m"], empty)
             if data.price is not None:
                 columns["revenue"] = physics.gain(data, columns["energy_gwh"])
             if self._case.has_wide_schedule:
@@ -221,11 +222,7 @@ class Simulation:
             columns=columns,
             breaches=self._missed(self.excesses, row),
             binding=self._binding(row),
-            warnings=[
-                text
-                for place in order
-                for text in (*self._backflow(place, row), *self._off_curve(place, row))
-            ],
+            warnings=[text for place in order for text in self._cautions(place, row)],
             levels=torch.stack([self.waters[place].level_end[:, row, 0] for place in order]),
             shortfalls=self._missed(self.shortfalls, row),
             cost=float(columns["cost"].sum()) if "cost" in columns else 0.0,
@@ -244,65 +241,26 @@ class Simulation:
         ]
 
     def _binding(self, row: int) -> dict[Key, list[int]]:
-        binding, plants = {}, {plant.name: plant.data for plant in self._river}
-        every = self.excesses | self.shortfalls
+        binding, every = {}, self.excesses | self.shortfalls
         for plant, limit in self._in_file_order(every):
-            excess, data = every[plant, limit][:, row, 0], plants.get(plant)
+            excess = every[plant, limit][:, row, 0]
             met = (excess > -_NEAR[LIMITS[limit].unit]) & (excess <= physics.TOLERANCE)
-            if data is not None:
-                met &= data.can_ease(limit)[:, row, 0]
+            if plant != ALL_PLANTS:
+                met &= self._can_ease[plant, limit][:, row, 0]
             if met.any() and not limit.endswith("_end"):
                 binding[plant, limit] = (met.nonzero().flatten() + 1).tolist()
         return binding
 
-    def _backflow(self, place: int, row: int) -> Iterator[str]:
-        (name, _, _, data), outflow = self._river[place], self.waters[place].outflow[:, row, 0]
-        if not data.pumps and outflow.min() < -physics.TOLERANCE:
-            yield (
-                f"plant {name!r}: the outflow is {outflow.min():.6g} m³/s in"
-                f" {self._case.calendar.name(int(outflow.argmin()))}. Its losses and levels need"
-                " more water than there is, so this cannot be carried out"
-            )
+    @cached_property
+    def _can_ease(self) -> dict[Key, Tensor]:
+        plants = {plant.name: plant.data for plant in self._river}
+        keys = (key for key in self.excesses | self.shortfalls if key[0] in plants)
+        return {(name, key): plants[name].can_ease(key) for name, key in keys}
 
-    def _off_curve(self, place: int, row: int) -> Iterator[str]:
-        (name, _, _, data), water = self._river[place], self.waters[place]
-        level = "level_end_m" if data.by_levels else "the storage"
-        storages = data.storage_curve.extended(
-            torch.cat([water.level_start[:1], water.level_end[-1:]])
-        )
-        head, released = (
-            self._outputs[place].head,
-            water.outflow.clamp_min(0 if data.pumps else -math.inf),
-        )
-        for key, what, values in (
-            ("tailwater_curve", "outflow_m3s", released),
-            ("power_max_curve", "head_m", head),
-            ("coefficient_curve", "head_m", head),
-            ("storage_curve", level, water.level_end),
-            ("area_curve", level, water.level_end),
-            ("outflow_max_curve", f"the mean of {level}", physics.mean_level(water)),
-            ("end_value_curve", "the storage in hm³", storages),
-        ):
-            if (curve := getattr(data, key)) is None or (
-                key == "storage_curve" and not data.by_levels
-            ):
-                continue
-            at = values[:, row, 0]
-            outside = (at < curve.x[0] - physics.TOLERANCE) | (at > curve.x[-1] + physics.TOLERANCE)
-            if not outside.any():
-                continue
-            first = int(outside.nonzero()[0])
-            when, count = (
-                f"in {self._case.calendar.name(first)}",
-                f" ({int(outside.sum())} of {len(at)} periods)",
-            )
-            if values is storages:
-                when, count = ("at the start", "at the end")[first], ""
-            yield (
-                f"plant {name!r}: {what} is {at[first]:.6g} {when}, outside {key} ({curve.x[0]:.6g}"
-                f" to {curve.x[-1]:.6g}), which is"
-                f" {'extrapolated' if key == 'storage_curve' else 'held constant'} there{count}"
-            )
+    def _cautions(self, place: int, row: int) -> list[str]:
+        water = (None if each is None else each[:, row, 0] for each in self.waters[place])
+        head = self._outputs[place].head[:, row, 0]
+        return cautions(self._river[place], physics.Passage._make(water), head, self._case.calendar)
 
 
 def _excesses(data: PlantData, water: physics.Passage, output: physics.Output) -> dict[str, Tensor]:

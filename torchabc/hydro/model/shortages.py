@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchabc.hydro.model import physics
-from torchabc.hydro.model.limits import LIMITS, Key
+from torchabc.hydro.model.limits import LIMITS, Breach, Key
 from torchabc.hydro.model.schedule import Schedule
 
 SPILL = "spill"
@@ -33,10 +33,8 @@ class Risk(NamedTuple):
 
 def shortages(schedule: Schedule) -> list[Shortage]:
     """Of each soft limit that it misses."""
-    plants, missed = (
-        dict(zip(schedule.case.plant_names, schedule.case.plants, strict=True)),
-        defaultdict(list),
-    )
+    plants = dict(zip(schedule.case.plant_names, schedule.case.plants, strict=True))
+    missed = defaultdict[Key, list[Breach]](list)
     for each in schedule.shortfalls:
         missed[each.plant, each.limit].append(each)
     found = []

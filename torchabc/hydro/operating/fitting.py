@@ -143,10 +143,8 @@ class RuleFitting(Problem):
 def _usual_gain(plant: Plant, water: physics.Passage) -> float:
     """Of a period; with what its soft limits cost, since a river may yield no power at all."""
     data, power = plant.data, physics.generate(plant.data, water).power
-    gain, cost = (
-        physics.gain(data, physics.energy_of(data, power)),
-        physics.period_cost(data, water, power),
-    )
+    gain = physics.gain(data, physics.energy_of(data, power))
+    cost = physics.period_cost(data, water, power)
     return float(gain.abs().mean() + cost.mean())
 
 

@@ -47,10 +47,8 @@ def operate(
         workers: The cores for the baselines; by default all.
         options: For the fit, as for `torchabc.maximize`: `device`, `log_dir` and so on.
     """
-    runner, arguments = (
-        Runner(seed, workers, options.pop("seeds", None)),
-        options | {"max_evals": max_evals},
-    )
+    runner = Runner(seed, workers, options.pop("seeds", None))
+    arguments = options | {"max_evals": max_evals}
     return operate_river(runner, as_case(case), hold_out, rule, kind, baselines, runs, arguments)
 
 

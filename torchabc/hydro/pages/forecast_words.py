@@ -32,10 +32,8 @@ def cost_of_uncertainty(plan: Plan) -> float:
 
 
 def release_table(plan: Plan) -> Table:
-    case, words = (
-        next(iter(plan.schedules.values())).case,
-        {"outflow_m3s": "outflow", "supply_m3s": "supply"},
-    )
+    case = next(iter(plan.schedules.values())).case
+    words = {"outflow_m3s": "outflow", "supply_m3s": "supply"}
     flows = {
         f"{name}: {words[column]}": values
         for name, own in common_release(plan).items()

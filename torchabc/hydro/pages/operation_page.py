@@ -20,6 +20,7 @@ from torchabc.hydro.pages.schedule_tables import (
     TITLE,
     breach_table,
     input_tables,
+    level_columns,
     shortfall_tables,
     warning_section,
 )
@@ -81,28 +82,16 @@ def write_operation_page(
 
 
 def release_blocks(schedule: Schedule) -> list[str | Table]:
-    case, rows = schedule.case, []
-    shown = {"Release, m³/s": "outflow_m3s", "Of it spilled": "spill_m3s", "Power, MW": "power_mw"}
+    case, columns = schedule.case, schedule.columns
+    flows = {"Release, m³/s": columns["outflow_m3s"]}
+    flows["Of it spilled"] = columns["spill_m3s"] * (schedule.spills != 0)
+    flows["Power, MW"] = columns["power_mw"]
     if any("demand" in data.limits for data in case.plants):
-        shown["Supply, m³/s"] = "supply_m3s"
-    ends = {level_words(case, n): n for n in range(len(case.river) - len(case.points))}
-    columns = schedule.columns | {
-        "spill_m3s": schedule.columns["spill_m3s"] * (schedule.spills != 0)
-    }
-    for plant, name in enumerate(case.plant_names):
-        level, kind = (
-            level_text(case, plant, float(schedule.levels[plant, 0])),
-            level_words(case, plant),
-        )
-        cells = [fixed(float(columns[key][plant]), 2) for key in shown.values()]
-        rows.append(
-            [
-                name,
-                *cells,
-                *(level if kind == each and name not in case.points else NOTHING for each in ends),
-            ]
-        )
-    headers = ["Plant", *shown, *(f"{word.capitalize()} then, {unit}" for word, unit in ends)]
+        flows["Supply, m³/s"] = columns["supply_m3s"]
+    cells = {name: [fixed(each, 2) for each in own[:, 0].tolist()] for name, own in flows.items()}
+    cells |= level_columns(schedule, "{} then, {}")
+    headers = ["Plant", *(name[0].upper() + name[1:] for name in cells)]
+    rows = list(zip(case.plant_names, *cells.values(), strict=True))
     first, last = (str(edge)[:16] for edge in schedule.case.calendar.edges)
     table = Table(f"From {first} until {last}", headers, rows)
     missed = breach_table(schedule, "Limits that this breaks")._replace(note="")
@@ -190,10 +179,8 @@ def _broken_limits(operation: Operation) -> list[Block]:
         for limit in dict.fromkeys((each.plant, each.limit) for each in schedule.breaches)
     )
     rows = [[*key[:3], limit_name(key[3]), str(count)] for key, count in counts.items()]
-    headers, note = (
-        ["Method", "Scenarios", "Plant", "Limit", "How many"],
-        "summary.json has each amount.",
-    )
+    headers = ["Method", "Scenarios", "Plant", "Limit", "How many"]
+    note = "summary.json has each amount."
     return [Table("", headers, rows, 4, note)] if rows else ["None, in any scenario."]
 
 

@@ -154,10 +154,8 @@ def comparison_table(plan: Plan, others: Mapping[str, Sequence[Schedule]]) -> Ta
     ways, rows, note = {"The plan": list(plan.schedules.values()), **others}, list[list[str]](), ""
     case, left = ways["The plan"][0].case, dict[str, float]()
     for name, own in ways.items():
-        objective, feasible = (
-            float(np.mean([s.objective for s in own])),
-            sum(s.feasible for s in own),
-        )
+        objective = float(np.mean([s.objective for s in own]))
+        feasible = sum(s.feasible for s in own)
         met = f"{feasible} of {len(own)}" if len(own) > 1 else "yes" if feasible else "no"
         left[name] = float(np.mean([float(s.columns["storage_change_hm3"].sum()) for s in own]))
         spill = float(np.mean([float(s.spill_hm3.sum()) for s in own]))

@@ -38,9 +38,9 @@ def yields(schedule: Schedule) -> str:
     """The end of a sentence."""
     case, energy = schedule.case, schedule.energy_gwh
     text = f"yields {fixed(energy, 1) if abs(energy) >= 100 else figure(energy)} GWh"
-    text += (
-        "." if schedule.revenue is None else f", for a revenue of {amount(case, schedule.revenue)}."
-    )
+    if schedule.revenue is not None:
+        text += f", for a revenue of {amount(case, schedule.revenue)}"
+    text += "."
     if more := besides_gain(case):
         text += f" With {more}, that comes to {amount(case, schedule.objective)}."
     return text
@@ -52,6 +52,17 @@ def besides_gain(case: Case) -> str:
     return " and ".join(parts + ["the costs of soft limits"] * case.has_costs)
 
 
+def level_columns(schedule: Schedule, heading: str) -> dict[str, list[str]]:
+    """The last levels, and apart from them the last storages. `heading` takes a word and a unit."""
+    case, columns = schedule.case, dict[str, list[str]]()
+    for plant in range(len(case.river) - len(case.points)):
+        own = columns.setdefault(
+            heading.format(*level_words(case, plant)), [NOTHING] * len(case.river)
+        )
+        own[plant] = level_text(case, plant, float(schedule.levels[plant, -1]))
+    return columns
+
+
 def plant_table(schedule: Schedule, title: str) -> Table:
     case, columns = schedule.case, schedule.columns
     figures = {
@@ -60,21 +71,13 @@ def plant_table(schedule: Schedule, title: str) -> Table:
         "Peak outflow, m³/s": columns["outflow_m3s"].amax(1),
         "Spill, hm³": schedule.spill_hm3,
     }
-    ends = {level_words(case, n): n for n in range(len(case.river) - len(case.points))}
-    more = {headed(case, "Revenue"): columns["revenue"].sum(1)} if case.priced else {}
-    rows = []
-    for plant, name in enumerate(case.plant_names):
-        is_point, end = (
-            name in case.points,
-            level_text(case, plant, float(schedule.levels[plant, -1])),
-        )
-        cells = {key: fixed(float(each[plant]), 2) for key, each in figures.items()}
-        cells |= {str(kind): end if kind == level_words(case, plant) else NOTHING for kind in ends}
-        cells |= {key: fixed(float(each[plant]), 2) for key, each in more.items()}
-        rows.append(
-            [name, *(NOTHING if is_point and "Peak" not in k else c for k, c in cells.items())]
-        )
-    headers = ["Plant", *figures, *(f"End {word}, {unit}" for word, unit in ends), *more]
+    cells = {name: [fixed(each, 2) for each in own.tolist()] for name, own in figures.items()}
+    cells |= level_columns(schedule, "End {}, {}")
+    if case.priced:
+        cells[headed(case, "Revenue")] = list(map(figure, columns["revenue"].sum(1).tolist()))
+    for name in cells.keys() - {"Peak outflow, m³/s"}:
+        cells[name][len(case.river) - len(case.points) :] = [NOTHING] * len(case.points)
+    headers, rows = ["Plant", *cells], list(zip(case.plant_names, *cells.values(), strict=True))
     return Table(title, headers, rows, note=f"Together {fixed(schedule.energy_gwh)} GWh.")
 
 

@@ -57,10 +57,8 @@ def plan(
     case = as_case(case)
     if "formulation" in options:
         raise TypeError("plan() takes no formulation; it always searches the corridor")
-    runner, reference = (
-        Runner(seed, workers, options.pop("seeds", None)),
-        options.pop("reference", False),
-    )
+    runner = Runner(seed, workers, options.pop("seeds", None))
+    reference = options.pop("reference", False)
     if check_flag("reference", reference):
         check_applicable(case)
     found = plan_river(runner, case, runs, max_evals, options, common)
@@ -156,10 +154,8 @@ def _add_schedules(
     polisher: Polisher | None = None,
 ) -> None:
     simulation = Simulation(case, scenarios, done.levels)
-    polisher, steps = (
-        polisher or Polisher(case, scenarios, stage),
-        1 if is_linear(case) else valuation.STEPS,
-    )
+    polisher = polisher or Polisher(case, scenarios, stage)
+    steps = 1 if is_linear(case) else valuation.STEPS
     worth = valuation.valuation(polisher, done.within_range, steps=steps)
     for row, scenario in enumerate(scenarios):
         name, schedule = case.scenarios[scenario], simulation.schedule(row)

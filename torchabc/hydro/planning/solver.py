@@ -131,11 +131,9 @@ def _scaled(program: Program) -> tuple[Program, np.ndarray, np.ndarray]:
 
     A tiny step is solved in tiny units, in which far limits are too far, so those come nearer.
     """
-    matrix, rows, columns = (
-        program.matrix,
-        np.ones(program.matrix.shape[0]),
-        np.ones(len(program.gains)),
-    )
+    matrix = program.matrix
+    rows = np.ones(program.matrix.shape[0])
+    columns = np.ones(len(program.gains))
     for _ in range(4):
         by_row, by_column = (abs(matrix).max(axis).toarray().ravel() ** 0.5 for axis in (1, 0))
         by_row, by_column = (1 / np.where(each > 0, each, 1) for each in (by_row, by_column))
