@@ -91,7 +91,7 @@ def draw(
         size = size or ((7.5, 3.8) if len(panels) == 1 else (12, 3.1 * rows + 0.3))
         figure = Figure(figsize=size, dpi=110, layout=None if quickly else "constrained")
         if quickly:
-            gaps = {"wspace": 0.1 * columns, "hspace": 0.6, "left": 0.85 / size[0], "right": 0.985}
+            gaps = {"wspace": 0.1 * columns, "hspace": 0.6, "left": 0.85 / size[0], "right": 0.97}
             figure.subplots_adjust(top=1 - 0.3 / size[1], bottom=1.0 / size[1], **gaps)
         for place, panel in enumerate(panels, start=1):
             panel(figure.add_subplot(rows, columns, place))

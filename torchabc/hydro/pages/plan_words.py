@@ -45,9 +45,9 @@ def headline(schedule: Schedule) -> str:
     text = f"The plan runs {span(case)} and meets {met}. It {yields(schedule)}"
     if spills.sum() < 0.005:
         return f"{text} No water is spilled."
-    text += f" The plants spill {fixed(float(spills.sum()), 2)} hm³ between them"
-    most = f", the largest part at {case.plant_names[int(spills.argmax())]}."
-    return text + (most if len(case.river) - len(case.points) > 1 else ".")
+    text += f" {fixed(float(spills.sum()), 2)} hm³ are spilled"
+    most = f", the largest part at {case.plant_names[int(spills.argmax())]}"
+    return f"{text}{most * (len(case.river) - len(case.points) > 1)}."
 
 
 def standing(plan: Plan) -> str:
