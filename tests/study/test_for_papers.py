@@ -1,9 +1,10 @@
-"""Sweeps, suites, table.tex and the whole study in TensorBoard."""
+"""Sweeps, suites, figures, table.tex and the whole study in TensorBoard."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
 from outputs import command, read_csv, read_scalars, read_summary
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -11,6 +12,7 @@ from tensorboard.plugins.hparams import metadata
 
 import torchabc
 from torchabc import benchmarks
+from torchabc.reports.comparison_page import _log_errors
 from torchabc.study.entrants import label_algorithms, swept
 from torchabc.study.suites import choose_suite
 
@@ -114,3 +116,10 @@ def test_a_swept_study_on_cec_writes_its_table_figures_and_board():
     assert {metric.name.tag for metric in metrics} < set(curves)
     text = events.Tensors("Final values")[0].tensor_proto.string_val[0].decode()
     assert text == Path("out/table.md").read_text()
+
+
+def test_all_exact_hits_are_drawn_at_one_height_and_above_no_other_run():
+    values = {"a": np.array([[1e-3, 0], [1e-20, 0]]), "b": np.array([[np.nan, 1e-30]])}
+    drawn = _log_errors(values, 0.0)
+    np.testing.assert_allclose(drawn["a"], [[-3, -30], [-20, -30]])
+    np.testing.assert_allclose(drawn["b"], [[np.nan, -30]])

@@ -25,7 +25,7 @@ from torchabc.reports.tables import Table, settings_table
 
 _ZERO_NOTE = (
     "An error of exactly 0 is drawn at the rounding error of the optimum; for an optimum of 0, at"
-    " 1e-16 or at the least error that the run had reached before."
+    " 1e-16 or at the least error that any run had on that problem, if that is lower."
 )
 
 
@@ -156,5 +156,12 @@ def _panel(problem: str, optimum: float | None, traces: Mapping[str, Trace]) -> 
     quantity = "value"
     if optimum is not None or not any(np.any(each < 0) for each in values.values()):
         quantity = "log10 of the " + ("value" if optimum is None else "error")
-        values = {label: log_distance(each, optimum or 0.0) for label, each in values.items()}
+        values = _log_errors(values, optimum or 0.0)
     return Panel(problem, quantity, {a: (evals[a], values[a]) for a in traces})
+
+
+def _log_errors(values: Mapping[str, np.ndarray], optimum: float) -> dict[str, np.ndarray]:
+    """All exact hits get one height, so that they show no spread and lie above no other run."""
+    logs = {label: log_distance(each, optimum) for label, each in values.items()}
+    lowest = np.fmin.reduce(np.concatenate(list(logs.values()), axis=None))
+    return {label: np.where(values[label] == optimum, lowest, logs[label]) for label in logs}
