@@ -44,10 +44,10 @@ class Ranks(NamedTuple):
             return
         try:  # gloo on GPUs too: only finished results travel, from the host
             distributed.init_process_group("gloo", timeout=TIME_TO_START)
-        except distributed.DistError as error:
+        except RuntimeError as error:  # not every torch raises its subclass DistError
             raise TimeoutError(
-                f"not all of the {self.size} ranks had started after {TIME_TO_START}:"
-                f" {first_line(error)}"
+                f"not all of the {self.size} ranks had started and connected, for which they have"
+                f" {TIME_TO_START}: {first_line(error)}"
             ) from None
         try:
             yield self._replace(group=distributed.new_group(timeout=_TIME_TO_FINISH))
