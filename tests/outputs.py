@@ -34,3 +34,10 @@ def read_scalars(folder):
     return {
         tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]
     }
+
+
+def read_text(folder, title):
+    """What TensorBoard's Text tab shows under this title."""
+    events = EventAccumulator(str(folder))
+    events.Reload()
+    return events.Tensors(title)[-1].tensor_proto.string_val[0].decode()

@@ -1,6 +1,7 @@
 """Files written by a release. They must keep opening, so never regenerate them."""
 
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from support import DATA, Spy, drive_colony
 import torchabc
 
 FORMAT_1 = DATA / "format-1"
+THIRD_RELEASE = DATA / "release-ee60d7d"
+USERS_CODE = runpy.run_path(str(THIRD_RELEASE / "users_code.py"), run_name="users_code")
 BENCH = ["bench", "--functions", "schwefel221", "--dim", 3, "--algorithms", "abc,msabc"]
 HYDRO = ["hydro", "three-gorges-2020"]
 SMALL = ["--runs", 2, "--sources", 5, "--max-evals", 100, "--device", "cpu"]
@@ -109,5 +112,64 @@ def test_an_unfinished_river_folder_resumes_to_its_results(arguments, output, co
     found, expected = (
         [float(row[column]) for row in read_csv(file)]
         for file in (f"out/{output}", FORMAT_1 / f"{name}-{output}")
+    )
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+def resumed(name):
+    """A checkpoint of the third release, resumed, with what that release saved and finished on."""
+    shutil.copy(THIRD_RELEASE / f"{name}.checkpoint", "saved")
+    expected = json.loads((THIRD_RELEASE / "checkpoint-results.json").read_text())[name]
+    opened = torchabc.Colony.load("saved").result()
+    assert opened.fun.tolist() == expected["saved"]["fun"]
+    assert opened.nfev.tolist() == expected["saved"]["nfev"]
+    found = torchabc.minimize(runs=2, seed=0, checkpoint="saved", **USERS_CODE["SEARCHES"][name])
+    return found, expected["finished"]
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm"), [("de", "de"), ("pso", "pso"), ("unnamed", "msabc")]
+)
+def test_a_colonys_checkpoint_resumes_to_the_releases_bits(name, algorithm):
+    found, expected = resumed(name)
+    assert found.algorithm == algorithm
+    assert found.fun.tolist() == expected["fun"]
+    assert found.nfev.tolist() == expected["nfev"]
+
+
+@pytest.mark.parametrize("name", ["auto-descending", "auto-dancing"])
+def test_autos_checkpoint_resumes_to_the_releases_optimum(name):
+    """Auto may take other steps than in an earlier release."""
+    found, expected = resumed(name)
+    assert found.fun.tolist() == pytest.approx(expected["fun"], rel=1e-6, abs=1e-12)
+    assert found.nfev.tolist() == expected["nfev"]
+
+
+def test_autos_checkpoint_that_had_stopped_by_itself_keeps_its_result():
+    found, expected = resumed("auto-stopped")
+    assert found.fun.tolist() == expected["fun"]
+    assert "stopped by themselves" in found.message
+
+
+def test_a_grown_study_with_users_code_resumes_to_its_results():
+    """Two of its batches are missing, and the others must not be made again."""
+    shutil.copytree(THIRD_RELEASE / "grown-study", "out")
+    stored = {file: file.stat().st_mtime_ns for file in Path("out/state").iterdir()}
+    torchabc.compare(out="out", **USERS_CODE["GROWN_STUDY"])
+    assert {file: file.stat().st_mtime_ns for file in stored} == stored
+    expected = read_csv(THIRD_RELEASE / "grown-study-results.csv")
+    found = [{column: row[column] for column in expected[0]} for row in read_csv("out/results.csv")]
+    assert found == expected
+
+
+def test_an_unfinished_plan_with_a_common_release_resumes_to_its_schedule():
+    shutil.copytree(THIRD_RELEASE / "common-plan", "out")
+    stored = {file: file.stat().st_mtime_ns for file in Path("out/state").iterdir()}
+    small = ["--runs", 2, "--max-evals", 200, "--device", "cpu", "--out", "out"]
+    assert command("plan", FORMAT_1 / "two-ponds.toml", "--common", 2, *small).exit_code == 0
+    assert {file: file.stat().st_mtime_ns for file in stored} == stored
+    found, expected = (
+        [float(row["energy_gwh"]) for row in read_csv(file)]
+        for file in ("out/schedule.csv", THIRD_RELEASE / "common-plan-schedule.csv")
     )
     assert found == pytest.approx(expected, rel=1e-6)
