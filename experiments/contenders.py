@@ -66,7 +66,8 @@ def ours(name: str, runs: int, device: str, dim: int = 30, **options: object) ->
         torchabc.benchmarks.get(name, dim, rotate=options.pop("rotate", False)),
     )
     options["vectorized"] = name != "jitted"
-    options = {"max_evals": BUDGET, "compile": True, "progress": False, **options}
+    usual = {"algorithm": "msabc", "max_evals": BUDGET, "compile": True, "progress": False}
+    options = usual | options
     return lambda: int(
         torchabc.minimize(*problem, runs=runs, seed=0, device=device, **options).nfev.sum()
     )

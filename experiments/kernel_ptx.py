@@ -23,7 +23,7 @@ from torchabc import benchmarks, hydro
 from torchabc.hydro.search.formulations import Scheduling
 from torchabc.optimize.checkpoint import read_checkpoint
 
-SHORT = {"runs": 2, "seed": 0, "limit": 10, "max_evals": 5025}
+SHORT = {"algorithm": "msabc", "runs": 2, "seed": 0, "limit": 10, "max_evals": 5025}
 ROUNDED = ("rastrigin", "schwefel226", "ackley", "CEC 2022's F9", "other functions of libdevice")
 
 

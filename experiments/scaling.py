@@ -17,10 +17,11 @@ def measured(setup: str, work: str) -> list[str]:
 
 
 def search(folder: Path, problem: str, runs: int, evals: int) -> list[object]:
-    arguments = f"runs={runs}, max_evals={evals}, compile=True, log_dir={str(folder)!r}"
+    arguments = f"algorithm='msabc', runs={runs}, max_evals={evals}, compile=True"
+    arguments += f", log_dir={str(folder)!r}"
     work = f"torchabc.minimize(*problem, {arguments})"
     setup = f"import torch, torchabc.optimize.events; problem = {problem}"
-    setup += "; torchabc.minimize(*problem, max_evals=200, compile=True)"
+    setup += "; torchabc.minimize(*problem, algorithm='msabc', max_evals=200, compile=True)"
     return [runs, f"{evals:,}", *measured(setup, work)]
 
 

@@ -39,6 +39,7 @@ def suite_row(year: int, dim: int) -> list[str]:
     for problem, _ in choose_suite(f"cec{year}", None, str(dim)).problems:
         theirs = getattr(minionpy, f"CEC{year}Functions")(problem.number, dim)
         search = {"runs": RUNS, "seed": 0, "max_evals": STEPS * SOURCES, "compile": True}
+        search["algorithm"] = "msabc"
         jobs = (
             (theirs, lists),
             (problem, x),
@@ -54,7 +55,7 @@ def suite_row(year: int, dim: int) -> list[str]:
 
 def memory_rows() -> Iterator[list[object]]:
     for runs in (1, 51, 510, 5100):
-        search = f"torchabc.benchmarks.cec2017(30), runs={runs}, max_evals=200"
+        search = f"torchabc.benchmarks.cec2017(30), algorithm='msabc', runs={runs}, max_evals=200"
         yield [runs, round(in_new_process(f"torchabc.minimize({search}); seconds = 0")[1])]
 
 

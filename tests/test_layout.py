@@ -21,7 +21,7 @@ FLOORS = {
         ["variants", "fused"],
         ["colony"],
         ["processes", "periods", "files", "lazy"],
-        ["checks"],
+        ["checks", "reseeding"],
     ],
     "torchabc.hydro": [
         ["commands"],

@@ -2,12 +2,8 @@
 
 import _thread
 import contextlib
-import inspect
-import io
-import logging
 import os
 import pickle
-import random
 import signal
 import sys
 import threading
@@ -19,8 +15,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from torchabc.checks import check_integer
-
-log = logging.getLogger("torchabc")
+from torchabc.reseeding import reseed_generators
 
 _MOST_WORKERS, _CHUNKS_A_WORKER, _SECONDS_A_LOOK = 512, 4, 0.2
 _function: Callable[[Any], Any]
@@ -45,8 +40,12 @@ class Call:
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], name: str) -> None:
         self._function, self._args, self._name = function, args, name
         self._home = os.getpid()
+        self._seeded_in = self._home
 
     def __call__(self, point: Any) -> Any:
+        if self._seeded_in != os.getpid():
+            reseed_generators((self._function, self._args))
+            self._seeded_in = os.getpid()
         try:
             return self._function(point.copy(), *self._args)
         except StopIteration as error:  # it would end the loop over the points, without a word
@@ -141,33 +140,12 @@ def _ctrl_c_held_back() -> Iterator[None]:
 
 
 def _pickled(function: Callable[[Any], Any]) -> bytes:
-    """It warns of random generators on the way, of which each worker would get its own copy."""
     import cloudpickle
-    import numpy as np
-    import torch
-
-    kinds = np.random.Generator, np.random.RandomState, random.Random, torch.Generator
-    generators: list[Any] = []
-
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, thing: Any) -> Any:
-            reached = [thing]
-            if inspect.isfunction(thing):  # a worker imports it anew, with its globals
-                reached += map(thing.__globals__.get, thing.__code__.co_names)
-            generators.extend(each for each in reached if isinstance(each, kinds))
-            return super().reducer_override(thing)
 
     try:
-        Pickler(file := io.BytesIO()).dump(function)
+        return bytes(cloudpickle.dumps(function))
     except Exception as error:
         raise TypeError(f"workers must be 1: the function cannot be pickled ({error})") from None
-    if generators:
-        log.warning(
-            "The function holds a random generator. Each worker gets a copy, so they repeat each"
-            " other's numbers, and the result depends on their count. Seed a generator from the"
-            " point instead: np.random.default_rng(x.view(np.uint32))."
-        )
-    return file.getvalue()
 
 
 def _start(pickled: bytes, parent: int, stop: Any) -> None:

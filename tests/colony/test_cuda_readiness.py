@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import types
 
 import pytest
@@ -51,6 +52,7 @@ def like_cuda(monkeypatch):
 def cycles_off_the_cpu(problem, runs, **arguments):
     """The operations of two cycles on `meta`, where reading a value on the host is an error."""
     fun = PROBLEMS[problem](runs)
+    arguments.setdefault("algorithm", "msabc")
     given = Arguments(fun, runs=runs, seed=0, target=-1, **arguments)
     options = check_options(given)
     box = Space(*(edge.to("meta") for edge in options.space[:2]))
@@ -89,6 +91,7 @@ def test_a_cycle_of_each_problem_stays_on_its_device_with_static_shapes(problem)
 
 def check_replay(monkeypatch, problem, **options):
     options = {"runs": 3, "seed": 1, "max_evals": 205, "sources": 6, "limit": 2, **options}
+    options.setdefault("algorithm", "msabc")
     stepped = torchabc.minimize(PROBLEMS[problem](3), **options)
     monkeypatch.setitem(replay.RECORDERS, "cpu", record_like_cuda)
     record_like_cuda.replays = 0
@@ -205,6 +208,12 @@ def test_a_failed_capture_names_its_cause_and_restores_the_stream(streams):
     assert streams.current.name == "main"
 
 
+def test_no_garbage_is_collected_during_a_capture(streams):
+    seen = []
+    replay.record_cuda_graph(lambda: seen.append(gc.isenabled()), torch.device("cuda"))
+    assert seen == [False] and gc.isenabled()
+
+
 def test_the_warm_up_runs_on_the_stream_of_the_recording(streams, monkeypatch):
     card, on_side_stream, seen = torch.device("cuda"), replay._on_side_stream, []
 
@@ -220,8 +229,8 @@ def test_the_warm_up_runs_on_the_stream_of_the_recording(streams, monkeypatch):
     monkeypatch.setitem(replay.RECORDERS, "cpu", recorder)
     path = paths.Path("", paths.CPU, lambda *given: replay.ReplayingEngine(*given, lambda f: f))
     with pytest.raises(InterruptedError):
-        path.run(function, bounds=BOX, max_evals=2000)
-    assert [stream.name for stream in seen] == ["main"] + ["side"] * 8
+        path.run(function, bounds=BOX, algorithm="msabc", max_evals=2000)
+    assert [stream.name for stream in seen] == ["main"] * 2 + ["side"] * 8
     assert len(set(seen)) == 2
     assert streams.events[:6] == ["side waits for main", "main waits for side"] * 3
 

@@ -67,6 +67,7 @@ def test_a_users_function_is_compiled_and_its_changes_are_noticed(caplog):
         return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
 
     before, options = states(), {"bounds": [(-1, 1)] * 30, "max_evals": 20_025, "compile": True}
+    options["algorithm"] = "msabc"
     batch = torchabc.minimize(bowl, runs=3, seed=0, **options)
     assert states() == before
     assert_same(torchabc.minimize(bowl, seeds=batch.seeds[1:2], **options), batch, slice(1, 2))
@@ -82,7 +83,7 @@ def test_a_function_that_cannot_be_compiled_runs_as_it_is_with_one_notice(monkey
     monkeypatch.setattr(
         torch, "compile", lambda f, **_: compile_plainly(f, backend=lambda *_: 1 / 0)
     )
-    options = {"seed": 0, "max_evals": 500}
+    options = {"algorithm": "msabc", "seed": 0, "max_evals": 500}
     found = torchabc.minimize(lambda x: sphere(x.sort().values), BOX, compile=True, **options)
     assert_same(found, torchabc.minimize(lambda x: sphere(x.sort().values), BOX, **options))
     assert caplog.text.count("could not be compiled and runs eagerly") == 1

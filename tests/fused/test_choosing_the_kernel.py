@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from outputs import command, read_csv, read_scalars, read_summary
-from support import BOX, Spy, assert_same, record_like_cuda, sphere
+from support import BOX, assert_same, record_like_cuda, sphere
 
 import torchabc
 from torchabc import benchmarks
@@ -26,8 +26,14 @@ from torchabc.study.problems import make_problems
 
 pytestmark = pytest.mark.interpreter
 
-SMALL = {"runs": 2, "seed": 0, "sources": 5, "max_evals": 75}
+SMALL = {"algorithm": "msabc", "runs": 2, "seed": 0, "sources": 5, "max_evals": 75}
 LARGEST = benchmarks.get("schwefel221", 3)
+LOG = []
+
+
+def logged(x):
+    LOG.append(x.shape)
+    return sphere(x)
 
 
 @pytest.fixture
@@ -51,7 +57,7 @@ NOT_FOR_IT = {
     "sequential": ({"update": "sequential"}, "sequential order"),
     "sources": ({"sources": 1025, "max_evals": 12_400}, "more than 1,024 sources"),
     "sorting": ({"fun": lambda x: x.sort().values[..., 1]}, "calls sort"),
-    "effects": ({"fun": Spy()}, "may change a list"),
+    "effects": ({"fun": logged}, "may change a list"),
     "one by one": ({"fun": lambda x: abs(x).max(), "vectorized": False}, "called from Python"),
     "callback": ({"fun": sphere, "callback": lambda result: False}, "a callback may change"),
 }
@@ -70,6 +76,15 @@ def test_on_a_gpu_it_runs_as_a_graph_without_a_warning(name, like_a_gpu, caplog)
     found = torchabc.minimize(compile=True, **options)
     assert record_like_cuda.replays and not caplog.messages
     assert_same(found, torchabc.minimize(**options))
+
+
+@pytest.mark.parametrize("name", ["effects", "one by one", "callback"])
+def test_what_a_replay_would_freeze_is_not_recorded(name, like_a_gpu, caplog):
+    options = {"bounds": BOX} | SMALL | NOT_FOR_IT[name][0]
+    found = torchabc.minimize(compile=True, **options)
+    assert not record_like_cuda.replays and not caplog.messages
+    assert_same(found, torchabc.minimize(**options))
+    assert "compile=True" not in caplog.text, "it would not help"
 
 
 def test_a_case_too_large_for_a_kernel_runs_as_a_graph(like_a_gpu, monkeypatch, caplog):
@@ -149,7 +164,7 @@ def test_a_kernel_is_checked_once_and_other_numbers_need_no_other_kernel(like_a_
     monkeypatch.setattr(rehearsal, "_rehearse", lambda *given: count.append(rehearse(*given)))
     for runs, limit, c in [(1, 3, 1.5), (2, 9, 1.5), (1, 3, 2.0)]:
         options = SMALL | {"runs": runs, "limit": limit, "max_evals": 10 * runs}
-        torchabc.minimize(LARGEST, algorithm=torchabc.GABC(c), compile=True, **options)
+        torchabc.minimize(LARGEST, compile=True, **options | {"algorithm": torchabc.GABC(c)})
     assert len(engine._kernels) == 1 and len(count) == 2 and not record_like_cuda.replays
 
 

@@ -22,7 +22,15 @@ from torchabc.optimize.checkpoint import read_checkpoint
 pytestmark = pytest.mark.interpreter
 
 # Three cycles with scouts, and a step that the budget cuts short.
-SMALL = {"runs": 1, "seed": 5, "sources": 11, "limit": 1, "max_evals": 82, "compile": True}
+SMALL = {
+    "algorithm": "msabc",
+    "runs": 1,
+    "seed": 5,
+    "sources": 11,
+    "limit": 1,
+    "max_evals": 82,
+    "compile": True,
+}
 SPHERE, BOX = benchmarks.get("sphere", 7), [(-5.0, 5.0)] * 5
 
 
@@ -196,7 +204,7 @@ def test_a_source_that_does_not_exist_is_an_error():
             return bees.x(bees.source + 1000 * bees.failures.clamp_min(0))
 
     with on_the_kernel(), pytest.raises(IndexError, match="out of range"):
-        torchabc.minimize(SPHERE, algorithm=Wild(), **SMALL | {"max_evals": 33})
+        torchabc.minimize(SPHERE, **SMALL | {"algorithm": Wild(), "max_evals": 33})
 
 
 WATCHED = {

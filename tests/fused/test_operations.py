@@ -118,6 +118,10 @@ EXACT = {
     "in place": lambda a, b: (a * 0.1).add_(b).mul_(0.3).clamp_(max=2).masked_fill_(a > 1, 4),
     "comparisons": lambda a, b: (a == 0.1) | ((b > 0.1) & ~(a >= b)) ^ (a != a),
     "selections": lambda a, b: a.where(b > 0, b) + torch.where(a < 0, 1.5, b) + torch.max(a, b),
+    "division by a number": lambda a, b: a.clamp(-9, 9) % 2 + a.clamp(-9, 9) // -2 + 3 % b,
+    "logic with a number": lambda a, b: (
+        ((a > 0) ^ (a.new_tensor(2) < 0)) | ((b > 0) & (torch.ones_like(a) * 2 > 1))
+    ),
     "limits": lambda a, b: a.clip(-1, 0.1) + b.nan_to_num(3.0, neginf=-4.0),
     "casts": lambda a, b: a.double() * b.float() + a.bool() + a.clamp(-9, 9).nan_to_num().long(),
     "constants": lambda a, b: a * torch.tensor(0.1, dtype=torch.float64) + a.new_tensor(0.3),

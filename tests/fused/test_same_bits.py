@@ -23,7 +23,7 @@ from torchabc.optimize.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("fused")
 
-SMALL = {"runs": 3, "seed": 5, "sources": 11, "limit": 6, "max_evals": 777}
+SMALL = {"algorithm": "msabc", "runs": 3, "seed": 5, "sources": 11, "limit": 6, "max_evals": 777}
 LARGEST = benchmarks.get("schwefel221", 7)  # a maximum has no order
 
 
@@ -164,8 +164,8 @@ def test_ranks_phase_and_progress(update, dtype, limits):
 def test_progress_under_a_larger_budget(update):
     def continued(compile):
         options = SMALL | {"update": update, "compile": compile, "checkpoint": str(compile)}
-        torchabc.minimize(LARGEST, algorithm=Ranking(), **options | {"max_evals": 115})
-        return torchabc.minimize(LARGEST, algorithm=Ranking(), **options)
+        torchabc.minimize(LARGEST, **options | {"algorithm": Ranking(), "max_evals": 115})
+        return torchabc.minimize(LARGEST, **options | {"algorithm": Ranking()})
 
     assert_same(continued(True), continued(False))
 

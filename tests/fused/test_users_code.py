@@ -14,7 +14,7 @@ from support import BOX, Spy, assert_same, doubles, drive_colony, sphere
 import torchabc
 from torchabc.fused.cpu import machine_code, pace
 
-SMALL = {"runs": 3, "seed": 0, "sources": 9, "max_evals": 400}
+SMALL = {"algorithm": "msabc", "runs": 3, "seed": 0, "sources": 9, "max_evals": 400}
 FLOOR = 0.0
 OWN_GENERATOR = np.random.default_rng(0)
 LARGEST = torchabc.benchmarks.get("schwefel221", 3)
@@ -105,7 +105,7 @@ def test_a_move_that_cannot_be_traced_runs_eagerly(move, reason, caplog):
 def test_a_source_that_does_not_exist_is_an_error(problem, fused):
     wild = variant(lambda self, bees: bees.x(bees.source + 1000 * bees.failures.clamp_min(0)))
     with pytest.raises(IndexError, match="out of range"):
-        torchabc.minimize(problem, BOX, algorithm=wild, compile=True, **SMALL)
+        torchabc.minimize(problem, BOX, compile=True, **SMALL | {"algorithm": wild})
 
 
 def test_what_a_function_reads_is_read_again_at_each_search_and_compiles_nothing(inside):

@@ -18,12 +18,13 @@ from support import assert_same, doubles, sphere
 import torchabc
 from torchabc.fused import operations, rehearsal
 from torchabc.fused.code import Code
+from torchabc.fused.purity import why_not_replayable
 from torchabc.fused.tracing import Tracer
 
 pytestmark = pytest.mark.usefixtures("fused")
 
 BOX = [(-2.0, 3.0)] * 7
-SMALL = {"runs": 3, "seed": 0, "sources": 9, "limit": 8, "max_evals": 500}
+SMALL = {"algorithm": "msabc", "runs": 3, "seed": 0, "sources": 9, "limit": 8, "max_evals": 500}
 CENTRE = torch.linspace(-1, 1, 7, dtype=torch.float64)
 MATRIX = (CENTRE[:, None] * torch.arange(5)).cos()
 TIMES = torch.linspace(0, 1, 40, dtype=torch.float64)
@@ -133,7 +134,7 @@ def with_effects():
     """Functions, each with a way to see what its calls have done."""
     count, seen, table, tensor, array = 0, [], {"calls": 0}, torch.zeros(()), np.zeros(2)
     own, numbers, grown = np.random.default_rng(0), itertools.count(), []
-    generator = torch.Generator().manual_seed(0)
+    generator, members, scalar = torch.Generator().manual_seed(0), set(), np.array(0)
 
     def by_closure(x):
         nonlocal count
@@ -164,6 +165,35 @@ def with_effects():
         def note(self):
             self.calls += 1
 
+    def by_attribute(x):
+        by_attribute.seen.append(1)
+        return sphere(x)
+
+    def by_own_generator(x):
+        return sphere(x) + by_own_generator.noise.random()
+
+    def by_own_dict(x):
+        by_own_dict.__dict__.setdefault("seen", []).append(1)
+        return sphere(x)
+
+    def by_union(x, alias=table):
+        alias |= {"calls": alias["calls"] + 1}
+        return sphere(x)
+
+    def by_set(x, alias=members):
+        alias |= {len(alias)}
+        return sphere(x)
+
+    def by_view(x):
+        view = tensor.numpy()
+        view += 1
+        return sphere(x)
+
+    def by_scalar(x, alias=scalar):
+        alias += 1
+        return sphere(x)
+
+    by_attribute.seen, by_own_generator.noise = [], np.random.default_rng(0)
     counting, start = Counting(), CALLS
     return {
         "closure": (by_closure, lambda: count),
@@ -173,6 +203,13 @@ def with_effects():
         "list": (lambda x: seen.append(1) or sphere(x), lambda: len(seen)),
         "alias": (by_alias, lambda: (len(grown), array[0])),
         "tensor": (lambda x: sphere(x) + 0 * tensor.add_(1), tensor.item),
+        "function's list": (by_attribute, lambda: len(by_attribute.seen)),
+        "function's noise": (by_own_generator, by_own_generator.noise.random),
+        "function's dict": (by_own_dict, lambda: len(by_own_dict.seen)),
+        "union": (by_union, lambda: table["calls"]),
+        "set": (by_set, lambda: len(members)),
+        "view": (by_view, tensor.item),
+        "array without axes": (by_scalar, scalar.item),
         "iterator": (lambda x: sphere(x) + 0 * next(numbers), lambda: next(numbers)),
         "own noise": (lambda x: sphere(x) + own.random(), own.random),
         "own torch noise": (lambda x: sphere(x) + torch.rand((), generator=generator), int),
@@ -195,6 +232,28 @@ def test_a_function_with_effects_is_called_just_as_without_compiling(name, capsy
     assert outcomes[0] == outcomes[1]
 
 
+@pytest.mark.parametrize("name", with_effects())
+def test_a_function_with_effects_is_not_replayed_on_a_gpu(name):
+    assert why_not_replayable(with_effects()[name][0], torch.device("cuda"))
+
+
+class Network(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.Sequential(torch.nn.Linear(7, 2), torch.nn.Tanh())
+
+    def forward(self, x):
+        return self.layers(x).sum(-1)
+
+
+def test_a_pure_function_or_network_may_be_replayed():
+    network, cpu = Network(), torch.device("cpu")
+    for function in [*TRACED.values(), of_each_run(1), network, lambda x: network.layers(x)]:
+        assert why_not_replayable(function, cpu) is None
+    network.layers.register_forward_hook(lambda *given: print(given))
+    assert why_not_replayable(network, cpu) == "it uses print"
+
+
 def of_each_run(runs):
     centres = torch.arange(runs, dtype=torch.float64)
     return lambda x: sphere(x - centres[:, None, None])
@@ -203,9 +262,9 @@ def of_each_run(runs):
 NOT_TRACED = {
     "data of each run": of_each_run,
     "number of the run": lambda runs: lambda x: sphere(x) + torch.arange(len(x))[:, None],
-    "count of points": lambda runs: lambda x: sphere(x) / x.shape[1],
+    "count of points": lambda runs: lambda x: sphere(x) + 1e-300 * x.shape[1],
     "NumPy": lambda runs: lambda x: np.square(x.numpy()).sum(-1),
-    "branch": lambda runs: lambda x: sphere(x) if x.max() > 2.9 else x.abs().sum(-1),
+    "branch": lambda runs: lambda x: sphere(x) if x.max() > 2.9 else sphere(x.abs()),
     "sorted": lambda runs: lambda x: x.sort().values[..., 3],
     "long": lambda runs: lambda x: (x[..., :1] * torch.arange(500)).exp().sum(-1),
 }
@@ -263,7 +322,9 @@ def test_a_function_that_changes_during_the_search_is_reported(
     options = {"fun": sphere, changed: lambda x: (x[..., 0] - 9 * shift) ** 2 - 1}
     result = torchabc.minimize(bounds=BOX, compile=True, **options, **SMALL)
     assert not result.success.any()
-    assert "DO NOT TRUST 3 of 3 runs" in result.message and "DO NOT TRUST" in caplog.text
+    assert "3 of 3 runs were misled" in result.message and "misled" in caplog.text
+    assert result.fun.tolist() == pytest.approx(options["fun"](result.x).tolist())
+    assert result.violation.gt(0).tolist() == [changed == "constraints"] * 3
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -271,7 +332,8 @@ def test_a_value_that_has_cancelled_to_nothing_is_not_reported(dtype, inside, ca
     def rastrigin(x):
         return 10 * x.shape[-1] + (x * x - 10 * torch.cos(2 * math.pi * x)).sum(-1)
 
-    result = torchabc.minimize(rastrigin, [(-5, 5)] * 30, runs=5, seed=0, dtype=dtype, compile=True)
+    options = {"algorithm": "msabc", "runs": 5, "seed": 0, "dtype": dtype, "compile": True}
+    result = torchabc.minimize(rastrigin, [(-5, 5)] * 30, **options)
     assert result.fun.max() < 1e-3 and result.success.all() and not caplog.messages
 
 
@@ -296,8 +358,8 @@ def test_a_fault_of_the_tracer_is_caught_before_the_search(options, notices, mon
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setitem(operations.ELEMENTWISE, "ceil", operations.ELEMENTWISE["floor"])
     monkeypatch.setattr(rehearsal, "_passed", set())
-    found = torchabc.minimize(bounds=BOX, compile=True, **options, **SMALL)
-    assert_same(found, torchabc.minimize(bounds=BOX, **options, **SMALL))
+    found = torchabc.minimize(bounds=BOX, compile=True, **SMALL | options)
+    assert_same(found, torchabc.minimize(bounds=BOX, **SMALL | options))
     assert len(caplog.messages) == caplog.text.count("the compiled code is not used") == notices
 
 

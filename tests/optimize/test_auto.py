@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import tempfile
 import threading
 import time
 
@@ -37,8 +38,9 @@ def disc(x):
 
 def turns(function, bounds=BOX, **options):
     """How many marks of the history each method has had."""
-    torchabc.minimize(function, bounds, log_dir="log", **AUTO | {"max_evals": 1500} | options)
-    curves = read_scalars("log")
+    folder = tempfile.mkdtemp(dir=".")
+    torchabc.minimize(function, bounds, log_dir=folder, **AUTO | {"max_evals": 1500} | options)
+    curves = read_scalars(folder)
     names = ("lines", "descent", "waggle")
     return {name: sum(share for _, share in curves[f"objective/turn/{name}"]) for name in names}
 

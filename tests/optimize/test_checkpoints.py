@@ -6,18 +6,18 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support import BOX, Spy, assert_same, sphere
+from support import BOX, Spy, assert_same, is_within_a_check, sphere
 
 import torchabc
 from torchabc.colony import steps
 from torchabc.optimize import driver, tensor_file
 
-OPTIONS = {"bounds": BOX, "runs": 2, "seed": 0, "max_evals": 600}
+OPTIONS = {"algorithm": "msabc", "bounds": BOX, "runs": 2, "seed": 0, "max_evals": 600}
 
 
 def failing_at(call, error):
     def function(x):
-        if len(spy.calls) == call:
+        if len(spy.calls) == call and not is_within_a_check():
             raise error
         return sphere(x)
 
@@ -164,3 +164,20 @@ def test_a_state_that_does_not_fit_its_settings_is_refused(saved, name, change):
     saved.write_bytes(tensor_file.TensorFile(header, tensors).to_bytes("checkpoint"))
     with pytest.raises(ValueError, match=f"is damaged: no usable {name}"):
         torchabc.Colony.load(saved)
+
+
+@pytest.mark.parametrize(
+    "content", [b"month,inflow\n1,20\n", tensor_file.TensorFile({}, {}).to_bytes("shard")]
+)
+def test_a_colony_is_not_saved_over_a_file_of_another_kind(content):
+    Path("mine").write_bytes(content)
+    with pytest.raises(ValueError, match="mine exists and is not a torchabc checkpoint"):
+        torchabc.Colony(BOX).save("mine")
+    assert Path("mine").read_bytes() == content
+
+
+def test_a_colony_is_saved_over_an_empty_file_and_over_a_checkpoint():
+    Path("saved").touch()
+    for runs in (1, 2):
+        torchabc.Colony(BOX, runs=runs).save("saved")
+    assert len(torchabc.Colony.load("saved").ask()) == 2

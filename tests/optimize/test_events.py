@@ -1,8 +1,9 @@
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
-from outputs import read_scalars
+from outputs import read_scalars, read_text
 from support import BOX, sphere
 
 import torchabc
@@ -32,7 +33,8 @@ def test_tensorboard_reads_back_the_course_of_the_search():
 
 
 def test_scout_resets_are_counted():
-    torchabc.minimize(lambda x: 0 * x[..., 0], BOX, runs=2, limit=0, max_evals=1050, log_dir="log")
+    options = {"algorithm": "msabc", "runs": 2, "limit": 0, "max_evals": 1050}
+    torchabc.minimize(lambda x: 0 * x[..., 0], BOX, log_dir="log", **options)
     assert read_scalars("log")["objective/scout_resets"][-1] == (1050, 9)
 
 
@@ -40,11 +42,41 @@ def test_a_resumed_log_is_in_the_users_sign_and_does_not_double_back(monkeypatch
     monkeypatch.setattr(driver, "WATCH_SECONDS", 0)
     options = {"seed": 0, "max_evals": 2000, "log_dir": "log"}
     torchabc.maximize(sphere, BOX, checkpoint="saved", callback=lambda r: r.nfev > 300, **options)
-    torchabc.maximize(sphere, BOX, callback=lambda r: r.nfev > 900, **options)  # lost in a crash
+    early = Path("saved").read_bytes()
+    torchabc.maximize(sphere, BOX, checkpoint="saved", callback=lambda r: r.nfev > 900, **options)
+    Path("saved").write_bytes(early)  # the rest is lost in a crash
     result = torchabc.maximize(sphere, BOX, checkpoint="saved", **options)
     steps, values = zip(*read_scalars("log")["objective/value/median"], strict=True)
     assert list(steps) == result.history.evals.tolist()
     assert values == pytest.approx(result.history.fun[0].tolist())
+
+
+def test_each_search_in_one_folder_is_a_run_of_its_own():
+    options = {"seed": 0, "max_evals": 500, "log_dir": "log"}
+    torchabc.minimize(sphere, BOX, **options)
+    first = read_scalars("log")
+    with pytest.raises(ZeroDivisionError):
+        torchabc.minimize(lambda x: 1 / 0, BOX, **options)
+    torchabc.minimize(sphere, BOX, algorithm="abc", **options)
+    torchabc.minimize(sphere, BOX, algorithm="gabc:c=2", **options)
+    assert read_scalars("log") == first
+    assert "objective/success_rate/move" in read_scalars("log/search-2")
+    shown = [read_text(folder, "algorithm") for folder in ("log", "log/search-2", "log/search-3")]
+    assert shown == ["waggle", "abc", "gabc:c=2"]
+
+
+def test_a_resumed_search_continues_its_own_curves_and_keeps_them_if_it_fails():
+    options = {"seed": 0, "max_evals": 2000, "log_dir": "log", "checkpoint": "saved"}
+    torchabc.minimize(sphere, BOX, max_evals=100, log_dir="log")
+    torchabc.minimize(sphere, BOX, callback=lambda result: True, **options)
+    so_far = read_scalars("log/search-2")
+    with pytest.raises(ZeroDivisionError):
+        torchabc.minimize(sphere, BOX, callback=lambda result: 1 / 0, **options)
+    assert read_scalars("log/search-2") == so_far
+    torchabc.minimize(sphere, BOX, **options)
+    assert read_scalars("log/search-2")["objective/value/median"][-1][0] == 2000
+    assert read_scalars("log")["objective/value/median"][-1][0] == 100
+    assert not Path("log/search-3").exists()
 
 
 def test_quartiles_leave_out_runs_without_a_value():

@@ -9,16 +9,28 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import cloudpickle
 import numba
 import numpy as np
 import psutil
 import pytest
-from support import BOX, assert_same
+import scipy.optimize
+import scipy.stats
+import torch
+from support import BOX, assert_same, is_within_a_check
 
 import torchabc
 from torchabc import processes
+from torchabc.reseeding import reseed_generators
 
-SMALL = {"vectorized": False, "runs": 2, "seed": 0, "sources": 6, "max_evals": 100}
+SMALL = {
+    "algorithm": "msabc",
+    "vectorized": False,
+    "runs": 2,
+    "seed": 0,
+    "sources": 6,
+    "max_evals": 100,
+}
 
 
 class Counted:
@@ -26,6 +38,8 @@ class Counted:
         self.points, self.failing_at = [], failing_at
 
     def __call__(self, x):
+        if is_within_a_check():
+            return x @ x
         if len(self.points) == self.failing_at:
             raise ZeroDivisionError
         self.points.append(tuple(x))
@@ -84,19 +98,66 @@ def odd_failure():
 NOISE = np.random.default_rng(0)
 
 
-def noisy(x):
-    return x @ x + NOISE.normal()
+def helper():
+    return NOISE.random()
 
 
-def test_a_generator_that_each_worker_would_repeat_is_warned_of(caplog):
-    def warns(function, **options):
-        caplog.clear()
-        processes.Pool(processes.Call(function, options.get("args", ()), "fun"), 2)
-        return "random generator" in caplog.text
+def holders():
+    """Ways in which a function can hold a generator, each as a function that draws from it."""
+    legacy, plain = np.random.RandomState(0), random.Random(0)
+    legacy.normal()  # it keeps a second one in store
+    of_torch, frozen = torch.Generator().manual_seed(0), scipy.stats.uniform()
+    frozen.random_state = 0
+    return {
+        "a helper's global": lambda: helper(),
+        "legacy": legacy.normal,
+        "Python's": lambda: plain.random(),
+        "torch's": lambda: torch.rand((), generator=of_torch).item(),
+        "SciPy's": lambda: frozen.rvs(),
+        "NumPy's global": lambda: np.random.rand(),
+        "Python's global": lambda: random.random(),
+        "torch's global": lambda: torch.rand(()).item(),
+    }
 
-    own = np.random.RandomState(0)
-    assert warns(noisy) and warns(lambda x: own.rand()) and warns(sum, args=(random.Random(),))
-    assert not warns(lambda x: np.random.default_rng(x.view(np.uint32)).normal())
+
+@pytest.mark.parametrize("name", holders())
+def test_every_generator_that_a_function_can_reach_is_seeded_anew(name):
+    def first_draw():
+        random.seed(0), np.random.seed(0), torch.manual_seed(0)
+        NOISE.bit_generator.state = np.random.default_rng(0).bit_generator.state
+        draw = holders()[name]
+        reseed_generators(draw)
+        return draw()
+
+    assert first_draw() != first_draw()
+
+
+def noisy():
+    generator = np.random.default_rng(0)
+
+    def function(x):
+        noise = generator.random()
+        with Path(f"noise-{os.getpid()}").open("a") as file:
+            print(noise, file=file)
+        return x @ x + noise
+
+    return function
+
+
+def test_workers_do_not_repeat_each_others_noise():
+    torchabc.minimize(noisy(), BOX, workers=2, **SMALL)
+    drawn = [line for file in Path().glob("noise-*") for line in file.read_text().split()]
+    assert len(drawn) == len(set(drawn)) == 200
+
+
+def test_nor_do_the_copies_that_a_users_own_pool_makes_for_each_task(monkeypatch):
+    def mapper(call, points):
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "getpid", lambda: 1)
+            return [cloudpickle.loads(cloudpickle.dumps(call))(point) for point in points]
+
+    torchabc.minimize(noisy(), BOX, workers=mapper, **SMALL | {"max_evals": 6})
+    assert len(set(Path("noise-1").read_text().split())) == 12
 
 
 @pytest.mark.parametrize(
@@ -174,6 +235,23 @@ def test_the_function_is_spared_the_infeasible_points(search, compile, optimize)
     assert result.nfev.tolist() == [100, 100] and result.success.all()
     assert result.fun.tolist() == [x @ x for x in result.x.numpy()]
     assert_same(optimize(function, BOX, **options), result)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "waggle"])
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        scipy.optimize.NonlinearConstraint(lambda x: x[0], 1, np.inf, keep_feasible=True),
+        scipy.optimize.LinearConstraint([1, 0, 0], 1, np.inf, keep_feasible=True),
+        scipy.optimize.Bounds([1, -5, -5], 5, keep_feasible=[True, False, False]),
+    ],
+)
+def test_keep_feasible_is_honoured_or_refused(constraint, algorithm):
+    function, options = Counted(), {"algorithm": algorithm, "constraints": constraint, "seed": 0}
+    result = torchabc.minimize(function, BOX, vectorized=False, max_evals=3000, **options)
+    assert min(function.points)[0] >= 1 and result.fun.item() == pytest.approx(1, abs=1e-2)
+    with pytest.raises(ValueError, match="keep_feasible needs vectorized=False"):
+        torchabc.minimize(lambda x: 1 / 0, BOX, **options)
 
 
 def test_without_a_feasible_point_the_function_is_never_called():

@@ -113,7 +113,7 @@ def test_the_callback_sees_each_cycle_and_can_stop():
         seen.append(result)
         return len(seen) == 3
 
-    result = torchabc.minimize(sphere, BOX, seed=0, callback=callback)
+    result = torchabc.minimize(sphere, BOX, algorithm="msabc", seed=0, callback=callback)
     assert [each.nfev.item() for each in seen] == [150, 250, 350]
     assert seen[0].fun == result.history.fun[0, 1] == sphere(seen[0].x)
     assert result.nfev.item() == 350 and "callback" in result.message
@@ -139,10 +139,10 @@ def test_without_a_working_compiler_a_function_runs_as_it_is(
 ):
     caplog.set_level("INFO", "torchabc")
     monkeypatch.setenv("CXX", compiler)
-    result = torchabc.minimize(Spy(), BOX, compile=True, **SMALL)
+    result = torchabc.minimize(Spy(), BOX, algorithm="msabc", compile=True, **SMALL)
     assert python_steps and reason in caplog.text
     assert {record.levelname for record in caplog.records} == {"INFO"}
-    assert_same(result, torchabc.minimize(sphere, BOX, **SMALL))
+    assert_same(result, torchabc.minimize(sphere, BOX, algorithm="msabc", **SMALL))
 
 
 def test_the_order_of_ask_and_tell(search):

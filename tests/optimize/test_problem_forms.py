@@ -43,7 +43,9 @@ def test_violations_add_up_beyond_the_tolerance():
 def test_a_colony_that_cannot_follow_an_equality_says_so(caplog):
     torchabc.minimize(sphere, BOX, equalities=lambda x: x.sum(-1), algorithm="waggle", **SMALL)
     assert not caplog.text
-    torchabc.minimize(sphere, BOX, constraints=LinearConstraint([1, 1, 1], 2, 2), **SMALL)
+    torchabc.minimize(
+        sphere, BOX, constraints=LinearConstraint([1, 1, 1], 2, 2), algorithm="msabc", **SMALL
+    )
     assert 'algorithm="auto" or "waggle"' in caplog.text
 
 
@@ -203,6 +205,10 @@ def test_waggle_schedules_a_cascade_on_both_paths(fused):
         ({"equalities": 0}, "equalities must be a function"),
         ({"equalities": lambda x: x[..., 0] == 1}, "not true or false"),
         ({"equalities": lambda x: x[0, 0]}, "equalities must give shape"),
+        (
+            {"constraints": lambda x: x[0] - np.arange(4)[:, None], "vectorized": False, "runs": 4},
+            r"a number or a vector for one point, not shape \[4, 1\]",
+        ),
         ({"equality_tolerance": -1}, "equality_tolerance must lie"),
         ({"constraints": {"type": "ineq", "fun": sum}}, "NonlinearConstraint"),
         ({"constraints": LinearConstraint([[1, 1]], 0, 1)}, "a column for each of the 3"),

@@ -141,7 +141,7 @@ def test_bounds_budget_and_independence_hold_for_any_settings(
         ({"seed": 1, "seeds": [1]}, "seed or seeds"),
         ({"seeds": []}, "seeds must not be empty"),
         ({"seeds": [1, 2], "runs": 3}, "seeds has 2"),
-        ({"sources": 2}, "sources must be at least 3 for msabc"),
+        ({"sources": 2, "algorithm": "msabc"}, "sources must be at least 3 for msabc"),
         ({"sources": 1, "algorithm": "abc"}, "sources must be at least 2"),
         ({"sources": 2, "algorithm": "gabc"}, "sources must be at least 3"),
         ({"max_evals": 49}, "max_evals must be at least 50"),

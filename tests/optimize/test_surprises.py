@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from outputs import read_scalars
 from support import BOX, Spy, assert_same, drive_colony, sphere
 
 import torchabc
@@ -29,20 +28,17 @@ SMALL = {"seed": 0, "max_evals": 3000}
         (lambda x: (x >= 2).tolist(), True),
         (lambda x: bool(x[0] >= 2), False),
         (lambda x: [x[1] - 9, x[0] >= 2], False),
+        (lambda x: np.array([x[1] - 9, x[0] >= 2], dtype=object), False),
     ],
 )
-def test_boolean_constraints_get_one_warning_and_keep_their_meaning(
-    constraints, vectorized, caplog
-):
-    result = torchabc.minimize(sphere, BOX, constraints=constraints, vectorized=vectorized, **SMALL)
-    (warning,) = caplog.messages
-    assert "true is read as BROKEN" in warning and "2 - x[..., 0]" in warning
-    assert result.success.all() and result.fun < 1e-3
+def test_boolean_constraints_are_refused(constraints, vectorized):
+    with pytest.raises(TypeError, match=r"not true or false.*2 - x\[\.\.\., 0\]"):
+        torchabc.minimize(sphere, BOX, constraints=constraints, vectorized=vectorized, **SMALL)
 
 
-def test_booleans_told_to_a_colony_get_the_warning_too(caplog):
-    drive_colony(torchabc.Colony(BOX, **SMALL), sphere, lambda x: x > 1, steps=3)
-    assert len(caplog.messages) == 1
+def test_booleans_told_to_a_colony_are_refused_too():
+    with pytest.raises(TypeError, match="not true or false"):
+        drive_colony(torchabc.Colony(BOX, **SMALL), sphere, lambda x: x > 1, steps=3)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +130,7 @@ def test_a_callback_may_stop_the_search_as_in_scipy():
     def stop(result):
         raise StopIteration
 
-    result = torchabc.minimize(sphere, BOX, callback=stop)
+    result = torchabc.minimize(sphere, BOX, algorithm="msabc", callback=stop)
     assert result.nfev == 150 and result.message == "The callback stopped the search."
 
 
@@ -147,7 +143,8 @@ def test_a_function_with_a_long_loop_is_not_compiled(resumed, monkeypatch, caplo
 
     monkeypatch.setattr("torchabc.colony.compiling.why_torch_cannot_compile", lambda device: None)
     monkeypatch.setattr(torch, "compile", lambda *arguments, **keywords: pytest.fail)
-    options, spy = {"seed": 0, "max_evals": 300, "checkpoint": "saved"}, Spy(long)
+    options = {"algorithm": "msabc", "seed": 0, "max_evals": 300, "checkpoint": "saved"}
+    spy = Spy(long)
     if resumed:
         torchabc.minimize(long, BOX, compile=True, callback=lambda result: True, **options)
         caplog.clear()
@@ -183,14 +180,6 @@ def test_a_float32_module_gets_a_note_on_the_dtype():
     with pytest.raises(RuntimeError) as caught:
         torchabc.minimize(torch.nn.Linear(3, 1), BOX)
     assert "dtype=torch.float32" in caught.value.__notes__[0]
-
-
-def test_a_log_folder_keeps_no_curves_of_an_earlier_search():
-    torchabc.minimize(sphere, BOX, log_dir="log", **SMALL)
-    torchabc.minimize(sphere, BOX, algorithm="abc", log_dir="log", **SMALL)
-    assert [tag for tag in read_scalars("log") if "success_rate" in tag] == [
-        "objective/success_rate/move"
-    ]
 
 
 @pytest.mark.parametrize(

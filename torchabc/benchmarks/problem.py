@@ -18,6 +18,8 @@ from torchabc.optimize.problem import Problem
 class Benchmark(Problem):
     """Callable on [..., D]. `optimum` is None where the bounds leave the least value unknown."""
 
+    suits_msabc = True
+
     def __init__(
         self, name: str, dim: int, shift: bool, rotate: bool, box: Sequence[float] | None
     ) -> None:

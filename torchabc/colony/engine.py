@@ -83,8 +83,11 @@ class Engine:
         reached = value.double() <= self.options.sign * self.options.target
         return reached if violation is None else reached & (violation == 0)
 
-    def untrue_runs(self, state: State) -> Tensor | None:
-        """With traced functions: the runs whose best point the real ones score otherwise."""
+    def correct_best(self, state: State) -> Tensor | None:
+        """With traced functions: give each best point the real ones' scores, where those differ.
+
+        It returns a mask [runs] of the corrected runs.
+        """
         return None
 
     def begin(self, population: Population) -> Population:

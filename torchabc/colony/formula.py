@@ -82,9 +82,7 @@ class Incremental(Objective):
         self._keep: Callable[..., Any] = _keep_changes
 
     def compiled(self, compiler: Compiler) -> Self:
-        twin = compiled_copy(self, compiler, "_score", "_redraw", "_keep")
-        twin.replayable = True  # compiling is the user's word that the formula is pure
-        return twin
+        return compiled_copy(self, compiler, "_score", "_redraw", "_keep")
 
     def score_points(
         self, points: Tensor, noise: Draws = (), stopped: Stopped | None = None

@@ -25,7 +25,7 @@ class Stopped(NamedTuple):
 class Objective(ABC):
     """Scores points in the user's own sign. A constraint's value is its violation."""
 
-    # Whether a cycle may be recorded once and replayed without running this Python code again.
+    # Whether it is our own code, so that a cycle can be recorded once and then replayed.
     replayable = False
     # Whether each point needs a random number from its run's stream.
     noisy = False
@@ -45,6 +45,9 @@ class Objective(ABC):
     def compiled(self, compiler: Compiler) -> Self:
         """A copy whose costly parts go through `compiler`. It will only see steps of one size."""
         return self
+
+    def skip_first_checks(self) -> None:  # noqa: B027
+        """Leave out the checks of a search's first steps, since a resumed search is past them."""
 
     def of_first_run(self) -> "Objective":
         """For a batch of only the first run, where each run has its own data."""

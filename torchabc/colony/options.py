@@ -61,6 +61,11 @@ class SearchOptions:
     def stops_early(self) -> bool:
         return self.target is not None or self.patience is not None
 
+    @property
+    def users_space(self) -> Space:
+        """The box as the user gave it, before any logarithmic scale."""
+        return self.space if self.scale is None else self.scale.users
+
     def in_users_units(self, points: Tensor) -> Tensor:
         return points if self.scale is None else self.scale.to_user(points)
 

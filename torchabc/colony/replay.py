@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import logging
 from collections.abc import Callable, Iterator
 
@@ -44,11 +45,24 @@ def _on_side_stream(device: torch.device) -> Iterator[None]:
     main.wait_stream(side)
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """If an earlier graph is freed while another is being captured, that breaks the capture."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def record_cuda_graph(work: Callable[[], None], device: torch.device) -> Callable[[], None]:
     graph, cause = torch.cuda.CUDAGraph(), None
     try:
         # After a failed capture `graph` leaves the side stream current; the outer one sets it back.
-        with _on_side_stream(device), torch.cuda.graph(graph, stream=_side_stream(device)):
+        capture = torch.cuda.graph(graph, stream=_side_stream(device))
+        with _without_garbage_collection(), _on_side_stream(device), capture:
             try:
                 work()
             except Exception as error:
@@ -67,26 +81,22 @@ class ReplayingEngine(Engine):
     """Advances by recorded cycles where it can, and by single steps where it cannot."""
 
     def __init__(
-        self, options: SearchOptions, evaluator: Evaluator, compiler: Compiler = uncompiled
+        self,
+        options: SearchOptions,
+        evaluator: Evaluator,
+        compiler: Compiler = uncompiled,
+        records: bool = True,
     ) -> None:
+        """`records` is false if a replay would skip something that the functions must do."""
         super().__init__(options, evaluator, compiler)
         self.replays = 0
         self.why_no_kernel: str | None = None
-        self._recorder: Recorder | None = RECORDERS[options.device.type]
+        self._recorder: Recorder | None = RECORDERS[options.device.type] if records else None
         self._replay: Callable[[], None] | None = None
         self._warmed_cycles = 0
         # A replay reads and writes fixed addresses: these, and the number of its cycle.
         self._home: Population | None = None
         self._cycle_number = torch.zeros((), dtype=torch.int64, device=options.device)
-        # Compiling is the user's word that the function is pure.
-        if options.compile or compiler is not uncompiled:
-            evaluator = evaluator.compiled(compiler)
-        if not all(part.replayable for part in evaluator.parts):
-            log.warning(
-                "No CUDA graph: a replay would skip the function's Python code. If it is a pure"
-                " torch function, pass compile=True."
-            )
-            self._recorder = None
 
     def path(self) -> str:
         path = "a CUDA graph" if self.replays else super().path()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchabc.colony.engine import Engine
 from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.hive import Best, changed
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, comparable, differ, ordinary_size
 from torchabc.colony.state import Population, State, Sums
@@ -40,7 +41,7 @@ class FusedEngine(Engine, ABC):
     def has_traced_users_code(self) -> bool:
         parts = self.program.parts(self.evaluator)
         traced = [part for part, scorer in parts if scorer and not scorer.in_python]
-        # Only our own objectives are replayable without the user's word.
+        # Only our own objectives count as replayable.
         return not (is_built_in(self.options.variant) and all(part.replayable for part in traced))
 
     def begin(self, population: Population) -> Population:
@@ -66,7 +67,7 @@ class FusedEngine(Engine, ABC):
             state.evals = int(population.used.max()) + self.options.skipped
         state.changing = False
 
-    def untrue_runs(self, state: State) -> Tensor | None:
+    def correct_best(self, state: State) -> Tensor | None:
         if not self.program.has_whole_functions or self.evaluator.noisy:
             return None
         options, history, (x, found) = self.options, state.history, state.hive.best
@@ -80,6 +81,12 @@ class FusedEngine(Engine, ABC):
             if traced is not None and actual is not None:
                 # Near an optimum of 0, a value is the small difference of far larger terms.
                 wrong |= differ(traced, actual[:, :1], 1 + ordinary_size(rows[0]))
+        if wrong.any():
+            assert state.population is not None
+            actual_best = real.gather(torch.zeros_like(state.hive.leader))
+            hive = changed(state.hive, best=Best(x, actual_best.where(wrong, found)))
+            state.population = state.population._replace(hive=hive)
+            state.record(options)
         return wrong[:, 0]
 
     @abstractmethod

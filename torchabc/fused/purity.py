@@ -1,19 +1,12 @@
 """Guards the tracing of users' code: it must do the same at every call, and have no effects.
 
-For effects, this reads a function's bytecode and all that it can reach, and calls nothing. So one
-that counts, prints or draws random numbers is called exactly as often as it is without tracing.
-What is not known to be harmless is refused.
+It looks for effects without calling the code, so a function that counts, prints or draws random
+numbers is called exactly as often as it is without tracing.
 """
 
-import builtins
 import contextlib
 import copy
-import dis
-import enum
-import functools
-import inspect
-import numbers
-import types
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,7 +17,7 @@ from torch import Tensor
 from torchabc.colony.compiling import first_line
 from torchabc.colony.streams import global_generators
 from torchabc.fused.code import Piece
-from torchabc.fused.spellings import names
+from torchabc.fused.reach import Reach
 from torchabc.fused.tracing import LEAD
 from torchabc.fused.values import Untraceable
 
@@ -32,35 +25,6 @@ Lead = tuple[int, int]
 
 _OTHER_LEAD = (5, 7)
 _VARIES = "it does not do the same at every call"
-_PLAIN = (
-    *(type(None), numbers.Number, str, bytes, range, slice, types.EllipsisType, enum.Enum),
-    *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device),
-)
-_HARMLESS_NAMES = names(
-    "abs all any bool dict divmod enumerate filter float int isinstance len list map max min pow"
-    " range reversed round slice sorted str sum tuple zip"
-)
-_HARMLESS = [
-    *(getattr(builtins, n) for n in _HARMLESS_NAMES),
-    functools.reduce,
-    Tensor,
-    torch.finfo,
-]
-_HARMLESS_MODULES = names("math torch torch.functional torch.nn.functional")
-_STORES = names(
-    "STORE_GLOBAL STORE_ATTR STORE_SUBSCR STORE_SLICE DELETE_GLOBAL DELETE_ATTR DELETE_SUBSCR"
-    " IMPORT_NAME"
-)
-# Of lists, sets, dicts and arrays.
-_CHANGING_METHODS = names(
-    "append extend insert pop popitem remove clear sort reverse add discard update setdefault fill"
-    " put resize partition __setitem__"
-)
-# Using an object that exists already does not call these.
-_UNUSED_HOOKS = names(
-    "init new post_init init_subclass class_getitem repr eq hash setattr delattr getstate setstate"
-    " getnewargs replace annotate_func"
-)
 
 
 @contextlib.contextmanager
@@ -96,127 +60,73 @@ def traced(write: Callable[[Lead], Piece], pure: bool) -> Piece:
 @contextlib.contextmanager
 def without_effects(code: Any) -> Iterator[None]:
     """Around tracing. `code` is the function with its arguments, or a tuple of several."""
-    reach = _Reach()
     with tracing("a function", pure=False):
-        reach.visit(code)
-        reach.visit_attributes()
-    if reach.mutable and reach.attributes & _CHANGING_METHODS:
+        reach = Reach(code)
+        # Otherwise a run would be traced alone, and not in a batch, and so get other bits.
+        if any(array.shape[:1] == (1,) for array in reach.arrays):
+            raise Untraceable("it may read data of its single run")
+    if reach.may_call_a_changing_method:
         raise Untraceable("a function may change a list or an array")
-    # `+=` changes a list or an array in place, and its bytecode does not tell.
-    before = list(map(copy.copy, reach.mutable))
+    # `+=` changes a list or an array in place, and its bytecode does not tell. A tensor's own
+    # operations are traced, but not those on a NumPy view of it.
+    watched = list(reach.containers)
+    watched += [tensor.detach() for tensor in reach.tensors if tensor.is_cpu]
+    contents = [_snapshot(thing) for thing in watched]
+    has_changed = False
     try:
         yield
     finally:
-        changed = [pair for pair in zip(reach.mutable, before, strict=True) if _differ(*pair)]
-        for thing, content in changed:
-            thing[:] = content
-    if changed:
+        for thing, content in zip(watched, contents, strict=True):
+            if _differs(thing, content):
+                has_changed = True
+                _put_back(thing, content)
+    if has_changed:
         raise Untraceable("a function changes a list or an array")
 
 
-def _differ(thing: Any, content: Any) -> bool:
+def why_not_replayable(code: Any, device: torch.device) -> str | None:
+    """Why a CUDA graph must not stand in for this code, or None if it may.
+
+    A replay repeats the operations on the device, and nothing else that the code does.
+    """
+    try:
+        reach = Reach(code, opens_modules=True)
+    except Untraceable as reason:
+        return str(reason)
+    if reach.draws_random_numbers:
+        return "it draws random numbers"
+    holds_host_memory = any(tensor.device.type != device.type for tensor in reach.tensors)
+    may_write = reach.may_write_in_place and bool(reach.containers or holds_host_memory)
+    if may_write or reach.may_call_a_changing_method:
+        return "it may change a list or an array"
+    if "numpy" in reach.attributes:
+        return "it uses NumPy"
+    return None
+
+
+def _snapshot(thing: Any) -> Any:
+    return thing.clone() if isinstance(thing, Tensor) else copy.copy(thing)
+
+
+def _differs(thing: Any, content: Any) -> bool:
+    if isinstance(thing, Tensor):
+        return not torch.allclose(thing, content, rtol=0, atol=0, equal_nan=True)
     if isinstance(thing, np.ndarray):
         return thing.tobytes() != content.tobytes()
-    return isinstance(thing, list) and len(thing) != len(content)
-
-
-class _Reach:
-    def __init__(self) -> None:
-        self.attributes: set[str] = set()  # all that any of the code reads, of whatever object
-        self.mutable: list[Any] = []
-        self._objects: list[Any] = []
-        self._seen: dict[int, Any] = {}
-
-    def visit(self, thing: Any) -> None:
-        if isinstance(thing, _PLAIN) or id(thing) in self._seen or _is_harmless(thing):
-            return
-        self._seen[id(thing)] = thing
-        for part in self._parts(thing):
-            self.visit(part)
-
-    def visit_attributes(self) -> None:
-        """Methods may name further attributes, so this goes on until nothing is new."""
-        while True:
-            known = len(self._seen), len(self.attributes)
-            for thing in list(self._objects):
-                for name in self.attributes - set(getattr(type(thing), "_fields", ())):
-                    found = inspect.getattr_static(thing, name, None)
-                    is_slot = isinstance(found, types.MemberDescriptorType)
-                    self.visit(getattr(thing, name, None) if is_slot else found)
-            if known == (len(self._seen), len(self.attributes)):
-                return
-
-    def _parts(self, thing: Any) -> list[Any]:
-        if type(thing) in (list, set, dict, np.ndarray):
-            self.mutable.append(thing)
-        if type(thing) in (Tensor, torch.nn.Parameter, np.ndarray) and thing.dtype != object:
-            # Otherwise a run would be traced alone, and not in a batch, and so get other bits.
-            if thing.shape[:1] == (1,):
-                raise Untraceable("it may read data of its single run")
-            return []
-        if type(thing) in (tuple, list, set, frozenset, torch.Size):
-            return list(thing)
-        if type(thing) is dict:
-            return [*thing, *thing.values()]
-        match thing:
-            case functools.partial():
-                return [thing.func, *thing.args, *thing.keywords.values()]
-            case types.MethodType():
-                return [thing.__func__, thing.__self__]
-            case staticmethod() | classmethod():
-                return [thing.__func__]
-            case property():
-                return [thing.fget]
-            case types.FunctionType():
-                defaults = [*(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()]
-                return [*defaults, *self._read_by(thing, thing.__code__)]
-        if inspect.isroutine(thing) or inspect.ismodule(thing):
-            raise Untraceable(f"it uses {getattr(thing, '__name__', 'compiled code')}")
-        self._objects.append(thing)
-        return [*(thing if isinstance(thing, tuple) else ()), *_hooks_of(thing)]
-
-    def _read_by(self, function: types.FunctionType, code: types.CodeType) -> Iterator[Any]:
-        """The outer names that the code reads. Of a module, only the attributes that it names."""
-        cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-        found = None
-        for instruction in dis.get_instructions(code):
-            name, kind = instruction.argval, instruction.opname
-            if kind in _STORES or (kind in ("STORE_DEREF", "DELETE_DEREF") and name in cells):
-                raise Untraceable(f"{function.__name__} may change something outside it")
-            if kind in ("LOAD_ATTR", "LOAD_METHOD") and inspect.ismodule(found):
-                found = getattr(found, name, None)
-            elif kind != "EXTENDED_ARG":
-                yield found
-                found = None
-                if kind in ("LOAD_ATTR", "LOAD_METHOD"):
-                    self.attributes.add(name)
-                elif kind == "LOAD_GLOBAL":
-                    found = function.__globals__.get(name, getattr(builtins, name, None))
-                elif kind == "LOAD_DEREF" and name in cells:
-                    found = cells[name].cell_contents
-        for inner in code.co_consts:
-            if isinstance(inner, types.CodeType):
-                yield from self._read_by(function, inner)
-
-
-def _is_harmless(thing: Any) -> bool:
-    """The tracer sees all that torch's own operations do, and refuses what has an effect."""
-    if any(thing is each for each in _HARMLESS):
+    if isinstance(thing, set):
+        return bool(thing != content)
+    if len(thing) != len(content):
         return True
-    if isinstance(thing, type):
-        return issubclass(thing, Exception) and thing.__module__ == "builtins"
-    if isinstance(thing, types.FunctionType):
-        return thing.__globals__.get("__name__") in _HARMLESS_MODULES - {"torch"}
-    module = str(getattr(thing, "__module__", "")) if inspect.isbuiltin(thing) else ""
-    return module in _HARMLESS_MODULES or module.startswith("torch._C.")
+    if isinstance(thing, dict):
+        return any(thing.get(key) is not value for key, value in content.items())
+    return any(map(operator.is_not, thing, content))
 
 
-def _hooks_of(thing: Any) -> Iterator[Any]:
-    """The special methods that using it may call without naming them."""
-    is_class = isinstance(thing, type)
-    for kind in thing.__mro__ if is_class else type(thing).__mro__:
-        if kind not in (object, tuple, types.SimpleNamespace):
-            for name, member in vars(kind).items():
-                is_hook = name.startswith("__") and inspect.isroutine(member)
-                if is_hook and (is_class or name.strip("_") not in _UNUSED_HOOKS):
-                    yield member
+def _put_back(thing: Any, content: Any) -> None:
+    if isinstance(thing, Tensor | np.ndarray):
+        thing[...] = content
+    elif isinstance(thing, list):
+        thing[:] = content
+    else:
+        thing.clear()
+        thing.update(content)

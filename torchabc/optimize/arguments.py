@@ -47,8 +47,9 @@ class Arguments:
         fun: Maps points [runs, points, D] to values [runs, points]; row k is always run k.
             Or a problem that carries its own bounds.
         bounds: D (low, high) pairs, an array or tensor [D, 2], or `scipy.optimize.Bounds`.
-        algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`. For a
-            problem of your own, choose "auto".
+        algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`. By
+            default it is "waggle"; "auto" with `vectorized=False`; and "msabc" for a benchmark, a
+            `Separable` or a cascade. `result.algorithm` says which ran.
         runs: How many independent runs; 1 by default.
         seed: Run k's seed follows from this and k alone. Fresh entropy by default.
         seeds: The runs' own seeds instead.
@@ -62,6 +63,8 @@ class Arguments:
         constraints: Maps points to [runs, points, C]; feasible where all are ≤ 0. Or SciPy's
             `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or a list of any of these.
         equalities: Like `constraints`; feasible where all are within `equality_tolerance` of 0.
+        equality_tolerance: 1e-4 by default, which is refused for an equality that varies by less
+            than a hundred times that.
         x0: Points for the first population: [D], [points, D] or [runs, points, D].
         integrality: A mask [D] of whole-number variables.
         log_scale: A mask [D] of positive variables to search on a logarithmic scale.
@@ -86,7 +89,7 @@ class Arguments:
     fun: Callable[..., Any] | None = dataclasses.field(metadata={"uses": Use.PROBLEM})
     bounds: Any = _argument(None, Use.PROBLEM)
     _: dataclasses.KW_ONLY
-    algorithm: str | Variant = _argument("msabc", Use.COLONY)
+    algorithm: str | Variant | None = _argument(None, Use.COLONY)
     runs: int | None = _argument(None, Use.COLONY)
     seed: int | None = _argument(None, Use.COLONY)
     seeds: Iterable[int] | None = _argument(None, Use.COLONY)
@@ -98,7 +101,7 @@ class Arguments:
     patience: int | None = _argument(None, _SEARCH | Use.LATER)
     constraints: Any = _argument(None, Use.PROBLEM)
     equalities: Any = _argument(None, Use.PROBLEM)
-    equality_tolerance: float = _argument(1e-4, _SEARCH | Use.LATER)
+    equality_tolerance: float | None = _argument(None, _SEARCH | Use.LATER)
     x0: Any = _argument(None, Use.COLONY | Use.PROBLEM)
     integrality: Any = _argument(None, Use.COLONY | Use.PROBLEM)
     log_scale: Any = _argument(None, Use.COLONY | Use.PROBLEM | Use.LATER)

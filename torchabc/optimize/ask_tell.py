@@ -14,15 +14,16 @@ from torchabc.colony.variant import Variant
 from torchabc.optimize.arguments import Arguments, Use, names_for
 from torchabc.optimize.checkpoint import (
     GIVEN_TENSORS,
+    check_replaceable,
     read_checkpoint,
     restore,
     save_checkpoint,
 )
-from torchabc.optimize.functions import advise_on_equalities, suited
+from torchabc.optimize.functions import advise_on_equalities, suited, watch_spread
 from torchabc.optimize.options import DTYPES, check_options
 from torchabc.optimize.readers import ValueReader, ViolationReader, equality_reader
 from torchabc.optimize.result import Result
-from torchabc.optimize.starting import new_search
+from torchabc.optimize.starting import new_search, stored_algorithm
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -52,6 +53,8 @@ class Colony:
         options = self._search.options
         readers = ViolationReader("constraints"), equality_reader(options.equality_tolerance)
         self._read_limits = [suited(read, options) for read in readers]
+        if arguments.get("equality_tolerance") is None:
+            watch_spread(readers[1], options)
 
     @property
     def done(self) -> bool:
@@ -79,6 +82,9 @@ class Colony:
             raise ValueError(
                 "constraints must be given to every tell, or to none; so must equalities"
             )
+        read_equalities = self._read_limits[1]
+        if equalities is not None and read_equalities.is_watching:
+            read_equalities.watch(equalities, search.options.in_users_units(points))
         if equalities is not None and not search.evals:
             advise_on_equalities(search.options)
         search.tell(self._read_values(values, points), parts)
@@ -91,6 +97,7 @@ class Colony:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint atomically. Between `ask` and `tell` it keeps the open points."""
         file = check_path("path", path, folder=False)
+        check_replaceable(file)
         save_checkpoint(file, self._search, asked=self._asked is not None)
 
     @classmethod
@@ -109,11 +116,9 @@ class Colony:
         """
         saved = read_checkpoint(Path(path))
         arguments = dict(saved.header["settings"])
-        if algorithm is None and not saved.header["built_in_algorithm"]:
-            raise ValueError(f"checkpoint {path} needs algorithm=, for {arguments['algorithm']}")
         arguments |= {name: saved.tensors.get(name) for name in GIVEN_TENSORS}
         arguments |= {} if max_evals is None else {"max_evals": max_evals}
-        arguments["algorithm"] = algorithm or arguments["algorithm"]
+        arguments["algorithm"] = algorithm or stored_algorithm(saved)
         arguments["dtype"] = DTYPES[arguments["dtype"]]
         colony = cls(**arguments, device=device, compile=saved.header["compile"])
         colony._search = new_search(colony._search.options, Evaluator(), saved)

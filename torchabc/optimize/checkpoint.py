@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchabc.colony.hive import Best
+from torchabc.colony.nesting import named_leaves
 from torchabc.colony.options import SearchOptions
+from torchabc.colony.ranking import Scores
 from torchabc.colony.variant import full_text, is_built_in, with_plain_numbers
 from torchabc.files import write_atomically
-from torchabc.optimize.arguments import Arguments, Use, names_for
+from torchabc.optimize.arguments import Use, names_for
 from torchabc.optimize.search import Search
-from torchabc.optimize.tensor_file import TensorFile, read_tensor_file
+from torchabc.optimize.tensor_file import TensorFile, is_of_kind, read_tensor_file
 
 log = logging.getLogger("torchabc")
 
@@ -21,7 +24,8 @@ _HEADER = ("settings", "built_in_algorithm", "problem", "constraints", "compile"
 # Under the names of `Colony`'s arguments.
 _PLAIN_SETTINGS = names_for(Use.SETTING)
 _SETTINGS = ("algorithm", "seeds", *_PLAIN_SETTINGS, "max_evals", "dtype")
-_LATER_SETTINGS = {name: getattr(Arguments, name) for name in names_for(Use.SETTING | Use.LATER)}
+# What the checkpoints of earlier releases mean by lacking a setting.
+_LATER_SETTINGS = {"patience": None, "equality_tolerance": 1e-4}
 GIVEN_TENSORS = ("integrality", "bounds", "log_scale", "x0")
 
 
@@ -52,7 +56,10 @@ def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
         "asked": asked,
         "seconds": search.seconds,
     }
+    if search.curves_id is not None:
+        header["curves_id"] = search.curves_id
     tensors = _given_tensors(options) | search.remembered() | state.tensors
+    tensors |= named_leaves(search.witness, "witness")
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, TensorFile(header | state.header, tensors).to_bytes(_KIND))
 
@@ -67,8 +74,12 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
             part.recall(*(saved.tensors[name] for name in names))
     if not saved.header["evals"]:
         return
+    for objective in search.evaluator.parts:
+        objective.skip_first_checks()
+    search.curves_id = saved.header.get("curves_id")
     try:
         search.take_up(saved)
+        search.witness = _read_witness(saved, search.options)
     except (KeyError, ValueError) as error:
         cause = error.args[0] if error.args else "state"
         raise ValueError(f"checkpoint {path} is damaged: no usable {cause}") from None
@@ -79,6 +90,24 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
             " differ from that of an unbroken search.",
             *(path, saved.header["compile"], options.compile),
         )
+
+
+def check_replaceable(path: Path) -> None:
+    """Refuse to save onto a file that holds something other than a checkpoint."""
+    if path.exists() and path.stat().st_size and not is_of_kind(path, _KIND):
+        raise ValueError(f"{path} exists and is not a torchabc checkpoint; choose another path")
+
+
+def _read_witness(saved: TensorFile, options: SearchOptions) -> Best | None:
+    """The points that `same_function` evaluates again. Earlier releases stored none."""
+    if "witness.x" not in saved.tensors:
+        return None
+    x = saved.tensors["witness.x"].to(options.device)
+    value = saved.tensors["witness.scores.value"].to(options.device)
+    violation = saved.tensors.get("witness.scores.violation")
+    if violation is not None:
+        violation = violation.to(options.device)
+    return Best(x, Scores(value, violation))
 
 
 def _describe(options: SearchOptions) -> dict[str, Any]:
@@ -93,7 +122,7 @@ def _describe(options: SearchOptions) -> dict[str, Any]:
 
 def _given_tensors(options: SearchOptions) -> dict[str, Tensor]:
     scale = options.scale
-    space = options.space if scale is None else scale.users
+    space = options.users_space
     given = {
         "integrality": space.integer,
         "bounds": torch.stack([space.low, space.high], dim=1),

@@ -1,6 +1,7 @@
 """Runs a search to its end, with checkpoints, progress, curves and the callback on the way."""
 
 import contextlib
+import secrets
 import signal
 import sys
 import threading
@@ -46,11 +47,12 @@ def drive(
         raise
     finally:
         search.close()
+    search.verify()
     if checkpoint and save_at_end:
         save_checkpoint(checkpoint, search)
     for watch in watchers:
         watch(search, True)
-    return search.verified(search.result(unfinished="The callback stopped the search."))
+    return search.result(unfinished="The callback stopped the search.")
 
 
 def _loop(
@@ -144,19 +146,30 @@ def showing_progress(search: Search) -> Iterator[Watcher]:
 
 
 @contextlib.contextmanager
-def logging_to(folder: Path, label: str, optimum: float | None) -> Iterator[Watcher]:
-    from torchabc.optimize.events import (
-        EventWriter,
-        activity_curves,
-        spread_names,
-        value_curves,
-    )
+def logging_to(
+    folder: Path, search: Search, label: str, optimum: float | None
+) -> Iterator[Watcher]:
+    """A watcher that writes the search's curves. It touches no file before it has some to write."""
+    from torchabc.optimize import events  # only here: TensorBoard is slow to load
+
+    if search.curves_id is None:
+        search.curves_id = secrets.token_hex(8)
+    curves_id = search.curves_id
+    writer: events.EventWriter | None = None
 
     def watch(search: Search, last: bool) -> None:
-        trace, options = search.trace(up_to_now=last).cpu(), search.options
-        curves = value_curves(label, trace, options.maximize, optimum)
-        writer.write(trace.evals, curves | activity_curves(label, trace, options))
+        nonlocal writer
+        options = search.options
+        if writer is None:
+            writer = events.EventWriter(events.run_folder(folder, curves_id), curves_id)
+            writer.write_bands({label: events.spread_names(label, "value", optimum)})
+            writer.write_text("algorithm", str(options.variant))
+        trace = search.trace(up_to_now=last).cpu()
+        curves = events.value_curves(label, trace, options.maximize, optimum)
+        writer.write(trace.evals, curves | events.activity_curves(label, trace, options))
 
-    with contextlib.closing(EventWriter(folder)) as writer:
-        writer.write_bands({label: spread_names(label, "value", optimum)})
+    try:
         yield watch
+    finally:
+        if writer is not None:
+            writer.close()

@@ -23,6 +23,7 @@ from torchabc.fused.gpu.engine import KernelEngine
 from torchabc.fused.gpu.launching import is_interpreted
 from torchabc.fused.gpu.step import MOST_SOURCES, KernelLayout
 from torchabc.fused.program import trace_program, with_whole_functions
+from torchabc.fused.purity import why_not_replayable
 from torchabc.fused.rehearsal import Disagreement, rehearse
 from torchabc.fused.values import Untraceable
 
@@ -93,13 +94,36 @@ def _gpu_engine(options: SearchOptions, evaluator: Evaluator, may_trace: bool) -
                 raise ValueError(NOT_FOR_THE_KERNEL.format(error)) from error
             if isinstance(error, Untraceable) and not isinstance(error, Disagreement):
                 why = str(error)
-                log.info("Running as a CUDA graph: %s.", why)
+                log.info("Running without the kernel: %s.", why)
             else:
                 why, compiler = f"the kernel failed here: {cause_of(error)}", uncompiled
                 log.warning("Running as a CUDA graph, because %s.", why)
-    engine = ReplayingEngine(options, evaluator, compiler)
+    engine = ReplayingEngine(
+        options, evaluator, compiler, _may_record(options, evaluator, may_trace)
+    )
     engine.why_no_kernel = why
     return engine
+
+
+def _may_record(options: SearchOptions, evaluator: Evaluator, may_trace: bool) -> bool:
+    """Whether a CUDA graph may replay the cycles, which skips the functions' Python code."""
+    users_parts = [part for part in evaluator.parts if not part.replayable]
+    if not users_parts:
+        return True
+    reason: str | None
+    if any(part.torch_code is None for part in users_parts):
+        reason = "a function must be called from Python"
+    elif not may_trace:
+        reason = "a callback may change what the function reads"
+    else:
+        code = tuple(part.torch_code for part in users_parts)
+        reason = why_not_replayable(code, options.device)
+    if reason:
+        log.info("No CUDA graph: %s.", reason)
+        return False
+    if not options.compile:
+        log.warning("No CUDA graph: pass compile=True to have the function's cycles replayed.")
+    return options.compile
 
 
 def kernel_engine(

@@ -1,6 +1,7 @@
 """TensorBoard curves. Their step is the evaluation count."""
 
-import os
+import contextlib
+import itertools
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.custom_scalar import metadata as custom_scalars
+from tensorboard.plugins.text import metadata as text_tab
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
@@ -67,20 +69,42 @@ def activity_curves(label: str, trace: Trace, options: SearchOptions) -> Curves:
     return curves
 
 
-def remove_events(folder: Path) -> None:
-    """Only ours: the folder may also hold the curves of another program."""
-    for file in folder.glob("events.out.tfevents.*.torchabc.*"):
+def run_folder(log_dir: Path, curves_id: str) -> Path:
+    """The folder for a search's curves, which TensorBoard shows as one run.
+
+    A resumed search gets the folder that holds its curves so far. A new one gets `log_dir` itself
+    or, if that holds curves already, the first free one of its subfolders search-2, search-3, ….
+    """
+    for file in log_dir.glob(f"search-*/{_own_files(curves_id)}"):
+        return file.parent
+    if any(log_dir.glob(_own_files(curves_id))) or not any(log_dir.glob("*tfevents*")):
+        return log_dir
+    for number in itertools.count(2):
+        folder = log_dir / f"search-{number}"
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder
+
+
+def remove_events(folder: Path, curves_id: str = "*") -> None:
+    """Delete one search's curves, or all of ours. The folder may also hold another program's."""
+    for file in folder.glob(_own_files(curves_id)):
         file.unlink(missing_ok=True)
 
 
-class EventWriter:
-    """One TensorBoard run. It replaces what the folder showed, so curves never double back."""
+def _own_files(curves_id: str) -> str:
+    return f"events.out.tfevents.*.torchabc.{curves_id}"
 
-    def __init__(self, folder: Path) -> None:
+
+class EventWriter:
+    """One TensorBoard run. It replaces the curves of the same id, so that none doubles back."""
+
+    def __init__(self, folder: Path, curves_id: str = "study") -> None:
         folder.mkdir(parents=True, exist_ok=True)
         # TensorBoard's own way to start anew keeps the curves that are not written again.
-        remove_events(folder)
-        name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchabc.{os.getpid()}"
+        remove_events(folder, curves_id)
+        name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchabc.{curves_id}"
         self._records = RecordWriter((folder / name).open("wb"))
         self._last_steps: dict[str, int] = {}
         self._emit(Event(file_version="brain.Event:2"))
@@ -115,6 +139,10 @@ class EventWriter:
                 )
         metadata = custom_scalars.create_summary_metadata()
         self.write_once(custom_scalars.CONFIG_SUMMARY_TAG, metadata, layout.SerializeToString())
+
+    def write_text(self, title: str, markdown: str) -> None:
+        """Show a text in the Text tab."""
+        self.write_once(title, text_tab.create_summary_metadata(None, None), markdown)
 
     def write_once(self, tag: str, metadata: Any, content: str | bytes = b"") -> None:
         """What is not a curve. The `metadata` names the tab that it is for."""

@@ -17,6 +17,7 @@ from torchabc.colony.options import SearchOptions
 from torchabc.colony.reductions import ordered_sum
 from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.bounds import as_numbers
+from torchabc.optimize.equality_scale import SpreadWatch, check_spread
 from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.problem import Problem
 from torchabc.optimize.readers import RangeReader, ValueReader, ViolationReader, equality_reader
@@ -38,6 +39,8 @@ def make_evaluator(given: Arguments, options: SearchOptions, advise: bool = True
     skips = not check_flag("evaluate_infeasible", given.evaluate_infeasible)
     one_by_one = {"workers": workers != 1, "remember": remember, "evaluate_infeasible": skips}
     _check_way_of_calling(fun, check_flag("vectorized", given.vectorized), bool(args), one_by_one)
+    if _must_keep_feasible(given):
+        skips = True
 
     wrap: Callable[..., Objective] = functools.partial(Vectorized, measure=options.compile)
     if not given.vectorized:
@@ -61,6 +64,12 @@ def suited(read: Reader, options: SearchOptions) -> Reader:
     return read
 
 
+def watch_spread(read: RangeReader, options: SearchOptions) -> None:
+    """Make `read` refuse those of its equalities that are too small for the default tolerance."""
+    if read.is_equality.any():
+        read.spread_watch = SpreadWatch(read.name, options, read.is_equality)
+
+
 def advise_on_equalities(options: SearchOptions) -> None:
     if options.dim > 1 and options.by_coordinate:
         log.warning(
@@ -80,28 +89,60 @@ def _check_way_of_calling(
             raise ValueError(f"{name} needs vectorized=False, and a function of one point")
 
 
+def _must_keep_feasible(given: Arguments) -> bool:
+    """Whether one of SciPy's constraints asks that `fun` is never called where it is broken."""
+    for name, constraint in _listed("constraints", given.constraints):
+        if not np.any(getattr(constraint, "keep_feasible", False)):
+            continue
+        # As in SciPy, it means nothing for an equality.
+        if not np.any(constraint.keep_feasible & np.not_equal(constraint.lb, constraint.ub)):
+            continue
+        if given.vectorized or isinstance(given.fun, Problem):
+            raise ValueError(
+                f"{name}: keep_feasible needs vectorized=False and a function of one point, because"
+                " a vectorised function gets all points of a step"
+            )
+        return True
+    return False
+
+
 def _constraints(
     arguments: Arguments, wrap: Callable[..., Objective], options: SearchOptions
 ) -> Iterator[tuple[Objective, bool]]:
     """Each with whether it holds an equality. `wrap` makes an objective of a plain function."""
     tolerance = options.equality_tolerance
+    has_default_tolerance = arguments.equality_tolerance is None
     for name, given in _listed("constraints", arguments.constraints):
         if not (hasattr(given, "lb") and hasattr(given, "ub")):
             _check_function(name, given, "or one of SciPy's constraint objects")
             yield wrap(given, suited(ViolationReader(name, HINT), options)), False
             continue
         read = suited(RangeReader(name, given.lb, given.ub, tolerance), options)
-        if np.any(getattr(given, "keep_feasible", False)):
-            log.warning("%s: keep_feasible has no effect; see evaluate_infeasible=False.", name)
         part: Objective
         if hasattr(given, "fun"):
             part = OneByOne(given.fun, read, remember=arguments.remember)
+            if has_default_tolerance:
+                watch_spread(read, options)
         else:
-            part = Pure(functools.partial(_linear, _matrix(name, given, options), read))
-        yield part, bool(np.any(np.equal(given.lb, given.ub)))
+            matrix = _matrix(name, given, options)
+            part = Pure(functools.partial(_linear, matrix, read))
+            if has_default_tolerance:
+                _check_linear_spread(matrix, read, options)
+        yield part, bool(read.is_equality.any())
     for name, given in _listed("equalities", arguments.equalities):
         _check_function(name, given, "(SciPy's objects go in constraints)")
-        yield wrap(given, suited(equality_reader(tolerance, HINT), options)), True
+        read = suited(equality_reader(tolerance, HINT), options)
+        if has_default_tolerance:
+            watch_spread(read, options)
+        yield wrap(given, read), True
+
+
+def _check_linear_spread(matrix: Tensor | None, read: RangeReader, options: SearchOptions) -> None:
+    """Refuse linear equalities that are too small for the default tolerance."""
+    spread = options.users_space.high.double() - options.users_space.low.double()
+    if matrix is not None:
+        spread = matrix.abs() @ spread
+    check_spread(read.name, spread.cpu() * read.is_equality, options.equality_tolerance)
 
 
 def _listed(name: str, given: Any) -> list[tuple[str, Any]]:

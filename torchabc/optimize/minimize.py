@@ -13,6 +13,7 @@ from torchabc.optimize.driver import drive, logging_to, on_terminal, showing_pro
 from torchabc.optimize.functions import make_evaluator
 from torchabc.optimize.options import check_options
 from torchabc.optimize.result import Result
+from torchabc.optimize.same_function import check_same_function
 from torchabc.optimize.starting import new_search, with_stored_choices
 
 Parameters = ParamSpec("Parameters")
@@ -36,16 +37,18 @@ def _optimize(given: Arguments) -> Result:
     search = new_search(
         options, evaluator, saved, folder is not None, may_trace=given.callback is None
     )
-    if file and saved:
-        restore(search, saved, file)
     with contextlib.ExitStack() as stack:
+        stack.callback(search.close)
+        if file and saved:
+            restore(search, saved, file)
+            check_same_function(search, file)
         watchers = [stack.enter_context(showing_progress(search))] if progress else []
         if folder:
             # A problem's optimum is its least value within its own bounds.
             is_known = given.bounds is None and not given.maximize
             optimum = getattr(given.fun, "optimum", None) if is_known else None
             label = str(getattr(given.fun, "name", "objective"))
-            watchers.append(stack.enter_context(logging_to(folder, label, optimum)))
+            watchers.append(stack.enter_context(logging_to(folder, search, label, optimum)))
         return drive(search, file, watchers, given.callback)
 
 

@@ -1,6 +1,8 @@
 """SciPy's convention, one NumPy vector a call: in turn or by workers, and perhaps remembered."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -62,10 +64,39 @@ class OneByOne(Objective):
         table = np.array(answers)
         table = table[:, 0] if table.shape[1] == 1 else table
         if stopped is None:
-            return Scores(self._read(table.reshape(wanted.shape + table.shape[1:]), points))
-        mask = torch.from_numpy(wanted).to(points.device)
-        (found,) = self._read(table[None], points[mask][None])
-        return Scores(found.new_zeros(*mask.shape, *found.shape[1:]).index_put_((mask,), found))
+            value = self._read(table.reshape(wanted.shape + table.shape[1:]), points)
+        else:
+            mask = torch.from_numpy(wanted).to(points.device)
+            (found,) = self._read(table[None], points[mask][None])
+            value = found.new_zeros(*mask.shape, *found.shape[1:]).index_put_((mask,), found)
+        if self._read.is_watching:
+            in_place = np.full(wanted.shape + table.shape[1:], math.nan)
+            in_place[wanted] = table
+            self._read.watch(in_place, points)
+        return Scores(value)
+
+    def skip_first_checks(self) -> None:
+        self._read.spread_watch = None
+
+    @contextlib.contextmanager
+    def without_memory(self) -> Iterator[None]:
+        """Within it, every point is evaluated, and none is remembered."""
+        seen = self._seen
+        self._seen = None
+        try:
+            yield
+        finally:
+            self._seen = seen
+
+    def forget_if_outdated(self, dtype: torch.dtype) -> None:
+        """Evaluate one remembered point again, and forget them all if its answer has changed."""
+        if not self._seen:
+            return
+        (_, point), answer = next(iter(self._seen.items()))
+        x = torch.frombuffer(bytearray(point), dtype=dtype).numpy()
+        (again,) = self._evaluated([x])
+        if not np.array_equal(again, answer, equal_nan=True):
+            self._seen.clear()
 
     def remembered(self) -> dict[str, Tensor]:
         """For a checkpoint."""

@@ -15,12 +15,14 @@ from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
 from torchabc.colony.variant import is_built_in, measure_needs
 from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_bounds
+from torchabc.optimize.default_algorithm import default_algorithm
 from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
 from torchabc.optimize.engines import can_compile
 from torchabc.variants import resolve, sizes_in
 from torchabc.variants.auto import Auto, sources_for
 
 SOURCES, EVALS_PER_DIMENSION = 50, 5000
+EQUALITY_TOLERANCE = 1e-4
 UPDATES = ("batched", "sequential")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _LARGEST_SEED = 2**256
@@ -29,8 +31,13 @@ _remembered_needs = functools.lru_cache(maxsize=256)(measure_needs)
 
 def check_options(given: Arguments) -> SearchOptions:
     box = bounds_of(given.fun, given.bounds)
-    variant, device, dtype = resolve(given.algorithm), resolve_device(given.device), given.dtype
-    if sizes := sizes_in(given.algorithm):
+    algorithm = given.algorithm
+    if algorithm is None:
+        algorithm = default_algorithm(given, len(box))
+    variant = resolve(algorithm)
+    device = resolve_device(given.device)
+    dtype = given.dtype
+    if sizes := sizes_in(algorithm):
         given = dataclasses.replace(given, **sizes)
     if dtype not in DTYPES.values():
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
@@ -69,6 +76,9 @@ def check_options(given: Arguments) -> SearchOptions:
     if x0 is not None and scale is not None:
         scale, x0 = scale._replace(x0=x0), scale.to_search(x0)
     seed, limited = None if given.seed is None else check_seed(given.seed), given.time_limit
+    tolerance = given.equality_tolerance
+    if tolerance is None:
+        tolerance = EQUALITY_TOLERANCE
     return SearchOptions(
         variant=variant,
         needs=needs,
@@ -84,7 +94,7 @@ def check_options(given: Arguments) -> SearchOptions:
         maximize=check_flag("maximize", given.maximize),
         compile=check_flag("compile", given.compile) and not is_auto and can_compile(device),
         patience=None if given.patience is None else check_integer("patience", given.patience, 1),
-        equality_tolerance=check_number("equality_tolerance", given.equality_tolerance, 0),
+        equality_tolerance=check_number("equality_tolerance", tolerance, 0),
         scale=scale,
         time_limit=None if limited is None else check_number("time_limit", limited, 0),
         open_ended=is_auto and given.max_evals is None,

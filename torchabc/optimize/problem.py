@@ -29,6 +29,8 @@ class Problem(ABC):
     name: str
     bounds: Tensor  # [D, 2]
     optimum: float | None = None
+    # Whether it is of the paper's kind, for which MsABC is the default algorithm.
+    suits_msabc = False
 
     @abstractmethod
     def make_objective(self, device: torch.device, dtype: torch.dtype) -> Objective:
@@ -73,6 +75,8 @@ class Separable(Problem):
         name: The label in logs and reports.
         optimum: The best value, if it is known.
     """
+
+    suits_msabc = True
 
     def __init__(
         self,

@@ -1,7 +1,6 @@
 """Reads what users' functions return, and what is told to a `Colony`."""
 
 import functools
-import logging
 import math
 from typing import Any
 
@@ -11,8 +10,7 @@ from torch import Tensor
 
 from torchabc.colony.reductions import ordered_sum
 from torchabc.optimize.bounds import as_numbers, real_array
-
-log = logging.getLogger("torchabc")
+from torchabc.optimize.equality_scale import SpreadWatch
 
 _ONE_OBJECTIVE = (
     "A search wants one value for each point. For a trade-off between objectives, keep one and"
@@ -25,9 +23,10 @@ class ValueReader:
 
     def __init__(self, name: str, hint: str = "") -> None:
         self.name, self._hint = name, hint
+        self.spread_watch: SpreadWatch | None = None  # for equalities with the default tolerance
 
     def __call__(self, returned: Any, points: Tensor) -> Tensor:
-        values = self._as_tensor(returned)
+        values = self.as_tensor(returned)
         if values.shape != points.shape[:2]:
             stacked = points.shape[:2] in (values.shape[:2], values.shape[1:]) and values.ndim == 3
             several = (
@@ -52,12 +51,25 @@ class ValueReader:
             )
         return answer.ravel()
 
+    @property
+    def is_watching(self) -> bool:
+        """Whether `watch` still wants to see the values of each step."""
+        return self.spread_watch is not None and not self.spread_watch.is_done
+
+    def watch(self, returned: Any, points: Tensor, skipped: Tensor | None = None) -> None:
+        """Refuse equalities that are too small for the tolerance. `skipped` masks some points."""
+        assert self.spread_watch is not None
+        values = torch.atleast_3d(self.as_tensor(returned)).to(points.device, torch.float64)
+        if skipped is not None:
+            values = values.masked_fill(skipped.unsqueeze(2), math.nan)
+        self.spread_watch.note(points, values)
+
     def _as_array(self, returned: Any) -> np.ndarray:
         if (answer := real_array(returned)) is None:
             raise TypeError(f"{self.name} must return real numbers, not {returned!r:.80}")
         return answer
 
-    def _as_tensor(self, returned: Any) -> Tensor:
+    def as_tensor(self, returned: Any) -> Tensor:
         if isinstance(returned, Tensor) and not returned.is_complex():
             return returned.detach() if returned.requires_grad else returned
         return as_numbers(f"the values from {self.name}", returned)
@@ -66,13 +78,12 @@ class ValueReader:
 class ViolationReader(ValueReader):
     """The same for constraints: the sum of each point's positive ones."""
 
-    _has_warned = False
     # If set, it gives the values [runs, points, C] in place of their sum. A descent needs them.
     itemises = False
 
     def __call__(self, returned: Any, points: Tensor) -> Tensor:
-        self._warn_of_booleans(returned)
-        limits = self._as_tensor(returned)
+        self._refuse_booleans(returned)
+        limits = self.as_tensor(returned)
         if limits.shape[:2] != points.shape[:2] or limits.ndim > 3:
             runs, count = points.shape[:2]
             raise ValueError(
@@ -88,20 +99,25 @@ class ViolationReader(ValueReader):
         return violation_of(functools.reduce(torch.maximum, sides), points.dtype)
 
     def of_one_point(self, returned: Any) -> np.ndarray:
-        self._warn_of_booleans(returned)
-        return self._as_array(returned).ravel()
+        self._refuse_booleans(returned)
+        answer = self._as_array(returned)
+        if answer.ndim > 1 and answer.size > 1:
+            raise ValueError(
+                f"{self.name} must return a number or a vector for one point, not shape"
+                f" {list(answer.shape)}. A function of one point cannot tell the runs apart, so a"
+                " limit for each run needs vectorized=True."
+            )
+        return answer.ravel()
 
     def _sides(self, limits: Tensor) -> tuple[Tensor, ...]:
         """How far beyond each side of its range each value is."""
         return (limits,)
 
-    def _warn_of_booleans(self, returned: Any) -> None:
-        if not self._has_warned and _holds_booleans(returned):
-            self._has_warned = True
-            log.warning(
-                "constraints returned true or false, and true is read as BROKEN, because a point is"
-                " feasible where every value is at most 0. Return a number instead: for"
-                " x[..., 0] >= 2, write 2 - x[..., 0]."
+    def _refuse_booleans(self, returned: Any) -> None:
+        if _holds_booleans(returned):
+            raise TypeError(
+                f"{self.name} must return numbers, not true or false. A point is feasible where"
+                " every value is at most 0: for x[..., 0] >= 2, return 2 - x[..., 0]"
             )
 
 
@@ -119,6 +135,11 @@ class RangeReader(ViolationReader):
             raise ValueError(f"{name}: lb and ub must be numbers or vectors with lb <= ub")
         self._range = torch.stack([low, high, equal.double() * tolerance]).view(3, -1)
 
+    @property
+    def is_equality(self) -> Tensor:
+        """A mask of the values whose two limits are the same, or one entry for them all."""
+        return self._range[0] == self._range[1]
+
     def _sides(self, limits: Tensor) -> tuple[Tensor, ...]:
         self._range = self._range.to(limits.device)
         (low, high, slack), limits = (
@@ -133,7 +154,7 @@ class RangeReader(ViolationReader):
         below = torch.where(limits == low, 0, low - limits)
         return below - slack, torch.where(limits == high, 0, limits - high) - slack
 
-    def _warn_of_booleans(self, returned: Any) -> None:
+    def _refuse_booleans(self, returned: Any) -> None:
         if _holds_booleans(returned):
             raise TypeError(
                 f"{self.name} must return numbers, not true or false: for a == b, return a - b"
@@ -159,5 +180,7 @@ def equality_reader(tolerance: float, hint: str = "") -> RangeReader:
 def _holds_booleans(returned: Any) -> bool:
     if isinstance(returned, list | tuple):
         return any(map(_holds_booleans, returned))
+    if isinstance(returned, np.ndarray) and returned.dtype.hasobject:
+        return _holds_booleans(returned.tolist())
     dtype = getattr(returned, "dtype", None)
     return isinstance(returned, bool) or dtype is torch.bool or getattr(dtype, "kind", "") == "b"

@@ -37,6 +37,7 @@ class Result:
         nfev: The evaluations that each run used.
         success: Whether the best is finite and feasible.
         seeds: `seeds=[result.seeds[k]]` replays run k.
+        algorithm: The text form of the algorithm that ran, such as "waggle".
         message: Why the search ended, and what went wrong if anything did.
         history: The best so far, at a bounded number of steps.
         best: The best of all runs.
@@ -48,6 +49,7 @@ class Result:
     nfev: Tensor
     success: Tensor
     seeds: list[int]
+    algorithm: str
     message: str
     history: History
     best: BestRun
@@ -57,6 +59,7 @@ class Result:
         good = self.fun[self.success].double()
         lines = [
             f"Result of {runs} run{'s' * (runs > 1)}, D = {dim}: {self.message}",
+            f"  algorithm: {self.algorithm}",
             f"  successful: {len(good)} of {runs}",
             f"  evaluations a run: {int(self.nfev.max()):,}",
             f"  best: {float(self.best.fun):.10g} (run {self.best.run})",
@@ -67,7 +70,13 @@ class Result:
 
 
 def make_result(
-    x: Tensor, trace: Trace, used: Tensor, seeds: Sequence[int], sign: int, reason: str
+    x: Tensor,
+    trace: Trace,
+    used: Tensor,
+    seeds: Sequence[int],
+    sign: int,
+    algorithm: str,
+    reason: str,
 ) -> Result:
     """The last mark of `trace` is the result. Runs are the better the lower `sign` times it is."""
     value, violation = trace.value[:, -1].clone(), trace.violation[:, -1].clone()
@@ -79,6 +88,7 @@ def make_result(
         nfev=used,
         success=value.isfinite() & (violation == 0),
         seeds=list(seeds),
+        algorithm=algorithm,
         message=" ".join([reason, *_describe_failures(value, violation)]),
         history=History(torch.tensor(trace.evals, device=x.device), *trace[1:3]),
         best=BestRun(x[run], value[run], violation[run], run),

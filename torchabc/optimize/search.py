@@ -14,8 +14,9 @@ from torch import Tensor
 from torchabc.colony.cycle import Trial
 from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.history import Trace
+from torchabc.colony.hive import Best, take_rows
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores
+from torchabc.colony.ranking import Scores, ordinary_size
 from torchabc.colony.state import new_state
 from torchabc.optimize.engines import make_engine
 from torchabc.optimize.one_by_one import OneByOne
@@ -28,10 +29,10 @@ log = logging.getLogger("torchabc")
 # Why a run has ended.
 SPENT, REACHED, IDLE, CONVERGED = "spent", "reached", "idle", "converged"
 _HISTORY = ("value", "violation", "activity")
-_UNTRUE = (
-    "DO NOT TRUST {} of {} runs: your function or constraints give their best points other values"
-    " than the compiled copy did. Something that they read has changed during the search, or they"
-    " are very sensitive to rounding. Run again with compile=False."
+_MISLED = (
+    "{} of {} runs were misled: your function or constraints give their best points other values"
+    " than the compiled copy did, and the result shows yours. Something that they read has changed"
+    " during the search, or they are very sensitive to rounding. Run again with compile=False."
 )
 
 
@@ -42,6 +43,10 @@ class Search(ABC):
         self.options, self.evaluator = options, evaluator
         self.seconds: float | None = 0.0  # of its steps; unknown if a checkpoint does not say
         self._made_at, self._is_late = time.monotonic(), False
+        # A point of each run's first step, by which a checkpoint knows the functions again.
+        self.witness: Best | None = None
+        # It names the search's curves in TensorBoard, so that a resumed search continues them.
+        self.curves_id: str | None = None
 
     @property
     @abstractmethod
@@ -93,12 +98,25 @@ class Search(ABC):
     def result(self, unfinished: str = "The search is still running.") -> Result:
         if not self.evals:
             raise RuntimeError("there is no result before the first points have been evaluated")
-        options, (x, used) = self.options, self._bests()
-        x, trace = options.in_users_units(x[:, None])[:, 0].clone(), self.trace(up_to_now=True)
-        return make_result(x, trace, used, options.seeds, options.sign, self._reason(unfinished))
+        options = self.options
+        x = options.in_users_units(self.best().x)[:, 0].clone()
+        trace = self.trace(up_to_now=True)
+        used = self._used()
+        reason = self._reason(unfinished)
+        return make_result(
+            x, trace, used, options.seeds, options.sign, str(options.variant), reason
+        )
 
-    def verified(self, result: Result) -> Result:
-        return result
+    @abstractmethod
+    def best(self) -> Best:
+        """Each run's best point before any scale, with its scores as the engine ranks them."""
+
+    @abstractmethod
+    def score_points(self, points: Tensor) -> Scores:
+        """Evaluate points [runs, points, D] outside the search, which does not count them."""
+
+    def verify(self) -> None:  # noqa: B027
+        """At the end, correct any best value that compiled code has got wrong."""
 
     @abstractmethod
     def stored(self) -> TensorFile:
@@ -138,8 +156,16 @@ class Search(ABC):
         """None for a run that goes on."""
 
     @abstractmethod
-    def _bests(self) -> tuple[Tensor, Tensor]:
-        """Each run's best point [runs, D], and its evaluations [runs]."""
+    def _used(self) -> Tensor:
+        """Each run's evaluations, [runs]."""
+
+    def _choose_witness(self, points: Tensor, scores: Scores) -> None:
+        """Keep the point of each run that breaks the constraints most, or any that has a value."""
+        telling = scores.value.isfinite().to(points.dtype)
+        if scores.violation is not None:
+            telling = telling * (1 + ordinary_size(scores.violation))
+        chosen = telling.argmax(1, keepdim=True)
+        self.witness = Best(take_rows(points, chosen), scores.gather(chosen))
 
     def _look_at_the_clock(self) -> None:
         """Only after a step, so that `done` does not change between two calls."""
@@ -183,6 +209,7 @@ class ColonySearch(Search):
         self.engine = make_engine(options, evaluator, may_trace)
         self.state = new_state(options, with_activity)
         self._trial = Trial(None)
+        self._misled: Tensor | None = None  # a mask of the runs that `verify` has corrected
 
     @property
     def evals(self) -> int:
@@ -213,15 +240,25 @@ class ColonySearch(Search):
             ahead.record(self.options)
         return ahead.trace(self.options, up_to_now=False)
 
-    def verified(self, result: Result) -> Result:
-        """The result, with a loud word if a traced function has changed during the search."""
-        wrong = self.engine.untrue_runs(self.state)
-        if wrong is None or not wrong.any():
+    def best(self) -> Best:
+        return self.state.hive.best
+
+    def score_points(self, points: Tensor) -> Scores:
+        return self.evaluator.score_points(points)
+
+    def verify(self) -> None:
+        misled = self.engine.correct_best(self.state)
+        if misled is not None and misled.any():
+            self._misled = misled
+            log.warning(_MISLED.format(int(misled.sum()), len(misled)))
+
+    def result(self, unfinished: str = "The search is still running.") -> Result:
+        result = super().result(unfinished)
+        if self._misled is None:
             return result
-        warning = _UNTRUE.format(int(wrong.sum()), len(wrong))
-        log.warning("%s", warning)
-        message = f"{result.message} {warning}"
-        return dataclasses.replace(result, success=result.success & ~wrong, message=message)
+        notice = _MISLED.format(int(self._misled.sum()), len(self._misled))
+        success = result.success & ~self._misled
+        return dataclasses.replace(result, success=success, message=f"{result.message} {notice}")
 
     def stored(self) -> TensorFile:
         state, options, reached = self.state, self.options, self.state.history.reached(self.evals)
@@ -246,11 +283,13 @@ class ColonySearch(Search):
         options = self.options
         until = options.cycle_end_after(self.evals) if by_cycle else options.max_evals
         self.engine.advance(self.state, until)
+        self._keep_a_witness()
         return self.evals == until
 
     def _tell(self, value: Tensor, limits: Sequence[Tensor]) -> None:
         violation = functools.reduce(torch.add, limits) if limits else None
         self.engine.tell(self.state, self._trial, Scores(value, violation))
+        self._keep_a_witness()
 
     def _is_finished(self) -> bool:
         return self.engine.done(self.state)
@@ -264,8 +303,13 @@ class ColonySearch(Search):
         rest = SPENT if self.evals >= self.options.max_evals else None
         return [REACHED] * reached + [IDLE] * idle + [rest] * (self.options.runs - reached - idle)
 
-    def _bests(self) -> tuple[Tensor, Tensor]:
+    def _used(self) -> Tensor:
         assert self.state.population is not None
-        options, used = self.options, self.state.population.used[:, 0].clone()
-        used = used if options.stops_early else used.fill_(self.evals - options.skipped)
-        return self.state.hive.best.x[:, 0], used
+        used = self.state.population.used[:, 0].clone()
+        if self.options.stops_early:
+            return used
+        return used.fill_(self.evals - self.options.skipped)
+
+    def _keep_a_witness(self) -> None:
+        if self.evals == self.options.sources:
+            self._choose_witness(self.state.hive.x, self.state.hive.scores)

@@ -14,10 +14,28 @@ from torchabc.variants.auto import Auto
 
 
 def with_stored_choices(given: Arguments, saved: TensorFile | None) -> Arguments:
-    """With another budget or release, "auto" might choose other sizes."""
-    if saved is None or given.sources is not None or not isinstance(resolve(given.algorithm), Auto):
+    """The arguments, with what a checkpoint's search chose where the caller leaves the choice open.
+
+    Under another budget or release, a search might choose otherwise.
+    """
+    if saved is None:
         return given
-    return dataclasses.replace(given, sources=saved.header["settings"]["sources"])
+    stored = saved.header["settings"]
+    algorithm = given.algorithm
+    if algorithm is None:
+        algorithm = stored_algorithm(saved)
+    given = dataclasses.replace(given, algorithm=algorithm)
+    if given.sources is None and isinstance(resolve(algorithm), Auto):
+        given = dataclasses.replace(given, sources=stored["sources"])
+    return given
+
+
+def stored_algorithm(saved: TensorFile) -> str:
+    """The text form of a checkpoint's algorithm. A user's own variant cannot be made from that."""
+    algorithm = saved.header["settings"]["algorithm"]
+    if not saved.header["built_in_algorithm"]:
+        raise ValueError(f"the checkpoint needs algorithm=, for your own variant {algorithm}")
+    return algorithm
 
 
 def new_search(

@@ -53,6 +53,18 @@ def read_tensor_file(path: Path, kind: str) -> TensorFile:
     return TensorFile(json.loads(metadata["header"]), tensors)
 
 
+def is_of_kind(path: Path, kind: str) -> bool:
+    """Whether a file says that it is one of ours, of this kind. Only its index is read."""
+    import safetensors
+
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+    except safetensors.SafetensorError:
+        return False
+    return metadata.get("format") == f"torchabc {kind}"
+
+
 def fingerprint(tensors: dict[str, Tensor]) -> str:
     return _checksum("", {name: tensor.cpu().contiguous() for name, tensor in tensors.items()})
 

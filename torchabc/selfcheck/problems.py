@@ -70,7 +70,12 @@ def kernel_checks() -> list[Check]:
         return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2).sum(-1)
 
     largest = benchmarks.get("schwefel221")
-    traced = {"bounds": [(-5, 5)] * 7, "constraints": lambda x: 1 - x[..., 0], "target": 3000}
+    traced = {
+        "algorithm": "msabc",
+        "bounds": [(-5, 5)] * 7,
+        "constraints": lambda x: 1 - x[..., 0],
+        "target": 3000,
+    }
     return [
         *(check for check in checks() if check.name not in _NOT_FOR_THE_KERNEL),
         Check("ranks and progress", lambda runs: largest, {"algorithm": _ByRank()}),

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from tensorboard.plugins.text import metadata as text_tab
 
 from torchabc.colony.history import Trace
 from torchabc.optimize.events import (
@@ -110,8 +109,7 @@ class Board:
         metrics |= {tag: tag.replace("/", " ") for tag in tags}
         write_hparams(self._writers, parameters, metrics)
         for table in tables:
-            metadata = text_tab.create_summary_metadata(None, None)
-            self._writers[0].write_once(table.title, metadata, table.markdown())
+            self._writers[0].write_text(table.title, table.markdown())
 
     def _overview(self, number: int) -> tuple[str, str]:
         """A tag that TensorBoard sorts in the problems' order, and the curve that it repeats."""

@@ -6,6 +6,7 @@ import platform
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ from torchabc.study.board import Board, join_traces
 from torchabc.study.entrants import label_algorithms
 from torchabc.study.folder import (
     FORMAT_VERSION,
+    check_inputs_are_safe,
     claimed,
     new_folder,
     read_finished,
@@ -92,9 +94,11 @@ class FolderRunner(Runner):
             return job(self)
         return None
 
-    def begin(self, settings: dict[str, Any]) -> None:
+    def begin(self, settings: dict[str, Any], inputs: Sequence[Path] = ()) -> None:
+        """Claim the folder for a job without a search. None of its `inputs` may be overwritten."""
         self.has_started = True
         self.folder = self._out or new_folder(settings["command"])
+        check_inputs_are_safe(self.folder, settings["command"], inputs)
         self._held.enter_context(claimed(self.folder, settings))
         write_record(self.folder, settings)
         self._summary = {"settings": settings, "device": "cpu"}
@@ -104,10 +108,13 @@ class FolderRunner(Runner):
     ) -> dict[str, Result]:
         self.search_all([problem], runs, settings)
         seeds, sign = list(self.job.seeds) * len(problem.groups), -1 if problem.maximize else 1
-        return {
-            label: make_result(*self.results[0, number][:3], seeds, sign, "The search has ended.")
-            for number, label in enumerate(self.job.algorithms)
-        }
+        results = {}
+        for number, (label, entrant) in enumerate(self.job.algorithms.items()):
+            x, trace, used = self.results[0, number][:3]
+            results[label] = make_result(
+                x, trace, used, seeds, sign, str(entrant.method), "The search has ended."
+            )
+        return results
 
     def search_all(
         self, problems: Sequence[StudyProblem], runs: int, settings: dict[str, Any]

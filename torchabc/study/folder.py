@@ -6,7 +6,7 @@ import itertools
 import json
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +80,15 @@ def claimed(
         yield _stored_record(path, settings, rank == 0, expected)
     finally:
         lock.release()
+
+
+def check_inputs_are_safe(path: Path, command: str, inputs: Iterable[Path]) -> None:
+    """Refuse a job that would write one of its outputs over one of the files that it reads."""
+    outputs = [path / name for name in _OUTPUTS + _OWN_OUTPUTS.get(command, ())]
+    for file in inputs:
+        for output in outputs:
+            if output.exists() and file.exists() and output.samefile(file):
+                raise Refusal(f"the results would overwrite {file}, which is an input; {ANOTHER}")
 
 
 def write_record(path: Path, settings: dict[str, Any], **more: Any) -> None:

@@ -54,6 +54,9 @@ _IN_FLOAT64 = {
     "rint": "tl.where((tl.abs({0}) < 4503599627370496.0) & ({0} != 0),"
     f" tl.where({{0}} < 0, {_ROUNDED} * -1.0, {_ROUNDED}), {{0}})",
 }
+# Triton's interpreter spreads a comparison of two single floats as floats, on which `&` then fails.
+# A selection gives it the right type, and the compiler folds that away.
+_AS_BOOLEAN = "tl.where({}, tl.full((), 1, tl.int1), tl.full((), 0, tl.int1))"
 _IN_TRITON = ("sin", "cos", "exp", "exp2", "log", "log2", "erf")  # the rest are in libdevice
 
 
@@ -73,6 +76,10 @@ def render(piece: Piece, numbers: tuple[str, ...], lanes: int) -> Source:
     module.define("colony", piece.ops, ())
     pointers = (_POINTERS[dtype] for dtype in tensors_of(piece.slots).values())
     return Source("\n".join(module.functions), lanes, (*pointers, *["i64"] * len(numbers)))
+
+
+def _has_float_operands(op: Op) -> bool:
+    return any(operand.dtype.is_floating_point for operand in op.operands)
 
 
 def _identifier(name: str) -> str:
@@ -165,6 +172,8 @@ class _Module:
                 names = [_SPELLINGS["spread"].format(name, lanes=result.lanes) for name in names]
             library = "tl" if op.detail in _IN_TRITON else "libdevice"
             return f"{library}.{op.detail}({', '.join(names)})"
+        if result.dtype == torch.bool and result.lanes == 1 and _has_float_operands(op):
+            return _AS_BOOLEAN.format(_SPELLINGS[op.name].format(*names, type=kind))
         if op.name not in _IN_FLOAT64:
             return _SPELLINGS[op.name].format(*names, type=kind, lanes=result.lanes)
         if result.dtype == torch.float64:

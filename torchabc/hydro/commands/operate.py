@@ -24,7 +24,10 @@ def run_operate(
 ) -> Verdict:
     def save(fitted: Rule) -> None:
         """Before the baselines, which take long."""
-        fitted.save(runner.folder / "rule.json")
+        path = runner.folder / "rule.json"
+        is_the_given_file = rule is not None and path.exists() and path.samefile(rule)
+        if not is_the_given_file:
+            fitted.save(path)
 
     case, arguments = load_case(name), {"max_evals": max_evals}
     operation = operate_river(runner, case, hold_out, rule, kind, baselines, runs, arguments, save)

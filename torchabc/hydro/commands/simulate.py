@@ -38,7 +38,7 @@ def run_simulate(
     settings["levels_fingerprint"] = fingerprint({str(each[:2]): each.levels for each in given})
     if compared:
         settings["record_fingerprint"] = fingerprint({str(c[:2]): c.recorded for c in compared})
-    runner.begin(settings)
+    runner.begin(settings, inputs=[file, *(record for record in records if record)])
     if compared:
         _write_comparison(runner.folder / "comparison.csv", case, compared)
         findings["comparison"] = [

@@ -119,7 +119,10 @@ class Rule(_Model):
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule as JSON. It replaces an earlier rule, but no file of another kind."""
         file = check_path("path", path, folder=False)
+        if file.exists() and file.stat().st_size and not _is_rule_file(file):
+            raise ValueError(f"{file} exists and is not a rule; choose another path")
         file.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(file, json.dumps(self.model_dump(), indent=1, ensure_ascii=False) + "\n")
 
@@ -145,6 +148,14 @@ def as_rule(given: Any, case: Case) -> Rule:
     except ValueError as error:
         raise ValueError(f"{'rule' if isinstance(given, Rule) else given}: {error}") from None
     return rule
+
+
+def _is_rule_file(path: Path) -> bool:
+    try:
+        content = json.loads(read_bytes(path))
+    except (ValueError, RecursionError):
+        return False
+    return isinstance(content, dict) and content.get("format") == _FORMAT
 
 
 def _read(path: Path) -> Rule:

@@ -21,6 +21,8 @@ PAPER_PENALTY = 1e8
 class Scheduling(Problem):
     """A problem to maximise, in which run k has the inflows of `scenarios[k]`."""
 
+    suits_msabc = True
+
     def __init__(self, case: Case, formulation: str, scenarios: Sequence[int]) -> None:
         self.case, self.scenarios = case, list(scenarios)
         self.formulation = check_choice("formulation", formulation, FORMULATIONS)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.history import Trace, mark_evals
-from torchabc.colony.hive import TALLY_SIZE
+from torchabc.colony.hive import TALLY_SIZE, Best
 from torchabc.colony.objective import Objective, Stopped
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, comparable, reported
@@ -118,6 +118,9 @@ class AutoSearch(Search):
                 margins = torch.cat([*limits], 2).cpu().numpy()
         if self._columns not in (None, margins.shape[2]):
             raise ValueError("the constraints must give the same count of numbers at every step")
+        if self.witness is None:
+            told = Scores(value.new_tensor(cost), value.new_tensor(excess))
+            self._choose_witness(self.ask(), told)
         self._changing, self._columns = True, margins.shape[2]
         for number, (run, count) in enumerate(zip(self._runs, self._counts, strict=True)):
             if count:
@@ -156,12 +159,18 @@ class AutoSearch(Search):
     def _endings(self) -> list[str | None]:
         return list(map(self._ending, self._runs))
 
-    def _bests(self) -> tuple[Tensor, Tensor]:
-        ledgers, options = [run.ledger for run in self._runs], self.options
-        x = torch.tensor(
-            [each.best.x for each in ledgers], dtype=options.dtype, device=options.device
-        )
-        return x, torch.tensor([each.used for each in ledgers], device=options.device)
+    def best(self) -> Best:
+        found = [run.ledger.best for run in self._runs]
+        low = self.options.space.low
+        x = low.new_tensor([[each.x] for each in found])
+        violation, value = low.new_tensor([each.key for each in found]).split(1, dim=1)
+        return Best(x, Scores(value, violation))
+
+    def score_points(self, points: Tensor) -> Scores:
+        return self._scoring.score_points(points)
+
+    def _used(self) -> Tensor:
+        return torch.tensor([run.ledger.used for run in self._runs], device=self.options.device)
 
     def _trace(self, marks: list[int]) -> Trace:
         options, keys, turns = self.options, [], []
