@@ -27,7 +27,7 @@ class Task:
         if self.over and self.stops_at_goal:
             return np.full(len(points), 1e300)
         values = np.nan_to_num(np.asarray(self.function(points), float), nan=1e300, posinf=1e300)
-        self.best = min(self.best, values[: self.left].min())
+        self.best = values[: max(self.left, 0)].min(initial=self.best)
         self.left -= len(points)
         return values
 

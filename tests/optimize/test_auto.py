@@ -209,7 +209,8 @@ def test_it_gives_up_descending_on_noise_steps_and_whole_numbers():
     noise = torch.Generator().manual_seed(0)
     assert turns(valley)["descent"] > 40
     assert turns(lambda x: valley(x) + torch.rand(x.shape[:2], generator=noise))["descent"] <= 2
-    assert turns(valley, integrality=[1, 1, 1])["descent"] == 0
+    whole = turns(valley, integrality=[1, 1, 1])
+    assert whole["descent"] < whole["waggle"] / 20  # only its neighbours, with one point each
     stepped = turns(lambda x: valley(x.round()))
     assert stepped["waggle"] > 3 * stepped["descent"]
 

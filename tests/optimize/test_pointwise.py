@@ -16,7 +16,7 @@ MIXING = {
     "roll": lambda x: sphere(x - x.roll(1)),
     "greatest": lambda x: sphere(x / x.abs().max()),
     "flip": lambda x: sphere(x - x.flip(1) + 1),
-    "small part": lambda x: 1e4 + sphere(x) + x.mean(),
+    "small part": lambda x: 1e4 + sphere(x) + x[..., 0].mean(),
     "NumPy": lambda x: sphere(x.numpy() - np.roll(x.numpy(), 1)),
     "beside NaN": lambda x: sphere(x - x.mean()).masked_fill(x[..., 0] > -1, math.nan),
 }

@@ -46,6 +46,7 @@ class SearchOptions:
     earlier_marks: tuple[int, ...] = ()  # of its history
     time_limit: float | None = None
     open_ended: bool = False  # `max_evals` was not given, and the algorithm can stop by itself
+    parallel: int = 1  # the count of points to which "auto" fills its steps
 
     @property
     def budget(self) -> int:

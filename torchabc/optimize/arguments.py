@@ -73,6 +73,9 @@ class Arguments:
         vectorized: If false, `fun` and the constraints get one NumPy vector a call. The next three
             need that.
         workers: The processes that call `fun`, -1 for all cores, or a callable like `map`.
+        parallel: For "auto": how many evaluations can go at once. It fills its steps to that size,
+            and its results depend on it. By default it is the number of `workers`, or what a
+            checkpoint has stored.
         remember: Do not evaluate again a point that a run has seen.
         evaluate_infeasible: If false, `fun` is not called where a constraint is broken.
         update: "batched", a phase a call, or "sequential", a bee a call.
@@ -109,6 +112,7 @@ class Arguments:
     args: Any = _argument((), Use.PROBLEM)
     vectorized: bool = _argument(True, _SHARED)
     workers: Workers = 1
+    parallel: int | None = _argument(None, Use.COLONY | Use.SETTING | Use.LATER)
     remember: bool = _argument(False, _SHARED)
     evaluate_infeasible: bool = _argument(True, _SHARED)
     update: str = _argument("batched", _SEARCH)

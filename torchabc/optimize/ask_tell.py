@@ -38,8 +38,8 @@ class Colony:
 
     It takes `minimize`'s search arguments: `algorithm`, `runs`, `seed`, `seeds`, `sources`,
     `limit`, `max_evals`, `time_limit`, `target`, `patience`, `x0`, `integrality`, `log_scale`,
-    `equality_tolerance`, `accept_ties`, `update`, `device`, `dtype` and `compile`; and
-    `maximize=True`.
+    `equality_tolerance`, `accept_ties`, `parallel`, `update`, `device`, `dtype` and `compile`;
+    and `maximize=True`.
     """
 
     @_with_plain_tensors

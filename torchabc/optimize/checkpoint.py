@@ -25,7 +25,7 @@ _HEADER = ("settings", "built_in_algorithm", "problem", "constraints", "compile"
 _PLAIN_SETTINGS = names_for(Use.SETTING)
 _SETTINGS = ("algorithm", "seeds", *_PLAIN_SETTINGS, "max_evals", "dtype")
 # What the checkpoints of earlier releases mean by lacking a setting.
-_LATER_SETTINGS = {"patience": None, "equality_tolerance": 1e-4}
+_LATER_SETTINGS = {"patience": None, "equality_tolerance": 1e-4, "parallel": 1}
 GIVEN_TENSORS = ("integrality", "bounds", "log_scale", "x0")
 
 

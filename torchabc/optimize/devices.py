@@ -10,7 +10,9 @@ import torch
 
 from torchabc.colony.history import MOST_MARKS
 from torchabc.colony.variant import Needs, Variant, redirects
+from torchabc.optimize.auto.memory import descent_bytes
 from torchabc.optimize.problem import Problem
+from torchabc.variants.auto import Auto
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -43,17 +45,25 @@ def free_bytes(device: torch.device) -> int:
 
 
 def bytes_per_run(
-    fun: Any, variant: Variant, needs: Needs, sources: int, dim: int, dtype: torch.dtype
+    fun: Any,
+    variant: Variant,
+    needs: Needs,
+    sources: int,
+    dim: int,
+    dtype: torch.dtype,
+    parallel: int = 1,
 ) -> int:
     """An estimate of the peak. It cannot know what a user's own function allocates."""
     per_point = fun.numbers_per_point() if isinstance(fun, Problem) else 6 * dim
     if redirects(variant):
         per_point += 4 * sources  # it may compare each source with every other
-    # A variant that moves whole vectors holds several of them a bee, and copies of its memory.
-    learning = 6 * needs.memory_bytes + 8 * 10 * sources * dim * bool(needs.words)
-    return (
-        learning + sources * ((2 * dim + per_point) * dtype.itemsize + 60 * 8) + MOST_MARKS * 4 * 8
-    )
+    point_bytes = (2 * dim + per_point) * dtype.itemsize + 60 * 8
+    size = sources * point_bytes + MOST_MARKS * 4 * 8 + 6 * needs.memory_bytes
+    if needs.words:  # a variant that moves whole vectors holds several of them for each bee
+        size += 8 * 10 * sources * dim
+    if isinstance(variant, Auto):
+        size += descent_bytes(dim, parallel, point_bytes)
+    return size
 
 
 def gigabytes(size: int) -> str:

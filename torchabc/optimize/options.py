@@ -12,17 +12,19 @@ from torchabc.checks import check_choice, check_flag, check_integer, check_numbe
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.space import Space
 from torchabc.colony.streams import RUNS_PER_SEED, derive_seeds
-from torchabc.colony.variant import is_built_in, measure_needs
+from torchabc.colony.variant import Variant, is_built_in, measure_needs
 from torchabc.optimize.arguments import Arguments
 from torchabc.optimize.bounds import as_numbers, build_scale, build_space, read_bounds
 from torchabc.optimize.default_algorithm import default_algorithm
 from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
 from torchabc.optimize.engines import can_compile
+from torchabc.processes import check_workers
 from torchabc.variants import resolve, sizes_in
 from torchabc.variants.auto import Auto, sources_for
 
 SOURCES, EVALS_PER_DIMENSION = 50, 5000
 EQUALITY_TOLERANCE = 1e-4
+MOST_PARALLEL = 1024
 UPDATES = ("batched", "sequential")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _LARGEST_SEED = 2**256
@@ -50,9 +52,11 @@ def check_options(given: Arguments) -> SearchOptions:
     is_auto = isinstance(variant, Auto)
     budget = EVALS_PER_DIMENSION * dim if given.max_evals is None else given.max_evals
     sources = SOURCES if given.sources is None else given.sources
+    parallel = _read_parallel(given, variant)
     if is_auto and given.sources is None:
         starts = 0 if given.x0 is None else torch.atleast_2d(as_numbers("x0", given.x0)).shape[-2]
         sources = max(sources_for(dim, check_integer("max_evals", budget, 1)), min(starts, SOURCES))
+        sources += -sources % parallel
     sources = check_integer("sources", sources, needs.sources, why=f" for {variant}")
     sequential = check_choice("update", given.update, UPDATES) == "sequential"
     if sequential and variant.cycle_type:
@@ -68,10 +72,12 @@ def check_options(given: Arguments) -> SearchOptions:
     runs = len(seeds) or check_integer(
         "runs", 1 if given.runs is None else given.runs, 1, RUNS_PER_SEED
     )
-    _check_memory(runs, bytes_per_run(given.fun, variant, needs, sources, dim, dtype), device)
+    per_run = bytes_per_run(given.fun, variant, needs, sources, dim, dtype, parallel)
+    _check_memory(runs, per_run, device)
     if variant.cycle_type:  # trying it out takes memory, so that is checked twice
         needs = variant.cycle_type.measure(variant, needs, space, sources)
-        _check_memory(runs, bytes_per_run(given.fun, variant, needs, sources, dim, dtype), device)
+        per_run = bytes_per_run(given.fun, variant, needs, sources, dim, dtype, parallel)
+        _check_memory(runs, per_run, device)
     x0 = None if given.x0 is None else _read_x0(given.x0, box, users_space, runs, sources)
     if x0 is not None and scale is not None:
         scale, x0 = scale._replace(x0=x0), scale.to_search(x0)
@@ -98,6 +104,7 @@ def check_options(given: Arguments) -> SearchOptions:
         scale=scale,
         time_limit=None if limited is None else check_number("time_limit", limited, 0),
         open_ended=is_auto and given.max_evals is None,
+        parallel=parallel,
     )
 
 
@@ -113,6 +120,21 @@ def bounds_of(fun: Any, bounds: Any) -> Tensor:
     if isinstance(carried, Tensor) and len(carried) != len(box):
         raise ValueError(f"bounds have {len(box)} coordinates, but the problem has {len(carried)}")
     return box
+
+
+def _read_parallel(given: Arguments, variant: Variant) -> int:
+    """The count of points to which "auto" fills its steps, and 1 for any other algorithm."""
+    if given.parallel is not None:
+        parallel = check_integer("parallel", given.parallel, 1, MOST_PARALLEL)
+        if parallel > 1 and not isinstance(variant, Auto):
+            raise ValueError(
+                f'parallel is for algorithm="auto". Each step of {variant} has a point for each of'
+                " its sources"
+            )
+        return parallel
+    if not isinstance(variant, Auto) or callable(given.workers):
+        return 1
+    return min(check_workers(None if given.workers == -1 else given.workers), MOST_PARALLEL)
 
 
 def _read_seeds(seeds: Any, seed: Any, runs: Any) -> list[int]:

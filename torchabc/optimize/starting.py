@@ -25,8 +25,12 @@ def with_stored_choices(given: Arguments, saved: TensorFile | None) -> Arguments
     if algorithm is None:
         algorithm = stored_algorithm(saved)
     given = dataclasses.replace(given, algorithm=algorithm)
-    if given.sources is None and isinstance(resolve(algorithm), Auto):
+    if not isinstance(resolve(algorithm), Auto):
+        return given
+    if given.sources is None:
         given = dataclasses.replace(given, sources=stored["sources"])
+    if given.parallel is None:
+        given = dataclasses.replace(given, parallel=stored["parallel"])
     return given
 
 

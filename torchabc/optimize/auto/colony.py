@@ -15,6 +15,7 @@ from torchabc.colony.space import Space
 from torchabc.colony.state import new_state
 from torchabc.colony.vector_variant import ONLOOKER, VectorVariant
 from torchabc.optimize.auto.answers import Answers, Found
+from torchabc.optimize.auto.pending import Pending
 
 
 def options_of_one(options: SearchOptions, run: int) -> SearchOptions:
@@ -34,15 +35,34 @@ def options_of_one(options: SearchOptions, run: int) -> SearchOptions:
 
 
 class OwnColony:
+    """Its step may be answered in several parts, when it fills the steps of descents."""
+
     def __init__(self, options: SearchOptions) -> None:
-        self.options, self.engine = options, Engine(options, Evaluator())
-        self.state = new_state(options)
-        self._trial: Trial | None = None
+        self.options = options
+        self.engine = Engine(options, Evaluator())
+        self.reset()
+
+    def reset(self) -> None:
+        """Go back to before the first population."""
+        self.state = new_state(self.options)
+        self._trial = Trial(None)
+        self._step: Pending | None = None
+
+    @property
+    def has_asked(self) -> bool:
+        """Whether a step is waiting for answers."""
+        return self._step is not None
 
     @property
     def is_between_cycles(self) -> bool:
         spent = self.state.evals - self.options.opening_evals
-        return spent > 0 and not spent % self.options.cycle_evals
+        return spent > 0 and not spent % self.options.cycle_evals and not self.has_asked
+
+    @property
+    def is_within_a_cycle(self) -> bool:
+        """The first population counts as a part of the first cycle."""
+        has_begun = self.has_asked or self.state.evals > 0
+        return has_begun and not self.is_between_cycles
 
     @property
     def is_dancing(self) -> bool:
@@ -56,8 +76,36 @@ class OwnColony:
         """How many have ended."""
         return int(self.state.population.memory.restarts.made) if self.state.population else 0
 
-    def catch_up(self, used: int, best: Found) -> None:
-        """Between cycles: learn what the descents have spent, and what they have found."""
+    def points(self, used: int, best: Found) -> np.ndarray:
+        """The open points of its step, in a run that has `used` so much and found that `best`."""
+        if self.is_between_cycles:
+            self._catch_up(used, best)
+        return self.ask().open_points()
+
+    def ask(self) -> Pending:
+        """Its present step, which is proposed now if there is none."""
+        if self._step is None:
+            points, self._trial = self.engine.ask(self.state)
+            self._step = Pending(points[0].double().numpy())
+        return self._step
+
+    def tell(self, answers: Answers) -> None:
+        """Take the answers to the first open points."""
+        step = self.ask()
+        step.add(answers)
+        if not step.is_complete:
+            return
+        _, cost, excess, margins = step.answers()
+        value, violation = self._scores(cost, excess, has_limits=margins.shape[1] > 0)
+        self.engine.tell(self.state, self._trial, Scores(reported(value), violation))
+        self._step = None
+
+    def answers_table(self) -> np.ndarray:
+        """What its step has been told so far, for a checkpoint."""
+        return np.empty(0) if self._step is None else self._step.table()
+
+    def _catch_up(self, used: int, best: Found) -> None:
+        """Learn what the run's tasks have spent, and what they have found."""
         state, cycle = self.state, self.options.cycle_evals
         state.evals += max(0, used - state.evals) // cycle * cycle
         assert state.population is not None
@@ -66,15 +114,6 @@ class OwnColony:
         )
         hive = changed(state.hive, best=Best(self._tensor(np.array([best.x])), scores))
         state.population = state.population._replace(hive=hive)
-
-    def ask(self) -> np.ndarray:
-        points, self._trial = self.engine.ask(self.state)
-        return points[0].double().numpy()
-
-    def tell(self, answers: Answers) -> None:
-        assert self._trial is not None
-        value, violation = self._scores(*answers[1:3], bool(answers.margins.shape[1]))
-        self.engine.tell(self.state, self._trial, Scores(reported(value), violation))
 
     def _scores(self, cost: np.ndarray, violation: np.ndarray, has_limits: bool) -> Scores:
         return Scores(self._tensor(cost), self._tensor(violation) if has_limits else None)

@@ -7,13 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchabc.optimize.auto.answers import Answers, Evaluate, Key
+from torchabc.optimize.auto.answers import Answers, Evaluate, Key, joined
 from torchabc.optimize.auto.box import Box
-from torchabc.optimize.auto.slopes import COARSE, FINE, FORWARD, Differences, measure_slopes
+from torchabc.optimize.auto.noise import is_noise
+from torchabc.optimize.auto.resolution import Resolution
+from torchabc.optimize.auto.slopes import (
+    COARSE,
+    FINE,
+    FORWARD,
+    Differences,
+    measure_slopes,
+    stepped_points,
+)
 
 Rows = Callable[[np.ndarray], np.ndarray]
 # Why a descent ends.
-SETTLED, HOPELESS, TIRED, FLAT, NOISY = "settled", "hopeless", "tired", "flat", "noisy"
+SETTLED = "settled"  # no kind of differences gains any more
+HOPELESS = "hopeless"  # it has no prospect of beating its rival
+CREEPING = "creeping"  # its rounds gain next to nothing, as at a kink
+TIRED = "tired"  # it has made the most iterations that a descent may
+FLAT = "flat"  # it found no slope
+NOISY = "noisy"  # its start gave two values
 
 # SLSQP's first step, in scales. One that is too long costs a few evaluations in each iteration, and
 # one that is too short many iterations in a narrow valley. A long one also loses precision at
@@ -21,7 +35,12 @@ SETTLED, HOPELESS, TIRED, FLAT, NOISY = "settled", "hopeless", "tired", "flat", 
 _LONG_REACH, _SHORT_REACH = 3000.0, 3.0
 _MOST_TRIALS = 10  # of SLSQP's line search, which then takes the last one, good or not
 _OUTGROWN = 30  # by this ratio between two variables, relative scales are renewed
-_PROSPECT = 30  # a descent is hopeless if it lags by this many times its latest gains
+# A descent is hopeless if it lags by so many times its latest gains, or a patient one by so many.
+_PROSPECT, _PATIENT_PROSPECT = 30, 3000
+# It creeps once so many of its rounds have each gained less than this share of the value.
+_MOST_CREEPING_ROUNDS, _CREEPING_GAIN = 4, 1e-6
+# Differences go along with so many trials of a line search. Later trials are seldom taken.
+_TRIALS_WITH_DIFFERENCES = 3
 _LEVEL = 1e-4  # a lag below this share of the value is none
 
 
@@ -30,6 +49,8 @@ class Start(NamedTuple):
     rival: Key  # the best that was known, which it should have a prospect of beating
     relative: bool = False  # whether each variable's scale is its magnitude, and not its range
     tests_noise: bool = False
+    ahead: int = 0  # how many points of its differences may be evaluated along with a trial point
+    is_patient: bool = False  # whether it goes on through a long valley though it lags far behind
 
 
 class _Ended(Exception):
@@ -46,23 +67,36 @@ def descend(box: Box, start: Start, evaluate: Evaluate) -> str:
     first = tried.best_row()
     if np.isnan(box.numbers(first)).any():
         return FLAT
-    if start.tests_noise and np.ptp(tried.cost) > box.rounding**0.6 * abs(first.cost[0]):
+    if start.tests_noise and is_noise(tried, box):
         return NOISY
-    descent, kinds = _Descent(box, start, evaluate, first), [FORWARD, FINE, COARSE]
+    if not len(box.smooth):
+        return FLAT
     try:
-        while kinds:
-            before, attempt = descent.key, _Round(descent, kinds[0])
-            if not attempt.run() and not descent.course:  # no slope
-                kinds = [COARSE] * (kinds[0] != COARSE)
-            elif attempt.has_outgrown_its_scale:
-                continue
-            elif descent.is_behind(0.0):
-                return HOPELESS
-            elif kinds[0] == FORWARD or not descent.has_gained_on(before):
-                kinds.pop(0)
+        return _make_rounds(_Descent(box, start, evaluate, first))
     except _Ended as ending:
         return str(ending)
-    return SETTLED if descent.course else FLAT
+
+
+def _make_rounds(descent: "_Descent") -> str:
+    """Call SLSQP again and again, with each kind of differences for as long as that gains."""
+    kinds = [FORWARD, FINE, COARSE]
+    creeping_rounds = 0
+    while kinds:
+        before = descent.key
+        attempt = _Round(descent, kinds[0])
+        if not attempt.run() and not descent.course:
+            return FLAT
+        if attempt.has_outgrown_its_scale:
+            continue
+        if descent.is_behind_after_a_round(before):
+            return HOPELESS
+        if kinds[0] == FORWARD or not descent.has_gained_on(before, descent.box.blur):
+            kinds.pop(0)
+        elif not descent.has_gained_on(before, _CREEPING_GAIN):
+            creeping_rounds += 1
+            if creeping_rounds == _MOST_CREEPING_ROUNDS:
+                return CREEPING
+    return SETTLED
 
 
 class _Descent:
@@ -72,6 +106,7 @@ class _Descent:
         self.box, self.start, self._ask = box, start, evaluate
         self.best, self.key = first, first.keys()[0]
         self.course: list[float] = []  # the best feasible cost at each iteration
+        self.resolution = Resolution(box, self.evaluate)
 
     def evaluate(self, points: np.ndarray) -> Answers:
         answers = self._ask(points)
@@ -87,7 +122,8 @@ class _Descent:
             raise _Ended(TIRED)
         if len(self.course) > (window := 3 + dim // 3) and is_feasible:
             gain = self.course[-1 - window] - cost
-            if self.is_behind(_PROSPECT * gain):
+            prospect = _PATIENT_PROSPECT if self.start.is_patient else _PROSPECT
+            if self.is_behind(prospect * gain):
                 raise _Ended(HOPELESS)
             if gain <= 10 * self.box.rounding * abs(cost):
                 raise _Stalled
@@ -97,10 +133,19 @@ class _Descent:
         lags = cost - prospect - rivals_cost > _LEVEL * abs(rivals_cost)
         return not rivals_violation and (violation > 0 or lags)
 
-    def has_gained_on(self, before: Key) -> bool:
+    def is_behind_after_a_round(self, before: Key) -> bool:
+        """A round may stall far from any optimum, so a patient descent tries another."""
+        if not self.start.is_patient:
+            return self.is_behind(0.0)
+        if before[0]:
+            return self.is_behind(0.0) and not self.has_gained_on(before, 0.0)
+        return self.is_behind(_PROSPECT * (before[1] - self.key[1]))
+
+    def has_gained_on(self, before: Key, share: float) -> bool:
+        """Whether it has halved the violation, or gained more than this share of the value."""
         if before[0]:
             return self.key[0] < before[0] / 2
-        return before[1] - self.key[1] > self.box.blur * abs(self.key[1])
+        return before[1] - self.key[1] > share * abs(self.key[1])
 
 
 class _Round:
@@ -118,6 +163,7 @@ class _Round:
         if self._is_relative:
             self._scale = self._least_size = self._box.magnitudes(self._origin)
         self._iterations, self._short_steps, self._offsets = 0, 0, b""
+        self._ahead: Answers | None = None  # the differences that went along with the last trial
         self.has_outgrown_its_scale = False
 
     def run(self) -> bool:
@@ -132,7 +178,9 @@ class _Round:
         self._units, self._first_cost = np.where(lengths > 0, lengths, 1.0), self._here.cost[0]
         self._units[0] /= _SHORT_REACH if is_short else _LONG_REACH
         inset = max(1e-11, 2 * self._box.rounding)  # it meets a constraint only to a rounding
-        rows, insets = np.append(0, limits), np.append(0.0, np.full(len(limits), inset))
+        rows = np.append(0, limits)
+        # A constraint on whole numbers alone cannot be met by more than it is.
+        insets = np.append(0.0, np.where(lengths[limits] > 0, inset, 0.0))
         with contextlib.suppress(_Stalled):
             _slsqp(
                 lambda offsets: self._numbers(offsets)[rows] + insets,
@@ -140,7 +188,7 @@ class _Round:
                 self._room(self._origin),
                 has_limits=bool(len(limits)),
             )
-        self._step_inside(limits, inset)
+        self._step_inside(limits[lengths[limits] > 0], inset)
         self._descent.review(is_feasible=False)
         return True
 
@@ -149,7 +197,7 @@ class _Round:
         here, slopes = self._measured, (self._slopes / self._units).T[limits]
         for attempt in range(3):
             excess = (self._box.numbers(here)[0] / self._units)[limits] + inset * 10**attempt
-            if not (here.violation[0] and 0 < (size := excess.max()) < 1e-3):
+            if not (here.violation[0] and 0 < (size := excess.max(initial=0)) < 1e-3):
                 return
             room = (self._room(here.x[0]) / size).clip(-1e4, 1e4)
             way = _shortest_way(np.maximum(excess / size, -1e4), slopes, room)
@@ -171,10 +219,46 @@ class _Round:
         return self._box.confined(x)
 
     def _measure(self) -> None:
-        size = np.maximum(abs(self._here.x[0, self._box.smooth]), self._least_size)
-        self._steps, self._measured = self._box.rounding**self._kind.power * size, self._here
-        given = self._descent.evaluate, self._box, self._here, self._steps, self._kind.central
-        self._slopes, self._trials = measure_slopes(*given) * self._scale[:, None], 0
+        """Take the slopes at the present point."""
+        here = self._here
+        self._measured = here
+        self._trials = 0
+        while True:
+            self._steps = self._steps_at(here.x[0])
+            central = self._kind.central
+            slopes = measure_slopes(self._evaluate_rest, self._box, here, self._steps, central)
+            if not self._descent.resolution.widen(here, self._size_at(here.x[0]), slopes):
+                break
+        self._slopes = slopes * self._scale[:, None]
+
+    def _size_at(self, x: np.ndarray) -> np.ndarray:
+        """The smooth variables' sizes, of which their differences are a share."""
+        return np.asarray(np.maximum(abs(x[self._box.smooth]), self._least_size))
+
+    def _steps_at(self, x: np.ndarray) -> np.ndarray:
+        size = self._size_at(x)
+        usual = self._box.rounding**self._kind.power * size
+        return np.asarray(np.maximum(usual, self._descent.resolution.least_steps(size)))
+
+    def _try(self, x: np.ndarray) -> Answers:
+        """Evaluate a trial point, and where the step has room, the first of its differences."""
+        count = self._descent.start.ahead
+        if not count or self._trials >= _TRIALS_WITH_DIFFERENCES:
+            return self._descent.evaluate(x[None])
+        sides = stepped_points(self._box, x, self._steps_at(x))[: 2 if self._kind.central else 1]
+        answers = self._descent.evaluate(np.vstack([x, *sides])[: 1 + count])
+        self._ahead = answers.rows(1, len(answers.x))
+        return answers.rows(0, 1)
+
+    def _evaluate_rest(self, points: np.ndarray) -> Answers:
+        """Evaluate some differences, but for the first ones if they went along with the trial."""
+        ahead = self._ahead
+        self._ahead = None
+        if ahead is None or not np.array_equal(ahead.x, points[: len(ahead.x)]):
+            return self._descent.evaluate(points)
+        if len(ahead.x) == len(points):
+            return ahead
+        return joined([ahead, self._descent.evaluate(points[len(ahead.x) :])])
 
     def _steps_to(self, x: np.ndarray) -> float:
         """From where the slopes were measured, in the steps of their differences."""
@@ -189,7 +273,8 @@ class _Round:
             self._short_steps += self._steps_to(x) < (0.1 if self._kind == FORWARD else 1e-3)
             if self._short_steps > 2:
                 raise _Stalled
-            self._here, self._trials = self._descent.evaluate(x[None]), self._trials + 1
+            self._here = self._try(x)
+            self._trials += 1
 
     def _numbers(self, offsets: np.ndarray) -> np.ndarray:
         """The cost and the margins. Where there is none, a large one turns the line search back."""

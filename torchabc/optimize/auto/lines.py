@@ -5,6 +5,7 @@ this promises a gain, and otherwise halves the interval that could most easily h
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,11 @@ _HALVING_EVERY = 5  # steps at least, since parabolas close in on a dip from one
 class Lines(NamedTuple):
     through: list[float]
     other: list[float]  # a second point, to test whether the function is such a sum
+    tests_at_once: bool = False  # whether that test asks for all its points in one step
 
 
 def search_lines(box: Box, lines: Lines, evaluate: Evaluate) -> str:
-    if not _is_a_sum(box, np.array(lines), evaluate):
+    if not _is_a_sum(box, lines, evaluate):
         return COUPLED
     smooth, best, last_gain = box.smooth, np.array(lines.through), 0
     moves = 1 + np.arange(len(smooth)), smooth
@@ -48,18 +50,25 @@ def search_lines(box: Box, lines: Lines, evaluate: Evaluate) -> str:
     return SEARCHED
 
 
-def _is_a_sum(box: Box, ends: np.ndarray, evaluate: Evaluate) -> bool:
+def _is_a_sum(box: Box, lines: Lines, evaluate: Evaluate) -> bool:
     """Two points of a sum keep their total when they swap variables. Each pair is parted once."""
-    smooth, own = box.smooth, box.numbers(evaluate(ends))[:, 0]
+    ends = np.array([lines.through, lines.other])
+    pairs = [ends]
+    for bit in range((len(box.smooth) - 1).bit_length()):
+        part = box.smooth[np.arange(len(box.smooth)) >> bit & 1 == 1]
+        swapped = ends.copy()
+        swapped[:, part] = ends[::-1, part]
+        pairs.append(swapped)
+    costs: Iterator[np.ndarray]
+    if lines.tests_at_once:
+        costs = iter(box.numbers(evaluate(np.concatenate(pairs)))[:, 0].reshape(-1, 2))
+    else:
+        costs = (box.numbers(evaluate(pair))[:, 0] for pair in pairs)
+    own = next(costs)
     blur = box.blur * abs(own).max()
     if not np.ptp(own) > blur:  # a plateau, or no value
         return False
-    for bit in range((len(smooth) - 1).bit_length()):
-        swapped, part = ends.copy(), smooth[np.arange(len(smooth)) >> bit & 1 == 1]
-        swapped[:, part] = ends[::-1, part]
-        if not abs(box.numbers(evaluate(swapped))[:, 0].sum() - own.sum()) <= blur:
-            return False
-    return True
+    return all(abs(cost.sum() - own.sum()) <= blur for cost in costs)
 
 
 def _next_places(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from greenlet import getcurrent, greenlet
 
-from torchabc.optimize.auto.answers import Answers, Evaluate
+from torchabc.optimize.auto.answers import Answers, Evaluate, from_table
 
 Work = Callable[[Evaluate], str]  # it returns why it ended
 
@@ -17,7 +17,7 @@ class Told(NamedTuple):
     """The points themselves would take D times the room."""
 
     checksum: int  # of the points
-    numbers: np.ndarray  # [n, 2 + C]: the rest of the `Answers`
+    table: np.ndarray  # the rest of the `Answers`
 
 
 class Routine:
@@ -31,18 +31,17 @@ class Routine:
         return self.__dict__ | {"_paused": None}
 
     def tell(self, answers: Answers) -> None:
-        numbers = np.concatenate([np.array(answers[1:3]).T, answers.margins], 1)
-        self.told.append(Told(zlib.crc32(answers.x.tobytes()), numbers))
+        self.told.append(Told(zlib.crc32(answers.x.tobytes()), answers.table()))
 
     def wish(self) -> np.ndarray | str | None:
         """Its next points, or why it has ended. None if it does not ask for what it was told."""
         work, self._paused = self._paused, None  # lost if interrupted
         if work is None or work.thread is not threading.current_thread():
             work = _Paused(self._work)
-        for checksum, numbers in self.told[work.heard :]:
+        for checksum, table in self.told[work.heard :]:
             if isinstance(work.wish, str) or zlib.crc32(work.wish.tobytes()) != checksum:
                 return None
-            work.tell(Answers(work.wish, numbers[:, 0], numbers[:, 1], numbers[:, 2:]))
+            work.tell(from_table(work.wish, table))
         self._paused = work
         return work.wish
 

@@ -1,156 +1,140 @@
-"""One run of "auto", which is asked for points and told their answers."""
+"""One run of "auto", which is asked for points and told their answers.
+
+A *step* holds the points that its tasks want. If there is no task, it holds the colony's. With
+`parallel`, several tasks may be under way, and the colony's points fill the step up.
+"""
 
 import dataclasses
-import functools
-import logging
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchabc.colony.options import SearchOptions
-from torchabc.optimize.auto.answers import NOTHING, Answers
+from torchabc.optimize.auto.answers import Answers
 from torchabc.optimize.auto.box import Box
 from torchabc.optimize.auto.colony import OwnColony, options_of_one
-from torchabc.optimize.auto.descent import Start, descend
-from torchabc.optimize.auto.ledger import COLONY, DESCENT, LINES, OPENING, Ledger
-from torchabc.optimize.auto.lines import search_lines
-from torchabc.optimize.auto.routine import Routine, Told
+from torchabc.optimize.auto.ledger import COLONY, Ledger
+from torchabc.optimize.auto.noise import mean_of
+from torchabc.optimize.auto.pending import Pending
+from torchabc.optimize.auto.tasks import DESCENT, DESCENTS, LOST, MEASURING, RunningTask, Task
 from torchabc.optimize.auto.turns import Turns
-from torchabc.optimize.resuming import read_population
-
-log = logging.getLogger("torchabc")
 
 
 class Run:
-    def __init__(self, options: SearchOptions, number: int) -> None:
-        self._options, self.budget = options_of_one(options, number), options.max_evals
-        self._box, self.ledger = Box(self._options.space), Ledger()
-        self._turns, self._colony = (
-            Turns(self._options, self.budget, self._box),
-            OwnColony(self._options),
+    """Its course depends on its answers alone, and not on the parts in which they arrive."""
+
+    def __init__(self, options: SearchOptions, number: int, measures_noise: bool) -> None:
+        self.budget = options.max_evals
+        self.colony = OwnColony(options_of_one(options, number))
+        self.box = Box(self.colony.options.space)
+        self.ledger = Ledger()
+        self._parallel = options.parallel
+        self._turns = Turns(
+            self.colony.options, self.budget, self.box, options.patience, measures_noise
         )
-        self._routine: Routine | None = None  # of a local method that has the turn
-        self._wanted = self._turns.opening(self.ledger)
+        self.tasks = [RunningTask(self._turns.opening(self.ledger), self.box)]
+        self.gather_step()
+
+    @property
+    def used(self) -> int:
+        """Its evaluations so far."""
+        return self.ledger.used + self.step.answered
 
     def points(self) -> np.ndarray:
-        """Those of its next step, within the budget."""
-        return self._wanted[: self.budget - self.ledger.used]
+        """The points of its step that have no answer yet, as far as the budget goes."""
+        return self.step.open_points()[: self.budget - self.used]
 
     def tell(self, answers: Answers) -> None:
-        ledger = self.ledger
-        ledger.note(answers, self._box)
-        if len(answers.x) < len(self._wanted):  # a larger budget asks for this step again
+        """Take the answers to the first of its `points`."""
+        self.step.add(answers)
+        if self.step.is_complete:
+            self._finish_step(self.step.answers())
+            self._begin_tasks()
+            self.gather_step()
+
+    def ledger_now(self) -> Ledger:
+        """The ledger with the answers of an unfinished step too, for a result."""
+        if not self.step.answered:
+            return self.ledger
+        ledger = dataclasses.replace(self.ledger, gains=list(self.ledger.gains))
+        ledger.note(self.step.answers(), self.box, by_colony=not self.tasks)
+        return ledger
+
+    def has_converged(self) -> bool:
+        """Whether nothing is left that it should try before it stops by itself."""
+        return self._turns.may_stop(self.ledger, self._under_way())
+
+    def is_measuring(self) -> bool:
+        return any(each.task.kind == MEASURING for each in self.tasks)
+
+    def gather_step(self) -> None:
+        """Put the next step together from the points of the tasks and of the colony."""
+        parts = [each.wanted for each in self.tasks]
+        room = self._room_for_colony(sum(len(part) for part in parts))
+        if room:
+            parts.append(self.colony.points(self.ledger.used, self.ledger.best)[:room])
+        self.step = Pending(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+    def _room_for_colony(self, taken: int) -> int:
+        """How many points the colony may add to a step in which the tasks have `taken` some."""
+        if self.is_measuring():
+            return 0
+        if self.tasks:
+            return -taken % self._parallel
+        return self._turns.evaluations_until_measuring(self.ledger)
+
+    def _finish_step(self, answers: Answers) -> None:
+        """Give each task its answers, and the colony the rest."""
+        start = 0
+        for running in list(self.tasks):
+            end = start + len(running.wanted)
+            self._tell_task(running, answers.rows(start, end))
+            start = end
+        if start < len(answers.x):
+            self._tell_colony(answers.rows(start, len(answers.x)))
+        if self.ledger.is_noisy:
+            self.tasks = [each for each in self.tasks if each.task.kind not in DESCENTS]
+
+    def _tell_task(self, running: RunningTask, answers: Answers) -> None:
+        task = running.task
+        self.ledger.note(answers, self.box, by_colony=False)
+        ending = running.tell(answers)
+        if ending is None:
             return
-        if ledger.turn == OPENING and len(self._box.smooth) and not answers.margins.shape[1]:
-            ledger.lines = self._turns.lines(ledger)
-            self._begin(LINES)
-        elif ledger.turn == OPENING:
-            self._pass_the_turn()
-        elif ledger.turn == COLONY:
-            self._tell_colony(answers)
-        else:
-            self._tell_routine(answers)
+        self.tasks.remove(running)
+        if ending == LOST:
+            self._replace_lost(task)
+        elif task.kind == MEASURING:
+            self.ledger.end_measuring(mean_of(answers))
+        elif task.kind in DESCENTS:
+            self.ledger.end_descent(task, ending, self.box)
+        elif following := self._turns.after_opening(self.ledger, task, answers):
+            self._begin(following)
+
+    def _replace_lost(self, task: Task) -> None:
+        if task.kind in DESCENTS:
+            self._begin(self._turns.resumed_descent(self.ledger, task))
 
     def _tell_colony(self, answers: Answers) -> None:
-        ledger, colony = self.ledger, self._colony
-        if colony.is_dancing:
+        ledger = self.ledger
+        ledger.note(answers, self.box, by_colony=True)
+        if self.colony.is_dancing:
             ledger.best_of_dance = min(ledger.best_of_dance, answers.best())
-        colony.tell(answers)
-        if not colony.is_between_cycles:
-            self._wanted = colony.ask()
-            return
-        if colony.dances > ledger.dances:
-            ledger.end_dance(self._box)
-        self._pass_the_turn()
+        self.colony.tell(answers)
+        if self.colony.is_between_cycles and self.colony.dances > ledger.dances:
+            ledger.end_dance(self.box)
 
-    def _tell_routine(self, answers: Answers) -> None:
-        ledger, wish = self.ledger, None
-        if min(answers.keys()) < ledger.best_of_descent.key:
-            ledger.best_of_descent = answers.best()
-        if self._routine is not None:
-            self._routine.tell(answers)
-            wish = self._routine.wish()
-        if isinstance(wish, np.ndarray):
-            self._wanted = wish
-        elif wish is None:  # it could not be restored
-            best = ledger.best_of_descent if ledger.best_of_descent.x else ledger.best
-            self._descend(Start([best.x], ledger.best.key, self._box.seems_wide(np.array(best.x))))
-        else:
-            if ledger.turn == DESCENT:
-                ledger.end_descent(wish, self._box)
-            self._pass_the_turn()
+    def _begin_tasks(self) -> None:
+        """Begin the tasks that are due. Without `parallel`, the colony first ends its cycle."""
+        if self._parallel > 1 or self.ledger.is_noisy or not self.colony.is_within_a_cycle:
+            while task := self._turns.next_task(self.ledger, self._under_way()):
+                self._begin(task)
+        turn = self.tasks[0].task.kind if self.tasks else COLONY
+        self.ledger.note_turn(DESCENT if turn in DESCENTS else turn)
 
-    def _pass_the_turn(self) -> None:
-        ledger, turns = self.ledger, self._turns
-        if len(self._box.smooth) and not ledger.is_noisy:
-            if not ledger.descents:
-                return self._descend(turns.first_descent(ledger))
-            if start := turns.polish(ledger):
-                return self._descend(start, polishing=True)
-            if start := turns.fresh_descent(ledger):
-                return self._descend(start)
-        if ledger.turn != COLONY and self._colony.is_between_cycles:
-            self._colony.catch_up(ledger.used, ledger.best)
-        return self._begin(COLONY)
+    def _begin(self, task: Task) -> None:
+        self.ledger.note_beginning(task)
+        self.tasks.append(RunningTask(task, self.box))
 
-    def _descend(self, start: Start, polishing: bool = False) -> None:
-        ledger = self.ledger
-        ledger.start, ledger.polishing, ledger.descents = start, polishing, ledger.descents + 1
-        ledger.best_before, ledger.best_of_descent = ledger.best, NOTHING
-        self._begin(DESCENT)
-
-    def _begin(self, turn: str) -> None:
-        if turn != self.ledger.turn:
-            self.ledger.turns.append((self.ledger.used, turn))
-        self.ledger.turn = turn
-        self._routine = self._new_routine()
-        wish = self._colony.ask() if self._routine is None else self._routine.wish()
-        assert isinstance(wish, np.ndarray)
-        self._wanted = wish
-
-    def _new_routine(self) -> Routine | None:
-        ledger = self.ledger
-        if ledger.turn == LINES and ledger.lines:
-            return Routine(functools.partial(search_lines, self._box, ledger.lines))
-        if ledger.turn == DESCENT and ledger.start:
-            return Routine(functools.partial(descend, self._box, ledger.start))
-        return None
-
-    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        told, state = self._routine.told if self._routine else [], self._colony.state
-        steps = [(checksum, len(numbers)) for checksum, numbers in told]
-        header = {"ledger": dataclasses.asdict(self.ledger), "told": steps, "evals": state.evals}
-        arrays = {
-            "wanted": self._wanted,
-            "told": np.concatenate([t.numbers for t in told] or [np.empty(0)]),
-        }
-        tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return header, tensors | (state.population.named() if state.population else {})
-
-    def take_up(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        from pydantic import TypeAdapter  # only here: a search itself needs just torch and SciPy
-
-        self.ledger, colony = TypeAdapter(Ledger).validate_python(header["ledger"]), self._colony
-        if evals := header["evals"]:
-            colony.state.population = read_population(colony.engine, tensors, evals)
-            colony.state.evals = evals
-        self._wanted, self._routine = tensors["wanted"].numpy(), self._new_routine()
-        if self.ledger.turn == COLONY:
-            colony.ask()
-        if self._routine is None:
-            return
-        parts = np.split(
-            tensors["told"].numpy(), np.cumsum([n for _, n in header["told"]], dtype=int)
-        )
-        self._routine.told = [
-            Told(step[0], part) for step, part in zip(header["told"], parts, strict=False)
-        ]
-        if not np.array_equal(self._routine.wish(), self._wanted):  # type: ignore[arg-type]
-            self._routine = None
-            log.warning(
-                "This SciPy or NumPy takes other steps than the one that saved the checkpoint, so a"
-                " descent starts again from its best point. The result may differ from that of an"
-                " unbroken search."
-            )
+    def _under_way(self) -> list[str]:
+        """The kinds of its tasks."""
+        return [each.task.kind for each in self.tasks]

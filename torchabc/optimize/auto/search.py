@@ -18,22 +18,34 @@ from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, comparable, reported
 from torchabc.colony.streams import Draws
 from torchabc.optimize.auto.answers import Answers
-from torchabc.optimize.auto.ledger import COLONY, DESCENT, LINES, OPENING
+from torchabc.optimize.auto.ledger import COLONY
+from torchabc.optimize.auto.noise import describe_means
 from torchabc.optimize.auto.run import Run
+from torchabc.optimize.auto.stored import restore_run, store_run
+from torchabc.optimize.auto.tasks import DESCENT, LINES, OPENING
+from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.readers import violation_of
 from torchabc.optimize.search import CONVERGED, IDLE, REACHED, SPENT, Search
 from torchabc.optimize.tensor_file import TensorFile
+
+# A call of a vectorised function is cut short before any run's row would have held, over all calls,
+# more than this many times the run's evaluations.
+_MOST_POINTS_TO_EVALUATIONS = 1.5
 
 
 class AutoSearch(Search):
     def __init__(self, options: SearchOptions, evaluator: Evaluator) -> None:
         super().__init__(options, evaluator)
-        self._runs = [Run(options, number) for number in range(options.runs)]
+        # A noisy benchmark is scored by its least value, for every algorithm alike.
+        measures_noise = not evaluator.noisy
+        self._runs = [Run(options, number, measures_noise) for number in range(options.runs)]
         self._limits = _Limits(evaluator.constraints)
-        together = (self._limits,) * bool(evaluator.constraints)
+        together = (self._limits,) if evaluator.constraints else ()
         self._scoring = dataclasses.replace(evaluator, constraints=together)
-        self._marks, self._changing = mark_evals(1, 1, options.max_evals), False
+        self._marks = mark_evals(1, 1, options.max_evals)
+        self._changing = False
         self._columns: int | None = None  # of the margins, once some have been told
+        self._row_points = 0  # that each row has held over all calls, with what filled it
         self._count_points()
 
     @property
@@ -43,7 +55,7 @@ class AutoSearch(Search):
     @property
     def evals(self) -> int:
         """Those of the slowest run that goes on, or of the longest once all have ended."""
-        used = [run.ledger.used for run in self._runs]
+        used = [run.used for run in self._runs]
         going_on = (each for each, count in zip(used, self._counts, strict=True) if count)
         return min(going_on, default=max(used))
 
@@ -65,7 +77,7 @@ class AutoSearch(Search):
         return torch.from_numpy(points).to(self.options.device)
 
     def trace(self, up_to_now: bool = False) -> Trace:
-        now = max(run.ledger.used for run in self._runs) if up_to_now else self.evals
+        now = max(run.used for run in self._runs) if up_to_now else self.evals
         marks = self._marks[: bisect.bisect_right(self._marks, now)]
         return self._trace(marks + [now] * (up_to_now and marks[-1:] != [now]))
 
@@ -75,11 +87,16 @@ class AutoSearch(Search):
     def stored(self) -> TensorFile:
         headers, tensors = [], dict[str, Tensor]()
         for number, run in enumerate(self._runs):
-            header, own = run.stored()
+            header, own = store_run(run)
             headers.append(header)
             tensors |= {f"run {number}/{name}": tensor for name, tensor in own.items()}
-        used = max(run.ledger.used for run in self._runs)
-        return TensorFile({"evals": used, "runs": headers, "columns": self._columns}, tensors)
+        header = {
+            "evals": max(run.used for run in self._runs),
+            "runs": headers,
+            "columns": self._columns,
+            "row_points": self._row_points,
+        }
+        return TensorFile(header, tensors)
 
     def take_up(self, saved: TensorFile) -> None:
         by_run: list[dict[str, Tensor]] = [{} for _ in self._runs]
@@ -88,8 +105,12 @@ class AutoSearch(Search):
                 number, _, own = name.removeprefix("run ").partition("/")
                 by_run[int(number)][own] = tensor
         for run, header, tensors in zip(self._runs, saved.header["runs"], by_run, strict=True):
-            run.take_up(header, tensors)
+            restore_run(run, header, tensors)
         self._columns = saved.header["columns"]
+        # Version 1 cut no call short, and the points that it has asked for must stay the same.
+        widest = max(len(run.points()) for run in self._runs)
+        least_used = min(run.used for run in self._runs)
+        self._row_points = saved.header.get("row_points", least_used - widest)
         self._count_points()
 
     def _advance(self, by_cycle: bool) -> bool:
@@ -124,34 +145,53 @@ class AutoSearch(Search):
         self._changing, self._columns = True, margins.shape[2]
         for number, (run, count) in enumerate(zip(self._runs, self._counts, strict=True)):
             if count:
-                run.tell(
-                    Answers(run.points(), *(a[number, :count] for a in (cost, excess, margins)))
-                )
+                scored = (part[number, :count] for part in (cost, excess, margins))
+                run.tell(Answers(run.points()[:count], *scored))
+        self._row_points += cost.shape[1]
         self._count_points()
         self._changing = False
 
     def _noise(self, points: Tensor) -> Draws:
         if not self.evaluator.noisy:
             return ()
-        seeds = zip(self._runs, self.options.seeds, strict=True)
-        rows = [
-            np.random.default_rng([run.ledger.used, seed, 1]).random(points.shape[1])
-            for run, seed in seeds
-        ]
+        rows = []
+        for run, seed in zip(self._runs, self.options.seeds, strict=True):
+            generator = np.random.default_rng([run.ledger.used, seed, 1])
+            rows.append(generator.random(run.step.answered + points.shape[1])[run.step.answered :])
         return (torch.from_numpy(np.stack(rows)).to(points.device),)
 
     def _count_points(self) -> None:
-        self._counts = [0 if self._ending(run) else len(run.points()) for run in self._runs]
+        """Decide how many points of each run the next call holds."""
+        wanted = [0 if self._ending(run) else len(run.points()) for run in self._runs]
+        width = max(wanted)
+        if not isinstance(self.evaluator.function, OneByOne):  # which skips what fills a row
+            for run, count in zip(self._runs, wanted, strict=True):
+                if 0 < count < width:
+                    allowed = _MOST_POINTS_TO_EVALUATIONS * (run.used + count) - self._row_points
+                    width = min(width, max(count, int(allowed)))
+        self._counts = [min(count, width) for count in wanted]
 
     def _ending(self, run: Run) -> str | None:
-        options, ledger = self.options, run.ledger
-        if options.target is not None and ledger.best.key <= (0, options.sign * options.target):
+        """Why the run has ended, or None if it goes on. Only the budget cuts a step short."""
+        options = self.options
+        is_spent = run.used >= run.budget
+        ledger = run.ledger_now() if is_spent else run.ledger
+        if run.is_measuring() and not is_spent:
+            return None
+        if options.target is not None and ledger.result.key <= (0, options.sign * options.target):
             return REACHED
         if options.patience is not None and ledger.used - ledger.last_gain >= options.patience:
             return IDLE
-        if options.open_ended and ledger.has_converged(options.dim):
+        if options.open_ended and run.has_converged():
             return CONVERGED
-        return SPENT if ledger.used >= run.budget else None
+        return SPENT if is_spent else None
+
+    def _reason(self, unfinished: str) -> str:
+        reason = super()._reason(unfinished)
+        means = [run.ledger.mean for run in self._runs if run.ledger.mean is not None]
+        if not means:
+            return reason
+        return f"{reason} {describe_means(means, len(self._runs))}"
 
     def _is_finished(self) -> bool:
         return not any(self._counts)
@@ -160,7 +200,7 @@ class AutoSearch(Search):
         return list(map(self._ending, self._runs))
 
     def best(self) -> Best:
-        found = [run.ledger.best for run in self._runs]
+        found = [run.ledger_now().result for run in self._runs]
         low = self.options.space.low
         x = low.new_tensor([[each.x] for each in found])
         violation, value = low.new_tensor([each.key for each in found]).split(1, dim=1)
@@ -170,11 +210,11 @@ class AutoSearch(Search):
         return self._scoring.score_points(points)
 
     def _used(self) -> Tensor:
-        return torch.tensor([run.ledger.used for run in self._runs], device=self.options.device)
+        return torch.tensor([run.used for run in self._runs], device=self.options.device)
 
     def _trace(self, marks: list[int]) -> Trace:
         options, keys, turns = self.options, [], []
-        for ledger in (run.ledger for run in self._runs):
+        for ledger in (run.ledger_now() for run in self._runs):
             gains = np.array([(0, 0.0, math.inf), *ledger.gains])
             keys.append(gains[np.searchsorted(gains[:, 0], marks, "right") - 1, 1:])
             since, whose = zip((0, OPENING), *ledger.turns, (ledger.used, "nobody"), strict=True)

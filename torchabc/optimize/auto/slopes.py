@@ -19,18 +19,32 @@ class Differences(NamedTuple):
 FORWARD, FINE, COARSE = Differences(0.5, False), Differences(0.6, True), Differences(0.3, True)
 
 
+def stepped_points(box: Box, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The point with each smooth variable moved by its step, to either side: [2, variables, D].
+
+    The first side is the upper one, unless that leaves the box.
+    """
+    own = x[box.smooth]
+    steps = np.minimum(np.maximum(steps, 4 * box.rounding * abs(own)), box.width[box.smooth] / 2)
+    steps[own + steps > box.high[box.smooth]] *= -1
+    moves = np.arange(len(own)), box.smooth
+    points = np.full((2, len(own), len(x)), x)
+    points[0][moves] = own + steps
+    points[1][moves] = own - steps
+    return box.confined(points)
+
+
 def measure_slopes(
     evaluate: Evaluate, box: Box, here: Answers, steps: np.ndarray, central: bool
 ) -> np.ndarray:
     """[smooth variables, 1 + C]. Where one side has no value, the other is taken alone."""
-    x, centre, count = here.x[0], box.numbers(here), len(box.smooth)
+    x = here.x[0]
+    centre = box.numbers(here)
+    count = len(box.smooth)
     own = x[box.smooth]
-    steps = np.minimum(np.maximum(steps, 4 * box.rounding * abs(own)), box.width[box.smooth] / 2)
-    steps[own + steps > box.high[box.smooth]] *= -1
     moves = np.arange(count), box.smooth
-    points = np.full((2, count, len(x)), x)
-    points[0][moves], points[1][moves] = own + steps, own - steps
-    points, sides = box.confined(points), 1 + central
+    points = stepped_points(box, x, steps)
+    sides = 2 if central else 1
     numbers = np.full((2, count, centre.shape[1]), math.nan)
     numbers[:sides] = box.numbers(evaluate(points[:sides].reshape(-1, len(x)))).reshape(
         sides, count, -1
