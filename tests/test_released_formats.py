@@ -31,7 +31,9 @@ def test_a_version_1_folder_resumes_to_its_results(arguments):
     """In `bench`, one batch is finished and the other has a checkpoint."""
     shutil.copytree(FORMAT_1 / arguments[0], "out")
     assert command(*arguments, *SMALL, "--out", "out").exit_code == 0
-    assert read_csv("out/results.csv") == read_csv(FORMAT_1 / f"{arguments[0]}-results.csv")
+    added = {"dim": "3"} if arguments is BENCH else {}
+    expected = read_csv(FORMAT_1 / f"{arguments[0]}-results.csv")
+    assert read_csv("out/results.csv") == [row | added for row in expected]
 
 
 def test_a_compiled_version_1_checkpoint_resumes_to_its_result(compile, inside):

@@ -51,7 +51,7 @@ def _reachable(root: Any) -> Iterator[Any]:
 
 def _named_by(function: types.FunctionType) -> list[Any]:
     """What the names in a function's code stand for, in its globals and in the modules it names."""
-    names = _names_in(function.__code__)
+    names = names_in(function.__code__)
     found = [function.__globals__.get(name) for name in names]
     found += [sys.modules.get(name) for name in names]  # for imports within the function
     found += gc.get_referents(*(function.__closure__ or ()))
@@ -63,9 +63,10 @@ def _named_by(function: types.FunctionType) -> list[Any]:
     return found
 
 
-def _names_in(code: types.CodeType) -> set[str]:
+def names_in(code: types.CodeType) -> set[str]:
+    """The global names and the attributes that some code reads, with those of its inner code."""
     names = set(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            names |= _names_in(constant)
+            names |= names_in(constant)
     return names

@@ -20,7 +20,7 @@ def test_bench_writes_all_its_files():
     (out,) = Path("runs").iterdir()
     assert f"tensorboard --logdir {out}" in run.stdout and "Median" in run.stdout
     rows = read_csv(out / "results.csv")
-    assert list(rows[0]) == ["algorithm", "function", "run", "seed", "value", "evals"]
+    assert list(rows[0]) == ["algorithm", "function", "run", "seed", "value", "evals", "dim"]
     assert list(rows[-1].values())[:3] == ["msabc:switch=1", "rastrigin", "2"] and len(rows) == 12
     problem = torchabc.benchmarks.get("rastrigin", 4, True, True, (-3, 2))
     options = {"algorithm": "msabc:switch=1", "max_evals": 777, "device": "auto"}

@@ -49,7 +49,7 @@ def test_without_a_folder_nothing_is_left_and_a_function_sees_all_runs():
 
 def test_a_function_whose_code_changed_is_not_resumed():
     torchabc.compare({"f": (lambda x: x.sum(-1), BOX)}, "abc", out="out", **SMALL)
-    with pytest.raises(ValueError, match="the problem changed; choose another folder for out$"):
+    with pytest.raises(ValueError, match="the problem changed.*; choose another folder for out$"):
         torchabc.compare({"f": (lambda x: x.prod(-1), BOX)}, "abc", out="out", **SMALL)
 
 

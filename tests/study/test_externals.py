@@ -1,8 +1,13 @@
 """Other libraries' optimisers in a study."""
 
 import contextlib
+import copy
+import pickle
 import signal
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import ioh
@@ -140,3 +145,56 @@ def test_a_missing_library_is_named_before_any_work(monkeypatch):
     monkeypatch.setitem(sys.modules, "cma", None)
     run = command("bench", "--algorithms", "abc,cmaes", "--out", "out")
     assert run.exit_code == 2 and "pip install cma" in run.stderr and not Path("out").exists()
+
+
+def broken(fun, bounds, max_evals, seed):
+    fun(np.ones(len(bounds)))
+    raise OSError("no licence")
+
+
+@pytest.mark.parametrize("control", [None, "broken"])
+def test_one_that_raises_in_every_run_has_failed_and_is_not_ranked(control, caplog):
+    given = {"problems": ["sphere", "ackley"], "runs": 6, "max_evals": 100}
+    algorithms = [External(broken), "abc", "gabc"]
+    found = torchabc.compare(algorithms=algorithms, control=control, out="out", **given).statistics
+    others = torchabc.compare(algorithms=algorithms[1:], **given).statistics
+    for name in ("baseline", "baseline_score", "mean_ranks", "signed_rank", "post_hoc"):
+        assert found[name] == others[name]
+    cell = found["problems"]["sphere"]["broken"]
+    assert cell["failed"] and cell["mean"] is None and "p" not in cell
+    assert "sphere & failed & " in Path("out/table.tex").read_text()
+    assert "| sphere | failed | " in Path("out/table.md").read_text()
+    assert "left out of the tests and the ranks" in caplog.text
+
+
+def test_a_study_in_which_all_have_failed_still_writes_its_files():
+    found = torchabc.compare([benchmarks.bbob(1, 2)], External(broken), out="out", **SMALL)
+    assert found.statistics["mean_ranks"] == {} and "failed" in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, ThreadPool])
+def test_the_budget_holds_for_calls_from_several_threads(pool):
+    calls = []
+
+    def slow(x):
+        calls.append(x)
+        time.sleep(0.001)
+        return x @ x
+
+    def threaded(fun, bounds, max_evals, seed):
+        with pool(4) as threads:
+            list(threads.map(fun, drawn(seed, 200)))
+
+    given = {"runs": 1, "max_evals": 100, "vectorized": False}
+    (row,) = torchabc.compare({"f": (slow, BOX)}, External(threaded), **given).rows
+    assert len(calls) == row["evals"] == 100 and row["ending"] == "cut off at the budget"
+    assert row["value"] == min(x @ x for x in calls)
+
+
+def test_a_copy_of_fun_counts_and_another_process_is_refused():
+    def copying(fun, bounds, max_evals, seed):
+        copy.deepcopy(fun)(drawn(seed, 9))
+        pickle.dumps(fun)
+
+    (row,) = torchabc.compare(OWN, External(copying), runs=1).rows
+    assert row["evals"] == 9 and "cannot be called from another process" in row["ending"]

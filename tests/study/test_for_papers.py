@@ -96,7 +96,7 @@ def test_a_swept_study_on_cec_writes_its_table_figures_and_board():
         assert re.findall(r"\d\.\d\de.\d\d", cell) == [f"{row[label]['mean']:.2e}"]
         assert ("textbf" in cell, "$" in cell) == (label == best, label != "jso")
     wins = [str(statistics["baseline_score"][label]["win"]) for label in labels[:-1]]
-    assert table["Wins of jso ($+$)"] == [*wins, "--"] and len(table["Mean rank"]) == 7
+    assert table["Wins of jso ($+$)"] == [*wins, "--"] and len(table["Mean rank (by median)"]) == 7
 
     for label in labels:
         curves = read_scalars(f"out/tensorboard/{label}")

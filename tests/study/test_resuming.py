@@ -15,6 +15,7 @@ import pytest
 import torch
 from outputs import command, read_scalars
 
+import torchabc
 from torchabc.colony.history import mark_evals
 from torchabc.study import job, ranks
 
@@ -129,6 +130,20 @@ def test_a_dead_worker_ends_the_job_with_a_message(start, unbroken):
     assert "error: a worker process died" in process.communicate()[1]
     assert process.returncode == 1
     assert_resumes_to(unbroken)
+
+
+def test_when_a_worker_dies_the_others_save_first():
+    def dying(x):
+        """Each worker has one algorithm. The first dies once both have been at work for a while."""
+        time.sleep(0.02)
+        if x.shape[1] == 5 and len(list(Path("out/state").glob("*.progress"))) == 2:
+            os._exit(1)
+        return (x * x).sum(-1)
+
+    problems = {"f": (dying, [(-5, 5)] * 3)}
+    with pytest.raises(RuntimeError, match="a worker process died"):
+        torchabc.compare(problems, "abc:sources=5,abc:sources=6", runs=1, workers=2, out="out")
+    assert [file.name for file in Path("out/state").iterdir()] == ["0-1-0-1.checkpoint"]
 
 
 def test_after_a_full_disk_what_is_finished_is_skipped(monkeypatch, unbroken):

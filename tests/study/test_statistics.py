@@ -19,7 +19,7 @@ def sample(values, violations=None, maximize=False):
 def test_the_measures_leave_out_infeasible_runs():
     found = describe(sample([1, 2, 6, -99, np.nan, np.inf], [0, 0, 0, 3, 0, 0]))
     expected = {"runs": 6, "feasible": 3, "mean": 3, "median": 2, "best": 1, "worst": 6}
-    assert found == expected | {"std": pytest.approx(7**0.5)}
+    assert found == expected | {"std": pytest.approx(7**0.5), "raised": 0, "failed": False}
     assert describe(sample([1, 2], maximize=True))["best"] == 2
     assert describe(sample([1e-200, 3e-200]))["std"] == pytest.approx(2**0.5 * 1e-200, abs=0)
 

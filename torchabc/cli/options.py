@@ -22,8 +22,16 @@ Sources = Annotated[
 Limit = Annotated[
     int | None, Option(help="Failures before a scout redraws a source.  [default: sources x D]")
 ]
-Update = Annotated[str, Option(help="batched, or sequential for the textbook order (slow).")]
-Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.")]
+Update = Annotated[
+    str,
+    Option(
+        help="batched, or sequential for the textbook order (slow). For one algorithm alone,"
+        " write gabc:update=sequential."
+    ),
+]
+Device = Annotated[
+    str, Option(help="auto, which takes what should end sooner; cpu, cuda or cuda:N.")
+]
 Compile = Annotated[
     bool | None,
     Option("--compile/--no-compile", help="[default: where the job repays the wait]"),

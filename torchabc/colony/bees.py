@@ -1,5 +1,6 @@
 """What a variant's move may look at and draw."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -90,6 +91,12 @@ class Bees:
         """A new random number for each bee, from its run's own stream."""
         number = (next(self._draws) * float(high - low)).add_(float(low))
         return number if number.dtype == self._hive.x.dtype else number.to(self._hive.x.dtype)
+
+    def normal(self) -> Tensor:
+        """A standard normal number for each bee, by Box and Muller's method."""
+        radius = (-2 * (1 - next(self._draws)).log()).sqrt()
+        angle = 2 * math.pi * next(self._draws)
+        return (radius * angle.cos()).to(self._hive.x.dtype)
 
     def integer(self, count: int) -> Tensor:
         """A new random whole number from 0 to `count` - 1."""

@@ -7,15 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchabc.colony.hive import Best
-from torchabc.colony.nesting import named_leaves
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores
 from torchabc.colony.variant import full_text, is_built_in, with_plain_numbers
 from torchabc.files import write_atomically
 from torchabc.optimize.arguments import Use, names_for
 from torchabc.optimize.search import Search
 from torchabc.optimize.tensor_file import TensorFile, is_of_kind, read_tensor_file
+from torchabc.optimize.witness import read_witness, witness_tensors
 
 log = logging.getLogger("torchabc")
 
@@ -54,12 +52,13 @@ def save_checkpoint(path: Path, search: Search, asked: bool = False) -> None:
         "constraints": bool(evaluator.constraints) if evaluator.function else search.has_limits,
         "compile": options.compile,
         "asked": asked,
-        "seconds": search.seconds,
+        "seconds": search.wall_seconds,
+        "cpu_seconds": search.cpu_seconds,
     }
     if search.curves_id is not None:
         header["curves_id"] = search.curves_id
     tensors = _given_tensors(options) | search.remembered() | state.tensors
-    tensors |= named_leaves(search.witness, "witness")
+    tensors |= witness_tensors(search.witness)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, TensorFile(header | state.header, tensors).to_bytes(_KIND))
 
@@ -79,11 +78,13 @@ def restore(search: Search, saved: TensorFile, path: Path) -> None:
     search.curves_id = saved.header.get("curves_id")
     try:
         search.take_up(saved)
-        search.witness = _read_witness(saved, search.options)
+        search.witness = read_witness(saved.tensors, search.options.device)
     except (KeyError, ValueError) as error:
         cause = error.args[0] if error.args else "state"
         raise ValueError(f"checkpoint {path} is damaged: no usable {cause}") from None
-    search.seconds, options = saved.header.get("seconds"), search.options
+    search.wall_seconds = saved.header.get("seconds")
+    search.cpu_seconds = saved.header.get("cpu_seconds")
+    options = search.options
     if saved.header["compile"] != options.compile and search.evals < options.max_evals:
         log.warning(
             "checkpoint %s was saved with compile=%s. It goes on with compile=%s, so its result may"
@@ -96,18 +97,6 @@ def check_replaceable(path: Path) -> None:
     """Refuse to save onto a file that holds something other than a checkpoint."""
     if path.exists() and path.stat().st_size and not is_of_kind(path, _KIND):
         raise ValueError(f"{path} exists and is not a torchabc checkpoint; choose another path")
-
-
-def _read_witness(saved: TensorFile, options: SearchOptions) -> Best | None:
-    """The points that `same_function` evaluates again. Earlier releases stored none."""
-    if "witness.x" not in saved.tensors:
-        return None
-    x = saved.tensors["witness.x"].to(options.device)
-    value = saved.tensors["witness.scores.value"].to(options.device)
-    violation = saved.tensors.get("witness.scores.violation")
-    if violation is not None:
-        violation = violation.to(options.device)
-    return Best(x, Scores(value, violation))
 
 
 def _describe(options: SearchOptions) -> dict[str, Any]:

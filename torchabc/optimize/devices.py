@@ -1,6 +1,7 @@
 """Choosing a device, and what fits on it."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -8,11 +9,14 @@ from typing import Any
 
 import torch
 
+from torchabc.colony.compiling import first_line
 from torchabc.colony.history import MOST_MARKS
 from torchabc.colony.variant import Needs, Variant, redirects
 from torchabc.optimize.auto.memory import descent_bytes
 from torchabc.optimize.problem import Problem
 from torchabc.variants.auto import Auto
+
+log = logging.getLogger("torchabc")
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -21,7 +25,7 @@ def resolve_device(device: Any) -> torch.device:
     if device is None:
         device = torch.get_default_device()
     if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return _best_device()
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
@@ -34,7 +38,29 @@ def resolve_device(device: Any) -> torch.device:
         if (chosen.index or 0) >= torch.cuda.device_count():
             count = torch.cuda.device_count()
             raise ValueError(f"device {device} is not available: there are {count} CUDA GPUs")
+        if torch.backends.cuda.is_built() and (reason := _why_unusable(chosen)):
+            raise ValueError(f"device {device} is not available: {reason}")
     return chosen
+
+
+def _best_device() -> torch.device:
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    if reason := _why_unusable(torch.device("cuda")):
+        log.warning("Running on the CPU, because %s.", reason)
+        return torch.device("cpu")
+    return torch.device("cuda")
+
+
+def _why_unusable(device: torch.device) -> str | None:
+    """Try one operation, since this build of torch may have no code for an old or a new card."""
+    if device.index is None and "LOCAL_RANK" in os.environ:  # each rank keeps to its own card
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+    try:
+        torch.ones(1, device=device).add(1).item()
+    except (RuntimeError, AssertionError) as error:
+        return f"this PyTorch cannot use the GPU ({first_line(error)})"
+    return None
 
 
 def free_bytes(device: torch.device) -> int:

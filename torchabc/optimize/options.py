@@ -19,13 +19,12 @@ from torchabc.optimize.default_algorithm import default_algorithm
 from torchabc.optimize.devices import bytes_per_run, free_bytes, gigabytes, resolve_device
 from torchabc.optimize.engines import can_compile
 from torchabc.processes import check_workers
-from torchabc.variants import resolve, sizes_in
+from torchabc.variants import UPDATES, resolve, settings_of
 from torchabc.variants.auto import Auto, sources_for
 
 SOURCES, EVALS_PER_DIMENSION = 50, 5000
 EQUALITY_TOLERANCE = 1e-4
 MOST_PARALLEL = 1024
-UPDATES = ("batched", "sequential")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _LARGEST_SEED = 2**256
 _remembered_needs = functools.lru_cache(maxsize=256)(measure_needs)
@@ -39,8 +38,8 @@ def check_options(given: Arguments) -> SearchOptions:
     variant = resolve(algorithm)
     device = resolve_device(given.device)
     dtype = given.dtype
-    if sizes := sizes_in(algorithm):
-        given = dataclasses.replace(given, **sizes)
+    if settings := settings_of(algorithm):
+        given = dataclasses.replace(given, **settings)
     if dtype not in DTYPES.values():
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
     users_space = build_space(box, given.integrality, device, dtype)

@@ -6,16 +6,21 @@ shows a change that leaves the best point's scores as they were, such as a loose
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchabc.colony.evaluator import Evaluator
+from torchabc.colony.history import Trace
 from torchabc.colony.hive import Best
+from torchabc.colony.options import SearchOptions
 from torchabc.colony.ranking import Scores, comparable, ordinary_size, reported
 from torchabc.colony.streams import global_generators
 from torchabc.optimize.disagreement import coarsest, disagree
+from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.search import Search
 from torchabc.optimize.vectorized import Vectorized
 
@@ -27,43 +32,70 @@ _MOST_LUCK = 100
 _VIOLATION_BY_ROUNDING = 1e-6
 
 
+class Scorer(NamedTuple):
+    """The present functions of a search."""
+
+    options: SearchOptions
+    evaluator: Evaluator
+    score_points: Callable[[Tensor], Scores]
+
+
+class Changed(ValueError):
+    """The functions score a stored point otherwise."""
+
+
 def check_same_function(search: Search, path: Path) -> None:
-    """Raise a `ValueError` if the functions of a restored search score its points otherwise."""
+    """Raise `Changed` if the functions of a restored search score its points otherwise."""
     if not search.evals:
         for part in search.one_by_one_parts():
             part.forget_if_outdated(search.options.dtype)
         return
-    best = search.best()
-    with _uncounted(search):
-        if search.witness is None:
-            first = search.trace(up_to_now=True)
-            usual = Scores(search.options.sign * first.value[:, :1], first.violation[:, :1])
-            _check(search, path, best, usual, _MOST_EVALUATIONS)
+    scorer = Scorer(search.options, search.evaluator, search.score_points)
+    try:
+        check_stored_points(scorer, search.best(), search.witness, search.trace(up_to_now=True))
+    except Changed as change:
+        raise Changed(
+            f"checkpoint {path} was saved with {change}. For a new search, give another checkpoint"
+            " or delete this one"
+        ) from None
+
+
+def check_stored_points(scorer: Scorer, best: Best, witness: Best | None, trace: Trace) -> None:
+    """Evaluate each run's best point and its witness again, and raise `Changed` on a mismatch.
+
+    Its message completes "it was made with". Without a witness, the first values of the runs'
+    `trace` show the function's usual size.
+    """
+    with _uncounted(scorer.evaluator):
+        if witness is None:
+            usual = Scores(scorer.options.sign * trace.value[:, :1], trace.violation[:, :1])
+            _check(scorer, best, usual, _MOST_EVALUATIONS)
             return
-        is_noisy = _check(search, path, best, search.witness.scores, _MOST_EVALUATIONS)
+        is_noisy = _check(scorer, best, witness.scores, _MOST_EVALUATIONS)
         if not is_noisy:
-            _check(search, path, search.witness, best.scores, _MOST_EVALUATIONS - 1)
+            _check(scorer, witness, best.scores, _MOST_EVALUATIONS - 1)
 
 
 @contextlib.contextmanager
-def _uncounted(search: Search) -> Iterator[None]:
+def _uncounted(evaluator: Evaluator) -> Iterator[None]:
     """Evaluations within it really call the functions, and leave no trace in the search."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.no_grad())
-        for part in search.one_by_one_parts():
-            stack.enter_context(part.without_memory())
+        for part in evaluator.parts:
+            if isinstance(part, OneByOne):
+                stack.enter_context(part.without_memory())
         yield
 
 
-def _check(search: Search, path: Path, stored: Best, usual: Scores, evaluations: int) -> bool:
+def _check(scorer: Scorer, stored: Best, usual: Scores, evaluations: int) -> bool:
     """Evaluate stored points again, and refuse other scores. It returns whether they are noisy."""
     expected = _as_columns(stored.scores)
     with global_generators() as has_drawn:
-        found = _evaluate(search, stored.x)
-        wrong = _mismatches(search, found, expected, _as_columns(usual))
+        found = _evaluate(scorer, stored.x)
+        wrong = _mismatches(scorer, found, expected, _as_columns(usual))
         if not wrong.any():
             return False
-        repeats = [_evaluate(search, stored.x) for _ in range(evaluations - 1)]
+        repeats = [_evaluate(scorer, stored.x) for _ in range(evaluations - 1)]
         samples = torch.stack([found, *repeats])
         noise = (samples.amax(0) - samples.amin(0)).nan_to_num(nan=0)
         if has_drawn() and not noise.any():  # noise with few values may repeat itself
@@ -77,7 +109,7 @@ def _check(search: Search, path: Path, stored: Best, usual: Scores, evaluations:
         gap = (found - expected)[runs, column].abs().median()
         if not noise[:, column].any() or gap > luck * noise[runs, column].max():
             run = int(runs.nonzero()[0])
-            raise ValueError(_refusal(search, path, name, run, expected[run], found[run]))
+            raise Changed(_refusal(scorer, name, run, expected[run], found[run]))
     return True
 
 
@@ -88,15 +120,15 @@ def _as_columns(scores: Scores) -> Tensor:
     return torch.cat([scores.value, scores.violation], 1)
 
 
-def _evaluate(search: Search, x: Tensor) -> Tensor:
-    value, violation = search.score_points(x.clone())
-    return _as_columns(comparable(Scores(search.options.sign * value, violation)))
+def _evaluate(scorer: Scorer, x: Tensor) -> Tensor:
+    value, violation = scorer.score_points(x.clone())
+    return _as_columns(comparable(Scores(scorer.options.sign * value, violation)))
 
 
-def _mismatches(search: Search, found: Tensor, expected: Tensor, usual: Tensor) -> Tensor:
+def _mismatches(scorer: Scorer, found: Tensor, expected: Tensor, usual: Tensor) -> Tensor:
     """A mask [runs, 2] of the values and the violations that have changed."""
-    dtypes = [search.options.dtype]
-    dtypes += [part.dtype for part in search.evaluator.parts if isinstance(part, Vectorized)]
+    dtypes = [scorer.options.dtype]
+    dtypes += [part.dtype for part in scorer.evaluator.parts if isinstance(part, Vectorized)]
     wrong = disagree(found, expected, usual, coarsest(dtypes))
 
     scale = ordinary_size(torch.maximum(expected[:, 1], usual[:, 1]))
@@ -107,20 +139,19 @@ def _mismatches(search: Search, found: Tensor, expected: Tensor, usual: Tensor) 
     largest = torch.finfo(found.dtype).max
     was_skipped = (found[:, 0] == largest) | (expected[:, 0] == largest)
     wrong[:, 0] &= ~(was_skipped & ((found[:, 1] > 0) | (expected[:, 1] > 0)))
-    if search.evaluator.noisy:  # a built-in function, which the checkpoint knows by its name
+    if scorer.evaluator.noisy:  # a built-in function, which the checkpoint knows by its name
         wrong[:, 0] = False
     return wrong
 
 
-def _refusal(search: Search, path: Path, name: str, run: int, then: Tensor, now: Tensor) -> str:
+def _refusal(scorer: Scorer, name: str, run: int, then: Tensor, now: Tensor) -> str:
     if name == "value":
         cause = "another function or other args"
-        before, after = search.options.sign * reported(torch.stack([then[0], now[0]]))
+        before, after = scorer.options.sign * reported(torch.stack([then[0], now[0]]))
     else:
         cause = "other constraints"
         before, after = then[1], now[1]
     return (
-        f"checkpoint {path} was saved with {cause}: a point of run {run} had the {name}"
-        f" {float(before):.10g}, and now has {float(after):.10g}. For a new search, give another"
-        " checkpoint or delete this one"
+        f"{cause}: a point of run {run} had the {name} {float(before):.10g}, and now has"
+        f" {float(after):.10g}"
     )

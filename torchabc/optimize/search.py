@@ -14,15 +14,16 @@ from torch import Tensor
 from torchabc.colony.cycle import Trial
 from torchabc.colony.evaluator import Evaluator
 from torchabc.colony.history import Trace
-from torchabc.colony.hive import Best, take_rows
+from torchabc.colony.hive import Best
 from torchabc.colony.options import SearchOptions
-from torchabc.colony.ranking import Scores, ordinary_size
+from torchabc.colony.ranking import Scores
 from torchabc.colony.state import new_state
 from torchabc.optimize.engines import make_engine
 from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.result import Result, make_result
 from torchabc.optimize.resuming import kept_rows, read_population
 from torchabc.optimize.tensor_file import TensorFile
+from torchabc.optimize.witness import choose_witness
 
 log = logging.getLogger("torchabc")
 
@@ -41,7 +42,9 @@ class Search(ABC):
 
     def __init__(self, options: SearchOptions, evaluator: Evaluator) -> None:
         self.options, self.evaluator = options, evaluator
-        self.seconds: float | None = 0.0  # of its steps; unknown if a checkpoint does not say
+        # The time of its steps, on the wall and on the CPU. Unknown if a checkpoint does not say.
+        self.wall_seconds: float | None = 0.0
+        self.cpu_seconds: float | None = 0.0
         self._made_at, self._is_late = time.monotonic(), False
         # A point of each run's first step, by which a checkpoint knows the functions again.
         self.witness: Best | None = None
@@ -72,9 +75,13 @@ class Search(ABC):
 
     def advance(self, by_cycle: bool) -> bool:
         """Evaluate some steps, or at most the rest of a cycle. It says whether that has ended."""
-        started = time.monotonic()
+        wall_start = time.monotonic()
+        cpu_start = time.process_time()
         has_ended = self._advance(by_cycle)
-        self.seconds = None if self.seconds is None else self.seconds + time.monotonic() - started
+        if self.wall_seconds is not None:
+            self.wall_seconds += time.monotonic() - wall_start
+        if self.cpu_seconds is not None:
+            self.cpu_seconds += time.process_time() - cpu_start
         self._look_at_the_clock()
         return has_ended
 
@@ -118,6 +125,10 @@ class Search(ABC):
     def verify(self) -> None:  # noqa: B027
         """At the end, correct any best value that compiled code has got wrong."""
 
+    def why_misled(self) -> str | None:
+        """What `verify` has found, for the user, or None if all was right."""
+        return None
+
     @abstractmethod
     def stored(self) -> TensorFile:
         """Its state, for a checkpoint. The header has its `evals`."""
@@ -158,14 +169,6 @@ class Search(ABC):
     @abstractmethod
     def _used(self) -> Tensor:
         """Each run's evaluations, [runs]."""
-
-    def _choose_witness(self, points: Tensor, scores: Scores) -> None:
-        """Keep the point of each run that breaks the constraints most, or any that has a value."""
-        telling = scores.value.isfinite().to(points.dtype)
-        if scores.violation is not None:
-            telling = telling * (1 + ordinary_size(scores.violation))
-        chosen = telling.argmax(1, keepdim=True)
-        self.witness = Best(take_rows(points, chosen), scores.gather(chosen))
 
     def _look_at_the_clock(self) -> None:
         """Only after a step, so that `done` does not change between two calls."""
@@ -250,13 +253,18 @@ class ColonySearch(Search):
         misled = self.engine.correct_best(self.state)
         if misled is not None and misled.any():
             self._misled = misled
-            log.warning(_MISLED.format(int(misled.sum()), len(misled)))
+            log.warning("%s", self.why_misled())
+
+    def why_misled(self) -> str | None:
+        if self._misled is None:
+            return None
+        return _MISLED.format(int(self._misled.sum()), len(self._misled))
 
     def result(self, unfinished: str = "The search is still running.") -> Result:
         result = super().result(unfinished)
         if self._misled is None:
             return result
-        notice = _MISLED.format(int(self._misled.sum()), len(self._misled))
+        notice = self.why_misled()
         success = result.success & ~self._misled
         return dataclasses.replace(result, success=success, message=f"{result.message} {notice}")
 
@@ -312,4 +320,4 @@ class ColonySearch(Search):
 
     def _keep_a_witness(self) -> None:
         if self.evals == self.options.sources:
-            self._choose_witness(self.state.hive.x, self.state.hive.scores)
+            self.witness = choose_witness(self.state.hive.x, self.state.hive.scores)

@@ -130,7 +130,9 @@ def write_comparison_page(
     targets: ByGroup,
 ) -> None:
     statistics, sweeps = summary["statistics"], summary["sweep"]
-    ranks, panels = statistics["mean_ranks"], [_panel(*course) for course in courses]
+    ranks = statistics["mean_ranks"]
+    sweeps = {family: points for family, points in sweeps.items() if points.keys() <= ranks.keys()}
+    panels = [_panel(course, statistics["dims"][course.problem]) for course in courses]
     results: list[Block] = [main_table(statistics), *rank_tables(statistics)]
     if len(ranks) > 1 and len(courses) > 1:
         results.append(critical_difference(ranks, statistics["critical_difference"]))
@@ -148,7 +150,9 @@ def write_comparison_page(
     write_page(folder, f"Algorithms compared over {summary['settings']['runs']} runs", sections)
 
 
-def _panel(problem: str, optimum: float | None, traces: Mapping[str, Trace]) -> Panel:
+def _panel(course: Course, dim: int) -> Panel:
+    problem, optimum, traces = course
+    title = problem if problem.endswith(f"(D={dim})") else f"{problem} (D={dim})"
     # From where all have a first population: a single first point would stretch the axis.
     start = max(trace.evals[0] for trace in traces.values())
     evals = {label: [e for e in trace.evals if e >= start] for label, trace in traces.items()}
@@ -157,7 +161,7 @@ def _panel(problem: str, optimum: float | None, traces: Mapping[str, Trace]) -> 
     if optimum is not None or not any(np.any(each < 0) for each in values.values()):
         quantity = "log10 of the " + ("value" if optimum is None else "error")
         values = _log_errors(values, optimum or 0.0)
-    return Panel(problem, quantity, {a: (evals[a], values[a]) for a in traces})
+    return Panel(title, quantity, {a: (evals[a], values[a]) for a in traces})
 
 
 def _log_errors(values: Mapping[str, np.ndarray], optimum: float) -> dict[str, np.ndarray]:

@@ -4,7 +4,16 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from torchabc.reports.comparison_tables import SIGNS, Statistics, error_note, sign_note
+from torchabc.reports.comparison_tables import (
+    FAILED,
+    SIGNS,
+    Statistics,
+    all_labels,
+    dim_note,
+    error_note,
+    failure_note,
+    sign_note,
+)
 from torchabc.reports.tables import printable
 
 _AS_TEXT = {
@@ -32,24 +41,31 @@ def as_text(text: str) -> str:
 def paper_table(statistics: Statistics) -> str:
     ranks, score = statistics["mean_ranks"], statistics["baseline_score"]
     note = f"{error_note(statistics)}Means, with the best in bold, and (standard deviations)."
-    lines = [f"% {printable(f'{note} {sign_note(statistics)}').strip()}"]
-    lines += [rf"\begin{{tabular}}{{l{'l' * len(ranks)}}}", _RULE]
-    lines += [_row("Function", map(as_text, ranks)), _RULE]
+    note += f" {dim_note(statistics)}{sign_note(statistics)}".rstrip() + failure_note(statistics)
+    if score:
+        note += " The ranks are those of the medians on each problem, and not of the means."
+    labels = all_labels(statistics)
+    lines = [f"% {printable(note)}"]
+    lines += [rf"\begin{{tabular}}{{l{'l' * len(labels)}}}", _RULE]
+    lines += [_row("Function", map(as_text, labels)), _RULE]
     for problem, row in statistics["problems"].items():
         cells = row.values()
         lines.append(_row(as_text(problem), (_mean(cell, bool(score)) for cell in cells)))
         if any(cell["runs"] > 1 for cell in cells):
             lines.append(_row("", map(_deviation, cells)))
-        if any(cell["feasible"] < cell["runs"] for cell in cells):
+        if any(cell["raised"] and not cell["failed"] for cell in cells):
+            lines.append(_row(r"\quad raised", (f"{c['raised']}/{c['runs']}" for c in cells)))
+        if any(cell["feasible"] < cell["runs"] and not cell["failed"] for cell in cells):
             lines.append(_row(r"\quad feasible", (f"{c['feasible']}/{c['runs']}" for c in cells)))
     if score:
         lines.append(_RULE)
         for kind, name in _OUTCOMES.items():
-            counts = (str(score[label][kind]) if label in score else _NOTHING for label in ranks)
+            counts = (str(score[label][kind]) if label in score else _NOTHING for label in labels)
             title = f"{name} of {as_text(statistics['baseline'])} (${SIGNS[kind]}$)"
             lines.append(_row(title, counts))
         best = min(ranks.values())
-        lines.append(_row("Mean rank", (_bold(f"{r:.2f}", r == best) for r in ranks.values())))
+        spelt = {label: _bold(f"{rank:.2f}", rank == best) for label, rank in ranks.items()}
+        lines.append(_row("Mean rank (by median)", (spelt.get(a, _NOTHING) for a in labels)))
     return "\n".join([*lines, _RULE, r"\end{tabular}"]) + "\n"
 
 
@@ -66,6 +82,8 @@ def _number(value: float | None) -> str:
 
 
 def _mean(cell: Mapping[str, Any], has_rivals: bool) -> str:
+    if cell["failed"]:
+        return FAILED
     mark = f" ${SIGNS[cell['baseline_outcome']]}$" if "p" in cell else ""
     return _bold(_number(cell["mean"]), has_rivals and cell["best_mean"]) + mark
 

@@ -15,18 +15,19 @@ from torchabc.optimize.engines import (
 )
 from torchabc.study import batching
 from torchabc.study.batching import Cell
+from torchabc.study.contents import argument_fingerprint, version_1_argument_fingerprint
 from torchabc.study.folder import (
     ANOTHER,
     Refusal,
     check_arguments,
     claimed,
     difference,
-    with_same_arguments,
+    recording_arguments,
     write_record,
 )
 from torchabc.study.growth import Part, stored_part
-from torchabc.study.identity import argument_fingerprint
 from torchabc.study.job import Job, Shard
+from torchabc.study.probes import VARIANT_PROBES, check_problems, check_variants, probe_variants
 from torchabc.study.ranks import Ranks
 
 JobRecord = dict[str, Any]  # the content of job.json
@@ -47,7 +48,7 @@ def agreed_plan(
     `asked` is the user's choice of `compile`, if any.
     """
     part_of = functools.partial(stored_part, job, cells, settings)
-    with _claimed_by_all(out, settings, asked, ranks, part_of) as record:
+    with _claimed_by_all(job, out, settings, asked, ranks, part_of) as record:
         stored = next(filter(None, records := ranks.share(record)), None)
         shards, new, left = list[Shard](), cells, list[tuple[int, int]]()
         if stored:
@@ -80,20 +81,29 @@ def agreed_plan(
         shards += ranks.share(added)[0]
         if compiled and lacking and not all(s.finished(out / "state").exists() for s in shards):
             raise Refusal(f"the job in {out} is compiled, and cannot go on because {lacking}")
+        is_current = (
+            record and VARIANT_PROBES in record and not difference(record["settings"], settings)
+        )
         for rank in range(ranks.size):  # in turn, because ranks may share a disk
-            if rank == ranks.rank and (not record or difference(record["settings"], settings)):
-                choices = {"compile": compiled, "compile_asked": asked, "left_uncompiled": left}
+            if rank == ranks.rank and not is_current:
+                choices: dict[str, Any] = {
+                    "compile": compiled,
+                    "compile_asked": asked,
+                    "left_uncompiled": left,
+                }
+                choices[VARIANT_PROBES] = probe_variants(job)
                 write_record(out, settings, **choices, shards=shards)
             ranks.share(None)
         if ranks.rank or not job.has_users_code:
             yield job, shards, workers
             return
-        with with_same_arguments(out, lambda: argument_fingerprint(job)):
+        with recording_arguments(out, lambda: argument_fingerprint(job)):
             yield job, shards, workers
 
 
 @contextlib.contextmanager
 def _claimed_by_all(
+    job: Job,
     out: Path,
     settings: dict[str, Any],
     compile: bool | None,
@@ -106,8 +116,8 @@ def _claimed_by_all(
         try:
             held = claimed(out, settings, ranks.rank, lambda stored: part_of(stored).settings)
             record = stack.enter_context(held)
-            if record and not ranks.rank and difference(record["settings"], settings):
-                check_arguments(out, record, argument_fingerprint(part_of(record["settings"]).job))
+            if record and job.has_users_code:
+                _check_users_code(job, part_of(record["settings"]), record, out, ranks)
             if record and compile not in (None, record["compile"], record["compile_asked"]):
                 raise Refusal(f"{out} holds a job with compile={record['compile']}; {ANOTHER}")
         except Refusal as error:
@@ -115,6 +125,15 @@ def _claimed_by_all(
         if first := next(filter(None, ranks.share(refusal)), None):
             raise first
         yield record
+
+
+def _check_users_code(job: Job, part: Part, record: JobRecord, out: Path, ranks: Ranks) -> None:
+    """Refuse a folder whose results the users' present code would not give."""
+    if ranks.rank == 0:  # the others' functions may hold other devices
+        fingerprints = argument_fingerprint(part.job), version_1_argument_fingerprint(part.job)
+        check_arguments(out, record, fingerprints)
+    check_variants(part.job, record.get(VARIANT_PROBES, {}), out)
+    check_problems(job, [part.adopted(Shard(*shard)) for shard in record["shards"]], out)
 
 
 def _refuse_what_the_kernel_cannot_take(job: Job, cells: list[Cell]) -> None:

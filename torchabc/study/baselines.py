@@ -1,15 +1,24 @@
 """CMA-ES, L-SHADE and jSO from their libraries. A `population` of 0 is the library's own choice."""
 
+import importlib.metadata
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from torchabc.checks import check_integer, check_number, optional_package
 
 Function = Callable[[Any], Any]
+
+
+class Usage(NamedTuple):
+    """What a baseline's run really used."""
+
+    library: str  # its name and version
+    population: int  # of the first generation
 
 
 @dataclass(frozen=True)
@@ -25,15 +34,19 @@ class _Baseline(ABC):
     def _library(self) -> Any:
         return optional_package(self.package, type(self).__name__.lower(), "baselines")
 
-    def __call__(self, fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-        free, left = np.flatnonzero(bounds[:, 0] < bounds[:, 1]), max_evals
+    def __call__(self, fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> Usage:
+        free = np.flatnonzero(bounds[:, 0] < bounds[:, 1])
+        left = max_evals
+        population = 0
 
         def of_free(given: Any) -> Any:
-            nonlocal left
+            nonlocal left, population
+            population = population or len(given)
             points = np.tile(bounds[:, 0], (len(given), 1))
             points[:, free] = np.asarray(given)[:, : len(free)]
             # The last generation is cut to the budget here, so that it is not taken for an overrun.
-            values, left = fun(points[:left]), left - len(points)
+            values = fun(points[:left])
+            left -= len(points)
             if left <= 0:
                 raise StopIteration
             return values.tolist()
@@ -45,6 +58,7 @@ class _Baseline(ABC):
         except Exception:  # minionpy turns an exception into one of its own
             if left > 0:
                 raise
+        return Usage(f"{self.package} {importlib.metadata.version(self.package)}", population)
 
     @abstractmethod
     def search(self, fun: Function, box: np.ndarray, max_evals: int, seed: int) -> None:
@@ -72,10 +86,21 @@ class CMAES(_Baseline):
         while True:
             start = generator.uniform(low, high)
             strategy = self._library().CMAEvolutionStrategy(start, self.sigma, options)
-            while not strategy.stop():
-                points = strategy.ask()
-                strategy.tell(points, fun(points))
+            _run_while_it_improves(strategy, fun)
             options["popsize"] = 2 * strategy.popsize
+
+
+def _run_while_it_improves(strategy: Any, fun: Function) -> None:
+    """Until pycma would stop and has ceased to improve. Its tolerances alone stop it near 1e-12."""
+    patience = 10 + 30 * strategy.N / strategy.popsize  # generations, as in pycma's own tests
+    best = math.inf
+    idle = 0
+    while idle < patience or not strategy.stop():
+        points = strategy.ask()
+        values = fun(points)
+        strategy.tell(points, values)
+        idle = 0 if min(values) < best else idle + 1
+        best = min(best, *values)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
+import torch
+
 from torchabc.colony.options import SearchOptions
 from torchabc.colony.replay import RECORDERS
 from torchabc.fused.values import Untraceable
@@ -13,6 +15,7 @@ from torchabc.optimize.functions import make_evaluator
 from torchabc.optimize.options import check_options
 from torchabc.processes import check_workers
 from torchabc.study.costs import (
+    auto_seconds,
     compile_wait,
     compiling_a_graph_pays,
     external_seconds,
@@ -21,8 +24,9 @@ from torchabc.study.costs import (
     vector_cost,
 )
 from torchabc.study.job import Job, Shard
+from torchabc.variants.auto import Auto
 
-_WORKER_START_SECONDS = 4.0
+WORKER_START_SECONDS = 4.0
 _WORKER_BYTES = 600_000_000  # torch and its compiler, before any run
 # Past this size a batch on a CPU falls out of the cache, and gets slower for each run.
 _CPU_BATCH_BYTES = 40_000_000
@@ -66,6 +70,9 @@ def seconds(job: Job, cells: list[Cell], compiled: bool) -> float | None:
         if job.entrant(cell).is_external:
             total += external_seconds(cost, rows * options.max_evals, compiled)
             continue
+        if isinstance(options.variant, Auto):
+            total += auto_seconds(cost, rows * options.max_evals)
+            continue
         steps = options.max_evals / options.bees
         total += cost.seconds(steps, rows * options.max_evals, compiled)
         if not options.by_coordinate:
@@ -97,7 +104,7 @@ def not_worth_joining(job: Job, cells: list[Cell]) -> list[tuple[int, int]]:
 
 
 def _pays_on_a_gpu(job: Job, cell: Cell) -> bool:
-    if job.entrant(cell.rows).is_external:  # it runs on the CPU, where it waits for little
+    if job.needs_no_gpu(cell.rows):  # on the CPU it waits for little
         return kernel_setting() != "interpret"
     if kernel_setting() == "interpret":  # which is there to try the kernel, however slowly
         return why_no_kernel(job, cell) is None
@@ -122,22 +129,32 @@ def why_no_kernel(job: Job, cell: Cell) -> str | None:
 
 
 def paying_workers(job: Job, cells: list[Cell]) -> int:
-    """One for a GPU, and for users' code, which may not bear being sent to a process."""
-    total = seconds(job, cells, job.compile)
-    if job.device.type != "cpu" or total is None:
+    """As many as the work on the CPU repays. One for users' code, which may not bear being sent."""
+    if seconds(job, cells, job.compile) is None:
         return 1
-    fitting = free_bytes(job.device) // (_WORKER_BYTES + 4 * max(c.bytes_per_run for c in cells))
-    return max(1, min(check_workers(None), fitting, int(total / _WORKER_START_SECONDS)))
+    if job.device.type != "cpu":
+        cells = [cell for cell in cells if job.needs_no_gpu(cell.rows)]
+    total = seconds(job, cells, job.compile)
+    if not total:
+        return 1
+    largest = max(cell.bytes_per_run for cell in cells)
+    fitting = free_bytes(torch.device("cpu")) // (_WORKER_BYTES + 4 * largest)
+    return max(1, min(check_workers(None), fitting, int(total / WORKER_START_SECONDS)))
+
+
+def compilers_at_once() -> int:
+    """How many of Triton's compilers this machine has the cores and the memory for."""
+    return max(1, min(check_workers(None), free_bytes(torch.device("cpu")) // _WORKER_BYTES))
 
 
 def plan_shards(job: Job, cells: list[Cell], processes: int) -> list[Shard]:
     """Split the cells until each batch fits in memory, and all processes have like shares."""
-    room = free_bytes(job.device) // (2 * processes if job.device.type == "cpu" else 2)
+    room = free_bytes(job.device) // (2 * processes)
     even_parts = 1 if len(cells) >= 4 * processes else processes // math.gcd(len(cells), processes)
     shards = []
     for rows, _, size in cells:
         count, most = rows.stop - rows.start, max(1, room // size)
-        if job.device.type == "cpu":
+        if job.device.type == "cpu" or job.needs_no_gpu(rows):
             most = min(most, max(_CPU_BATCH_RUNS, _CPU_BATCH_BYTES // size))
         parts = min(count, math.ceil(count / most / even_parts) * even_parts)
         if job.entrant(rows).is_external:

@@ -97,12 +97,15 @@ class Board:
     def conclude(self, found: "Findings", tables: Sequence[Table]) -> None:
         """Add what concerns a whole comparison."""
         job, (steps, ranks) = self._job, found.rank_curves()
-        metrics, parameters = {_MEAN_RANK: "mean rank", _SECONDS: "seconds"}, {}
-        for number, (label, seconds) in enumerate(found.seconds().items()):
-            self.add(number, steps, {_MEAN_RANK: ranks[number]})
+        metrics, parameters = {_MEAN_RANK: "mean rank", _SECONDS: "CPU seconds"}, {}
+        baselines = found.baselines()
+        for number, (label, seconds) in enumerate(found.cpu_seconds().items()):
+            if label in ranks:
+                self.add(number, steps, {_MEAN_RANK: ranks[label]})
             self.add(number, steps[-1:], {_SECONDS: np.array([seconds], dtype=float)})
             options = [self._options[problem, number] for problem in range(len(job.problems))]
-            parameters[label] = parameters_of(label, job.algorithms[label], options)
+            populations = baselines.get(label, {}).get("populations", [])
+            parameters[label] = parameters_of(label, job.algorithms[label], options, populations)
         # The first columns are shown at once, and the plain values can be ticked.
         tags = [self._overview(number)[1] for number in range(len(job.problems))]
         tags += [f"{problem.name}/value/median" for problem in job.problems]

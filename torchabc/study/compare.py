@@ -47,7 +47,8 @@ class Comparison:
         rows: The rows of results.csv.
         statistics: As in summary.json; `statistics["problems"][problem][algorithm]["median"]`.
         out: The output folder, if one was given.
-        seconds: What each algorithm's runs took together; None if an earlier release made some.
+        seconds: The CPU time of each algorithm's runs; None if an earlier release made some.
+        wall_seconds: The time that they took on the clock, added up over the workers.
     """
 
     rows: list[dict[str, Any]]
@@ -55,6 +56,7 @@ class Comparison:
     out: Path | None
     tables: list[Table] = field(repr=False)
     seconds: dict[str, float | None] = field(default_factory=dict)
+    wall_seconds: dict[str, float | None] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join(table.text() for table in self.tables)
@@ -94,7 +96,8 @@ def compare(
         errors: Where an optimum is known, the statistics are of the error from it, and an error
             below 1e-8 counts as 0.
         sweep: Values by key, such as `{"limit": [20, 100]}`. Each algorithm runs at every
-            combination of the keys that it has: its parameters, `sources` and `limit`.
+            combination of the keys that it has: its parameters, `sources`, `limit` and `update`.
+            A study takes at most 1,000 algorithms.
         control: The label that the others are tested against; "msabc", or else the first.
         tolerance: Values that differ by less than this share of their size tie.
         options: `sources`, `limit`, `max_evals`, `patience`, `update`, `accept_ties`, `dtype`,
@@ -130,9 +133,14 @@ def run_comparison(
     printed = {} if analysis.errors else _paper_means(runner.job, runner.cells)
     extra = {"Paper's mean": lambda p, a: scientific(printed.get(p, {}).get(a))} if printed else {}
     details = detail_table("All statistics", "Function", statistics, extra=extra)
-    seconds, ranks = found.seconds(), rank_tables(statistics)
-    effort = effort_table(seconds, found.endings())
+    ranks = rank_tables(statistics)
+    cpu_seconds = found.cpu_seconds()
+    wall_seconds = found.wall_seconds()
+    effort = effort_table(cpu_seconds, wall_seconds, found.endings())
     targets = shares_by_group([(p.make([0]), found.traces(n)) for n, p in enumerate(problems)])
+    for row in targets.values():
+        for label in statistics["failed"]:
+            del row[label]
     if targets:
         statistics["target_shares"] = {
             group: {label: float(each.share[-1]) for label, each in row.items()}
@@ -141,14 +149,20 @@ def run_comparison(
     if keep_files:
         columns = _COLUMNS + ("feasible", "violation") * any(each.limits for each in problems)
         columns += ("ending",) * ("ending" in rows[0])
+        columns += ("dim",)
+        baselines = found.baselines()
         main = main_table(statistics)
         write_atomically(runner.folder / "results.csv", to_csv(columns, rows))
         write_atomically(runner.folder / "table.md", main.markdown())
         write_atomically(runner.folder / "table.tex", paper_table(statistics))
         summary = runner.write_summary(
+            found.parameters(),
+            [library for each in baselines.values() for library in each["libraries"]],
             statistics=statistics,
             paper_means=printed,
-            algorithm_seconds=seconds,
+            algorithm_seconds=cpu_seconds,
+            algorithm_wall_seconds=wall_seconds,
+            baselines=baselines,
             sweep=found.sweeps(),
             warnings=warnings,
         )
@@ -159,7 +173,8 @@ def run_comparison(
         courses = [Course(p.name, p.optimum, found.traces(n)) for n, p in enumerate(problems)]
         write_comparison_page(runner.folder, courses, summary, details, effort, targets)
     tables = [details, *ranks, *([target_table(targets)] if targets else []), effort]
-    return Comparison(rows, statistics, runner.folder if keep_files else None, tables, seconds)
+    out = runner.folder if keep_files else None
+    return Comparison(rows, statistics, out, tables, cpu_seconds, wall_seconds)
 
 
 def _paper_means(job: Job, cells: list[Cell]) -> dict[str, dict[str, float]]:

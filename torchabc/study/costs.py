@@ -8,7 +8,10 @@ from typing import NamedTuple
 # Seconds with an empty cache. Most jobs find a full one, which takes about a fifth of that.
 _COMPILE_ENGINE, _COMPILE_VARIANT = 8.0, 0.1
 _SHARE_OF_COLD = 0.5
-_COMPILE_KERNEL = 2.0
+# A kernel takes so long, and a study compiles several side by side.
+_COMPILE_KERNEL, _USUAL_COMPILERS = 4.0, 4
+# A run of "auto" takes so long for each evaluation, compiled or not.
+_AUTO_EVALUATION = 6e-5
 # Not measured on a GPU. A CUDA graph takes these shares of a core's eager times, if each of its
 # operations takes 2 µs. `torch.compile` leaves a third of them, after a far longer wait.
 _GRAPH_STEP, _GRAPH_EVALUATION = 0.5, 0.01
@@ -21,6 +24,7 @@ class Cost(NamedTuple):
     step: tuple[float, float]
     evaluation: tuple[float, float]
     compilation: float
+    is_cpu_only: bool = False  # whether the function is computed on the CPU on any device
 
     def seconds(self, steps: float, evaluations: float, compiled: bool) -> float:
         return steps * self.step[compiled] + evaluations * self.evaluation[compiled]
@@ -34,7 +38,7 @@ def benchmark_cost(dim: int, rotated: bool) -> Cost:
 
 def bbob_cost(dim: int) -> Cost:
     each = 2e-6 + 1e-7 * dim
-    return Cost((9e-4, 1e-4), (each, each), 0.0)
+    return Cost((9e-4, 1e-4), (each, each), 0.0, is_cpu_only=True)
 
 
 def cec_cost(dim: int, parts: int) -> Cost:
@@ -52,6 +56,10 @@ def external_seconds(cost: Cost, evaluations: float, compiled: bool) -> float:
     return cost.seconds(evaluations / 30, evaluations, compiled) + 1e-5 * evaluations
 
 
+def auto_seconds(cost: Cost, evaluations: float) -> float:
+    return evaluations * (_AUTO_EVALUATION + cost.evaluation[False])
+
+
 def compile_wait(variants: int, problems: list[Cost]) -> float:
     cold = _COMPILE_ENGINE + _COMPILE_VARIANT * variants + sum(c.compilation for c in problems)
     return _SHARE_OF_COLD * cold
@@ -62,8 +70,9 @@ def graph_seconds(cost: Cost, steps: float, evaluations: float) -> float:
     return cost.seconds(_GRAPH_STEP * steps, _GRAPH_EVALUATION * evaluations, compiled=False)
 
 
-def kernel_wait(cost: Cost) -> float:
-    return _SHARE_OF_COLD * (_COMPILE_KERNEL + 2 * cost.compilation)
+def kernel_wait(cost: Cost, compilers: int = _USUAL_COMPILERS) -> float:
+    """One kernel's share of the wait for them all, with an empty cache."""
+    return (_COMPILE_KERNEL + 4 * cost.compilation) / compilers
 
 
 def compiling_a_graph_pays(cost: Cost, seconds: float) -> bool:

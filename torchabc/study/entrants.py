@@ -2,19 +2,30 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from torchabc.checks import check_integer, unknown
+from torchabc.checks import unknown
 from torchabc.colony.variant import Variant, full_text, is_built_in
 from torchabc.study.baselines import BASELINES
 from torchabc.study.external import External, StandIn
-from torchabc.variants import ALGORITHMS, SIZES, from_text, parse_value, resolve
+from torchabc.variants import ALGORITHMS, check_setting, from_text, parse_value, resolve
+
+MOST_ALGORITHMS = 1000  # of a study, after any sweep
+# For a problem's points to be scored without a colony.
+STAND_IN_ARGUMENTS: dict[str, Any] = {
+    "algorithm": StandIn(),
+    "sources": 1,
+    "limit": 0,
+    "update": "batched",
+    "x0": None,
+}
 
 
 class Entrant(NamedTuple):
     method: Variant | External
-    sizes: Mapping[str, int] = {}  # in place of the study's `sources` and `limit`
+    settings: Mapping[str, Any] = {}  # from its text: in place of the study's `sources` and so on
     family: str = ""  # in a sweep: its label before it, and its values in it
     swept: Mapping[str, Any] = {}
 
@@ -37,17 +48,23 @@ class Entrant(NamedTuple):
         return {field.name: getattr(self.code, field.name) for field in fields if field.init}
 
     @property
-    def size_names(self) -> list[str]:
-        """Those that matter to it."""
+    def setting_names(self) -> list[str]:
+        """Those of `sources`, `limit` and `update` that matter to it."""
         if isinstance(self.method, External):
             return []
-        return ["sources", "limit"] if self.method.scouts else ["sources"]
+        names = ["sources"]
+        if self.method.scouts:
+            names.append("limit")
+        if self.method.cycle_type is None:
+            names.append("update")
+        return names
 
     def arguments(self) -> dict[str, Any]:
-        """In place of the problem's."""
-        if not self.is_external:
-            return {"algorithm": self.method, **self.sizes}
-        return {"algorithm": StandIn(), "sources": 1, "limit": 0, "update": "batched", "x0": None}
+        """In place of the problem's. A study's `update` is not for bees that all fly at once."""
+        if isinstance(self.method, Variant):
+            order = {} if "update" in self.setting_names else {"update": "batched"}
+            return {"algorithm": self.method, **order, **self.settings}
+        return STAND_IN_ARGUMENTS
 
     def full_text(self) -> str:
         """What a user's external optimiser holds is in the folder's fingerprints instead."""
@@ -55,10 +72,10 @@ class Entrant(NamedTuple):
 
     def at(self, values: Mapping[str, Any], family: str) -> "Entrant":
         own = {key: value for key, value in values.items() if key in self.parameters}
-        sizes = {k: check_integer(k, v, SIZES[k]) for k, v in values.items() if k not in own}
+        settings = {k: check_setting(k, v) for k, v in values.items() if k not in own}
         code = dataclasses.replace(self.code, **own) if own else self.code
         method = External(code) if self.is_external else code
-        return Entrant(method, {**self.sizes, **sizes}, family, values)
+        return Entrant(method, {**self.settings, **settings}, family, values)
 
 
 def label_algorithms(algorithms: Any, externals: bool = False) -> dict[str, Entrant]:
@@ -69,6 +86,10 @@ def label_algorithms(algorithms: Any, externals: bool = False) -> dict[str, Entr
         pairs = [(str(label), algorithm) for label, algorithm in algorithms.items()]
     else:
         pairs = [(a.strip().lower() if isinstance(a, str) else str(a), a) for a in algorithms]
+    if len(pairs) > MOST_ALGORITHMS:
+        raise ValueError(
+            f"algorithms: a study takes at most {MOST_ALGORITHMS:,}, not {len(pairs):,}"
+        )
     return {label: _entrant(each, externals) for label, each in unique("algorithms", pairs)}
 
 
@@ -79,8 +100,8 @@ def _entrant(algorithm: Any, externals: bool) -> Entrant:
         return Entrant(algorithm)
     if not isinstance(algorithm, str):
         return Entrant(resolve(algorithm))
-    found, sizes = from_text(algorithm, {**ALGORITHMS, **(BASELINES if externals else {})})
-    return Entrant(found if isinstance(found, Variant) else External(found), sizes)
+    found, settings = from_text(algorithm, {**ALGORITHMS, **(BASELINES if externals else {})})
+    return Entrant(found if isinstance(found, Variant) else External(found), settings)
 
 
 def swept(entrants: dict[str, Entrant], sweep: Any) -> dict[str, Entrant]:
@@ -90,9 +111,15 @@ def swept(entrants: dict[str, Entrant], sweep: Any) -> dict[str, Entrant]:
     known = dict.fromkeys(itertools.chain(*keys.values()))
     for key in grid.keys() - known:
         raise ValueError(f"sweep: {unknown('key', str(key), known)}")
+    swept_keys = {family: [key for key in grid if key in keys[family]] for family in entrants}
+    count = sum(math.prod(len(grid[key]) for key in own) for own in swept_keys.values())
+    if count > MOST_ALGORITHMS:
+        raise ValueError(
+            f"sweep: it makes {count:,} algorithms, and a study takes at most {MOST_ALGORITHMS:,}"
+        )
     pairs = []
     for family, entrant in entrants.items():
-        own = [key for key in grid if key in keys[family]]
+        own = swept_keys[family]
         for combination in itertools.product(*(grid[key] for key in own)):
             values = dict(zip(own, combination, strict=True))
             label = family + "".join(f":{key}={value}" for key, value in values.items())
@@ -115,8 +142,8 @@ def read_sweep(texts: list[str]) -> dict[str, list[Any]]:
 
 
 def _open_keys(label: str, entrant: Entrant) -> list[str]:
-    fixed = {part.partition("=")[0].strip() for part in label.split(":")[1:]} | {*entrant.sizes}
-    return [key for key in (*entrant.parameters, *entrant.size_names) if key not in fixed]
+    fixed = {part.partition("=")[0].strip() for part in label.split(":")[1:]} | {*entrant.settings}
+    return [key for key in (*entrant.parameters, *entrant.setting_names) if key not in fixed]
 
 
 def _grid(sweep: Any) -> dict[str, list[Any]]:
@@ -126,7 +153,10 @@ def _grid(sweep: Any) -> dict[str, list[Any]]:
     for key, given in (sweep or {}).items():
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise TypeError(f"sweep: {key} must have a list of values, not {given!r}")
-        values = [each.item() if hasattr(each, "item") else each for each in given]
+        first = list(itertools.islice(given, MOST_ALGORITHMS + 1))
+        if len(first) > MOST_ALGORITHMS:
+            raise ValueError(f"sweep: {key} may have at most {MOST_ALGORITHMS:,} values")
+        values = [each.item() if hasattr(each, "item") else each for each in first]
         grid[key] = [value for value, _ in unique(f"sweep of {key}", [(v, 0) for v in values])]
     return grid
 

@@ -1,11 +1,12 @@
 """Carries out a job in an output folder, from wherever it was left."""
 
 import contextlib
+import dataclasses
 import logging
 import platform
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -23,8 +24,9 @@ from torchabc.optimize.options import check_seed
 from torchabc.optimize.result import Result, make_result
 from torchabc.optimize.tensor_file import TensorFile
 from torchabc.study.agreement import agreed_plan
-from torchabc.study.batching import survey
+from torchabc.study.batching import Cell, survey
 from torchabc.study.board import Board, join_traces
+from torchabc.study.choosing_the_device import cpu_ends_sooner
 from torchabc.study.entrants import label_algorithms
 from torchabc.study.folder import (
     FORMAT_VERSION,
@@ -45,6 +47,7 @@ from torchabc.study.job import (
     seeds_for,
     total_seconds,
 )
+from torchabc.study.kernels import compile_ahead
 from torchabc.study.progress import Meter, Progress
 from torchabc.study.ranks import Ranks
 from torchabc.study.runner import Round, Runner, Stage
@@ -78,7 +81,9 @@ class FolderRunner(Runner):
         progress: bool | None = None,
     ) -> None:
         super().__init__(check_seed(seed), workers)
-        self._algorithms, self._device = algorithms, resolve_device(device)
+        self._algorithms = algorithms
+        self._device = resolve_device(device)
+        self._chooses_device = device == "auto"
         self._out = None if out is None else check_path("out", out, folder=True)
         self._compile = None if compile is None else check_flag("compile", compile)
         self._progress = on_terminal() if progress is None else check_flag("progress", progress)
@@ -127,6 +132,8 @@ class FolderRunner(Runner):
         kernel_setting()  # a wrong one is refused before any work
         ranks = Ranks.from_environment()
         job = Job(problems, label_algorithms(algorithms), seeds, ranks.claim_device(self._device))
+        if self._chooses_device and job.device.type == "cuda" and ranks.size == 1:
+            job = self._on_the_sooner_device(job)
         self.cells = survey(job)
         settings = search_settings(job, self.cells, settings)
 
@@ -141,6 +148,7 @@ class FolderRunner(Runner):
         paths = self._run(shards, workers, ranks)
         self._summary = {"settings": settings | {"compile": self.job.compile}}
         self._summary |= {"device": str(job.device), "workers": workers, "ranks": ranks.size}
+        self._summary["dim"] = _dims(job, self.cells)
         self._summary["paths"] = _problems_by_path(job, paths)
         if self._progress:
             _tell_paths(self._summary["paths"])
@@ -164,13 +172,37 @@ class FolderRunner(Runner):
     def show(self, curves: Mapping[str, np.ndarray]) -> None:
         self.board.add(0, range(max(map(len, curves.values()))), curves)
 
-    def write_summary(self, **findings: Any) -> dict[str, Any]:
-        versions = {"torchabc": __version__, "torch": torch.__version__, "numpy": np.__version__}
+    def write_summary(
+        self, parameters: Sequence[str] = (), libraries: Iterable[str] = (), **findings: Any
+    ) -> dict[str, Any]:
+        """Write summary.json, with the findings under their names.
+
+        Args:
+            parameters: The algorithms' text forms, if they have used other values than were given.
+            libraries: Further ones that the job has used, each as its name and its version.
+        """
         summary = {"format_version": FORMAT_VERSION, **self._summary}
-        summary["versions"] = versions | {"python": platform.python_version()}
+        if parameters:
+            summary["settings"] = summary["settings"] | {"parameters": parameters}
+        versions = {"torchabc": __version__, "torch": torch.__version__, "numpy": np.__version__}
+        versions["python"] = platform.python_version()
+        for name, version in sorted(library.split() for library in set(libraries)):
+            versions[name] = f"{versions[name]}, {version}" if name in versions else version
+        summary["versions"] = versions
         summary |= {"seconds": time.monotonic() - self._since, **findings}
         write_json(self.folder / "summary.json", summary)
         return summary
+
+    def _on_the_sooner_device(self, job: Job) -> Job:
+        """The job on the CPU, with a notice, if it would end sooner there than on its GPU."""
+        on_cpu = dataclasses.replace(job, device=torch.device("cpu"))
+        if not cpu_ends_sooner(on_cpu, self._compile, self._workers):
+            return job
+        notice = "The CPU should end this job sooner than the GPU. The device cuda overrides that."
+        log.info(notice)
+        if self._progress:
+            print(notice, file=sys.stderr)
+        return on_cpu
 
     def _note(self, record: logging.LogRecord) -> bool:
         """Keeps each warning, so that the report can repeat it."""
@@ -187,6 +219,7 @@ class FolderRunner(Runner):
         done = set().union(*found)
         todo = [shard for shard in shards[ranks.rank :: ranks.size] if shard not in done]
         if ranks.rank:
+            compile_ahead(job, todo)
             run_shards(job, todo, state, workers, lambda *_: None, lambda *_: None)
             wanted = (s for s in shards if s not in found[0] and s.finished(state).exists())
             ranks.collect({shard: shard.finished(state).read_bytes() for shard in wanted})
@@ -197,6 +230,7 @@ class FolderRunner(Runner):
         results, paths = dict[Shard, ShardResult](), dict[Shard, str]()
         if self._progress:
             _announce(job, min(workers, len(todo)), ranks, len(done), len(shards))
+        compile_ahead(job, todo)
         with Progress(self.cells, todo, self._progress) as progress:
 
             def on_progress(shard: Shard, trace: Trace) -> None:
@@ -218,6 +252,12 @@ class FolderRunner(Runner):
                     on_finished(shard)
         self.results = _by_cell(job, results)
         return paths
+
+
+def _dims(job: Job, cells: list[Cell]) -> int | dict[str, int]:
+    """The count of variables, or that of each problem if they differ."""
+    dims = {job.problems[cell.rows.problem].name: cell.options.dim for cell in cells}
+    return cells[0].options.dim if len(set(dims.values())) == 1 else dims
 
 
 def _announce(job: Job, workers: int, ranks: Ranks, finished: int, shards: int) -> None:
@@ -258,8 +298,10 @@ def _by_cell(job: Job, results: dict[Shard, ShardResult]) -> dict[tuple[int, int
             torch.cat([part.x for part in parts]),
             job.problems[cell[0]].readable(join_traces([part.trace for part in parts])),
             torch.cat([part.used for part in parts]),
-            total_seconds(parts),
+            total_seconds(part.wall_seconds for part in parts),
+            total_seconds(part.cpu_seconds for part in parts),
             [ending for part in parts for ending in part.endings],
+            [usage for part in parts for usage in part.usages],
         )
         for cell, parts in cells.items()
     }

@@ -96,32 +96,33 @@ def write_record(path: Path, settings: dict[str, Any], **more: Any) -> None:
 
 
 @contextlib.contextmanager
-def with_same_arguments(path: Path, fingerprint: Callable[[], str]) -> Iterator[None]:
-    """Refuse a folder whose functions were given other arguments. The first release recorded none.
+def recording_arguments(path: Path, fingerprint: Callable[[], str]) -> Iterator[None]:
+    """Record what a job's functions were given, for `check_arguments`.
 
     A function may change what it holds by running, as one that counts its calls does. So the folder
     accepts the arguments as a job found them, and as it left them.
     """
 
-    def accept(record: dict[str, Any], found: str) -> None:
-        if found not in record.get(_ARGUMENTS, []):
-            write_json(path / _RECORD, record | {_ARGUMENTS: [*record.get(_ARGUMENTS, []), found]})
+    def accept() -> None:
+        record = json.loads((path / _RECORD).read_bytes())
+        accepted = record.get(_ARGUMENTS, [])
+        if (found := fingerprint()) not in accepted:
+            write_json(path / _RECORD, record | {_ARGUMENTS: [*accepted, found]})
 
-    record, found = json.loads((path / _RECORD).read_bytes()), fingerprint()
-    check_arguments(path, record, found)
-    accept(record, found)
+    accept()
     try:
         yield
     finally:
-        accept(json.loads((path / _RECORD).read_bytes()), fingerprint())
+        accept()
 
 
-def check_arguments(path: Path, record: dict[str, Any], fingerprint: str) -> None:
-    if fingerprint not in record.get(_ARGUMENTS, [fingerprint]):
+def check_arguments(path: Path, record: dict[str, Any], fingerprints: Iterable[str]) -> None:
+    """Refuse a folder that has recorded none of these. The first release recorded nothing."""
+    if _ARGUMENTS in record and not any(each in record[_ARGUMENTS] for each in fingerprints):
         raise Refusal(
-            f"{path} holds a job with other settings: the problem changed, in the code or the"
-            f" arguments of a function; {ANOTHER}. If the change cannot affect a result,"
-            f" delete {_ARGUMENTS} from {_RECORD}"
+            f"{path} holds a job with other settings: the problem changed, in the arguments of a"
+            f" function, or an external optimiser did; {ANOTHER}. If the change cannot affect a"
+            f" result, delete {_ARGUMENTS} from {_RECORD}"
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torchabc.study.batching import Cell
 from torchabc.study.folder import difference
-from torchabc.study.identity import search_settings
+from torchabc.study.identity import as_stored, search_settings
 from torchabc.study.job import Job, Shard
 
 
@@ -78,4 +78,9 @@ def _parts(
             seeds=job.seeds[:runs],
         )
         own = [cells[a * len(job.problems) + p] for a in algorithms for p in problems]
-        yield Part(part, search_settings(part, own, settings), problems, algorithms)
+        yield Part(
+            part,
+            as_stored(search_settings(part, own, settings), stored, part, own),
+            problems,
+            algorithms,
+        )

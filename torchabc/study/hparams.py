@@ -11,11 +11,24 @@ from torchabc.optimize.events import EventWriter
 from torchabc.study.entrants import Entrant
 
 
-def parameters_of(label: str, entrant: Entrant, options: Sequence[SearchOptions]) -> dict[str, Any]:
-    """`options` has those of each problem. A size that differs among them is left out."""
-    sizes = {name: {getattr(each, name) for each in options} for name in entrant.size_names}
-    same = {name: found.pop() for name, found in sizes.items() if len(found) == 1}
-    return same | entrant.parameters | {"algorithm": (entrant.family or label).partition(":")[0]}
+def parameters_of(
+    label: str, entrant: Entrant, options: Sequence[SearchOptions], populations: Sequence[int]
+) -> dict[str, Any]:
+    """An algorithm's row. A setting that differs among the problems' `options` is left out.
+
+    `populations` are the sizes that a baseline's library has used.
+    """
+    row = entrant.parameters
+    for name in ("dim", *entrant.setting_names):
+        values = {getattr(each, name) for each in options}
+        if len(values) == 1 and row.get(name) is None:
+            row[name] = values.pop()
+    if entrant.is_external and entrant.is_built_in:
+        del row["population"]
+        if len(populations) == 1:
+            row["population"] = populations[0]
+    row["algorithm"] = (entrant.family or label).partition(":")[0]
+    return row
 
 
 def write_hparams(

@@ -2,8 +2,8 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchabc.checks import check_integer
 from torchabc.colony.history import Trace
+from torchabc.colony.hive import Best
+from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import derive_seeds
 from torchabc.files import write_atomically
 from torchabc.optimize.arguments import Arguments
@@ -20,14 +22,18 @@ from torchabc.optimize.driver import drive
 from torchabc.optimize.functions import make_evaluator
 from torchabc.optimize.options import check_options, check_seed
 from torchabc.optimize.problem import Problem
+from torchabc.optimize.same_function import Changed, check_same_function
 from torchabc.optimize.search import Search
 from torchabc.optimize.starting import new_search
 from torchabc.optimize.tensor_file import TensorFile
+from torchabc.optimize.witness import read_witness, witness_tensors
+from torchabc.study.baselines import Usage
 from torchabc.study.costs import Cost
 from torchabc.study.entrants import Entrant
 from torchabc.study.external import External, run_external
 from torchabc.study.folder import Refusal
 from torchabc.study.one_run import scoring
+from torchabc.variants.auto import Auto
 
 SHARD_KIND = "shard"
 _MOST_RUNS = 1_000_000  # of each algorithm on a problem, over all its groups
@@ -95,29 +101,59 @@ class ShardResult(NamedTuple):
     x: Tensor  # [rows, D]
     trace: Trace  # its last mark is the result
     used: Tensor  # [rows], the evaluations
-    seconds: float | None = None  # earlier releases did not store them
+    # Earlier releases did not store these times.
+    wall_seconds: float | None = None
+    cpu_seconds: float | None = None
     endings: Sequence[str] = ()  # of an external optimiser's runs
+    usages: Sequence[Usage] = ()  # of a baseline's runs
+    witness: Best | None = None  # in the user's units
 
     def to_bytes(self, path: str) -> bytes:
         """`path` says how the cycles were made."""
         evals, value, violation, activity = self.trace
-        tensors = {"x": self.x, "value": value, "violation": violation, "activity": activity}
-        header = {"evals": evals, "path": path, "seconds": self.seconds, "endings": self.endings}
-        return TensorFile(header, tensors | {"used": self.used}).to_bytes(SHARD_KIND)
+        header = {
+            "evals": evals,
+            "path": path,
+            "seconds": self.wall_seconds,
+            "cpu_seconds": self.cpu_seconds,
+            "endings": self.endings,
+            "usages": self.usages,
+        }
+        tensors = {
+            "x": self.x,
+            "value": value,
+            "violation": violation,
+            "activity": activity,
+            "used": self.used,
+        }
+        return TensorFile(header, tensors | witness_tensors(self.witness)).to_bytes(SHARD_KIND)
 
     @classmethod
     def of(cls, file: TensorFile) -> "ShardResult":
-        parts = (file.tensors[name] for name in ("value", "violation", "activity"))
-        x, evals = file.tensors["x"], file.header["evals"]
-        # In the first release every run spent the whole budget, and that was not stored.
-        used = file.tensors.get("used", torch.full((len(x),), evals[-1], device="cpu"))
-        seconds, endings = file.header.get("seconds"), file.header.get("endings", ())
-        return cls(x, Trace(evals, *parts), used, seconds, endings)
+        header, tensors = file
+        x = tensors["x"]
+        evals = header["evals"]
+        return cls(
+            x=x,
+            trace=Trace(evals, tensors["value"], tensors["violation"], tensors["activity"]),
+            # In the first release every run spent the whole budget, and that was not stored.
+            used=tensors.get("used", torch.full((len(x),), evals[-1], device="cpu")),
+            wall_seconds=header.get("seconds"),
+            cpu_seconds=header.get("cpu_seconds"),
+            endings=header.get("endings", ()),
+            usages=[Usage(*each) for each in header.get("usages", ())],
+            witness=read_witness(tensors, x.device),
+        )
 
 
-def total_seconds(results: Sequence[ShardResult]) -> float | None:
-    known = [each.seconds for each in results if each.seconds is not None]
-    return sum(known) if len(known) == len(results) else None
+def total_seconds(times: Iterable[float | None]) -> float | None:
+    """The sum, or None if any of the times is unknown."""
+    total = 0.0
+    for seconds in times:
+        if seconds is None:
+            return None
+        total += seconds
+    return total
 
 
 @contextlib.contextmanager
@@ -152,6 +188,17 @@ class Job:
     def entrant(self, shard: Shard) -> Entrant:
         return list(self.algorithms.values())[shard.algorithm]
 
+    def needs_no_gpu(self, shard: Shard) -> bool:
+        """Whether a shard runs on the CPU, whatever the job's device.
+
+        BBOB's functions are computed there. Auto and external optimisers work there too, with few
+        points at a time, so they take our own functions with them. A user's may need its device.
+        """
+        problem = self.problems[shard.problem]
+        if problem.cost is None:
+            return False
+        return problem.cost.is_cpu_only or isinstance(self.entrant(shard).method, External | Auto)
+
     def batch(self, shard: Shard) -> range:
         """The rows that the function sees. Those outside the shard only keep its own in place."""
         if not self.problems[shard.problem].needs_rows:
@@ -166,7 +213,7 @@ class Job:
         return Arguments(
             fun,
             seeds=[self.seeds[max(row, shard.start) % runs] for row in rows],
-            device=self.device,
+            device="cpu" if self.needs_no_gpu(shard) else self.device,
             compile=self.compile and shard[:2] not in self.left_uncompiled,
             **{**problem.arguments, **self.entrant(shard).arguments()},
         )
@@ -194,26 +241,56 @@ class Job:
                 restore(search, read_checkpoint(checkpoint), checkpoint)
             except ValueError as error:
                 raise Refusal(f"{error}; delete it to have its runs made again") from None
+            if self.problems[shard.problem].cost is None:
+                try:
+                    check_same_function(search, checkpoint)
+                except Changed as error:
+                    raise Refusal(str(error)) from None
 
         def watch(search: Search, last: bool) -> None:
             if not last:
                 report(shard, some_runs(search.trace().cpu(), own))
 
         result = drive(search, checkpoint, [watch], save_at_end=False)
-        trace = some_runs(search.full_trace(), own)
-        outcome = ShardResult(result.x[own], trace, result.nfev[own], search.seconds)
+        if why := search.why_misled():
+            checkpoint.unlink(missing_ok=True)
+            raise Refusal(f"{self.problems[shard.problem].name}: {why}")
+        outcome = ShardResult(
+            result.x[own],
+            some_runs(search.full_trace(), own),
+            result.nfev[own],
+            search.wall_seconds,
+            search.cpu_seconds,
+            witness=_witness_of(search, own),
+        )
         return outcome, search.path()
 
     def _run_external(self, shard: Shard, external: External) -> ShardResult:
         """Its shard is one run, since nobody can save another library's state."""
         given = self.arguments(shard)
-        if self.problems[shard.problem].cost:  # our own function, and a few points at a time
-            given = replace(given, device="cpu")
         options, score = scoring(given, shard.start - self.batch(shard).start)
-        started = time.monotonic()
-        x, trace, used, ending = run_external(external, options, score, self.seeds[shard.start])
-        seconds = time.monotonic() - started
-        return ShardResult(x, trace, torch.tensor([used], device="cpu"), seconds, [ending])
+        wall_start = time.monotonic()
+        cpu_start = time.process_time()
+        run = run_external(external, options, score, self.seeds[shard.start])
+        return ShardResult(
+            run.x,
+            run.trace,
+            torch.tensor([run.used], device="cpu"),
+            wall_seconds=time.monotonic() - wall_start,
+            cpu_seconds=time.process_time() - cpu_start,
+            endings=[run.ending],
+            usages=[] if run.usage is None else [run.usage],
+            witness=run.witness,
+        )
+
+
+def _witness_of(search: Search, rows: slice) -> Best | None:
+    """The witnesses of some of a search's runs, in the user's units."""
+    if search.witness is None:
+        return None
+    x, (value, violation) = search.witness
+    scores = Scores(value[rows], None if violation is None else violation[rows])
+    return Best(search.options.in_users_units(x)[rows], scores)
 
 
 def seeds_for(seed: int | None, runs: int, groups: int) -> list[int]:

@@ -22,6 +22,12 @@ class Sample(NamedTuple):
     value: np.ndarray
     violation: np.ndarray
     maximize: bool
+    raised: int = 0  # the runs of an external optimiser that ended in an error
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether every run ended in an error, so that the values say nothing of the algorithm."""
+        return self.raised == len(self.value)
 
     @property
     def usable(self) -> np.ndarray:
@@ -41,8 +47,12 @@ Samples = Mapping[str, Mapping[str, Sample]]  # by problem and algorithm
 def describe(sample: Sample) -> dict[str, Any]:
     # The standard library works in exact fractions, so neither 1e-200 nor 1e300 is lost.
     values = sorted(sample.usable.tolist(), reverse=sample.maximize)
+    if sample.has_failed:
+        values = []
     return {
         "runs": len(sample.value),
+        "raised": sample.raised,
+        "failed": sample.has_failed,
         "feasible": len(values),
         "mean": statistics.mean(values) if values else None,
         "std": statistics.stdev(values) if len(values) > 1 else None,
@@ -144,18 +154,40 @@ def _medians(samples: Samples) -> np.ndarray:
     return np.array([list(map(_median_key, row.values())) for row in samples.values()])
 
 
+def failed_algorithms(samples: Samples) -> list[str]:
+    """Those that have failed on some problem."""
+    labels = next(iter(samples.values()))
+    return [label for label in labels if any(row[label].has_failed for row in samples.values())]
+
+
+def without_failed(samples: Samples) -> Samples:
+    """The algorithms that can be ranked, because they have a result on every problem."""
+    failed = failed_algorithms(samples)
+    return {
+        name: {label: sample for label, sample in row.items() if label not in failed}
+        for name, row in samples.items()
+    }
+
+
 def median_ranks(samples: Samples, tolerance: float) -> np.ndarray:
     """[problems, algorithms]."""
-    return np.array([_ranks(row, tolerance) for row in _medians(samples)])
+    return np.array([_ranks(row, tolerance) if len(row) else [] for row in _medians(samples)])
 
 
 def analyse(
-    samples: Samples, control: str | None = None, tolerance: float = TOLERANCE
+    all_samples: Samples, control: str | None = None, tolerance: float = TOLERANCE
 ) -> dict[str, Any]:
+    """The statistics of summary.json. Another algorithm replaces a control that has failed."""
+    control = choose_control(list(next(iter(all_samples.values()))), control)
+    failed = failed_algorithms(all_samples)
+    samples = without_failed(all_samples)
     labels = list(next(iter(samples.values())))
-    control = choose_control(labels, control)
+    if control in failed and labels:
+        control = choose_control(labels, None)
     others = [label for label in labels if label != control]
-    problems = {name: _on_one_problem(row, control, tolerance) for name, row in samples.items()}
+    problems = {
+        name: _on_one_problem(row, control, others, tolerance) for name, row in all_samples.items()
+    }
     outcomes = {a: [row[a]["baseline_outcome"] for row in problems.values()] for a in others}
     ranks = median_ranks(samples, tolerance)
     mean_ranks = dict(zip(labels, ranks.mean(0).tolist(), strict=True))
@@ -165,6 +197,7 @@ def analyse(
     z = {label: (mean_ranks[label] - mean_ranks[control]) / deviation for label in others}
     return {
         "baseline": control,
+        "failed": failed,
         "alpha": ALPHA,
         "tolerance": tolerance,
         "problems": problems,
@@ -185,10 +218,10 @@ def analyse(
 
 
 def _on_one_problem(
-    row: Mapping[str, Sample], control: str, tolerance: float
+    row: Mapping[str, Sample], control: str, others: list[str], tolerance: float
 ) -> dict[str, dict[str, Any]]:
     cells = {label: describe(sample) for label, sample in row.items()}
-    tests = {a: rank_sum(row[control], row[a], tolerance) for a in row if a != control}
+    tests = {a: rank_sum(row[control], row[a], tolerance) for a in others}
     for label, test in _with_holm({a: {"p": p, "a12": e} for a, (p, e) in tests.items()}).items():
         outcome = "tie" if test["p_holm"] >= ALPHA else "win" if test["a12"] > 0.5 else "loss"
         cells[label] |= {**test, "baseline_outcome": outcome}

@@ -13,7 +13,7 @@ from torchabc.benchmarks.cec_suites import COMPETITIONS
 from torchabc.checks import check_choice, check_integer
 from torchabc.colony.history import Trace
 from torchabc.optimize.problem import Problem
-from torchabc.reports.comparison_tables import ByGroup, Shares
+from torchabc.reports.comparison_tables import Shares
 from torchabc.study import paper
 from torchabc.variants import parse_value
 
@@ -57,7 +57,9 @@ def _numbers(names: list[str] | None, known: Iterable[int], suite: str) -> list[
     return [numbers[check_choice("function", each, numbers)] for each in spelt]
 
 
-def shares_by_group(courses: Sequence[tuple[Any, Mapping[str, Trace]]]) -> ByGroup:
+def shares_by_group(
+    courses: Sequence[tuple[Any, Mapping[str, Trace]]],
+) -> dict[str, dict[str, Shares]]:
     """From each problem and its traces by algorithm. Nothing if there is no BBOB function."""
 
     def mean(traces: list[Trace]) -> Shares:

@@ -41,10 +41,16 @@ def loaded(source: Source, libdevice: Any) -> Any:
 
 
 def compiled(source: Source, card: Card) -> Any:
-    """The card need not be here. Triton keeps the code on disk.
+    """The kernel's machine code. The card need not be here."""
+    fill_cache(source, card)
+    return _compile(source, card)
 
-    Its compiler hears no Ctrl-C for seconds at a time, and may crash on a card that it does not
-    know. So a process of its own fills that cache, and this one only reads it.
+
+def fill_cache(source: Source, card: Card) -> None:
+    """Compile a kernel into Triton's cache on disk, unless it is there. Any thread may call this.
+
+    The compiler hears no Ctrl-C for seconds at a time, and may crash on a card that it does not
+    know. So it runs in a process of its own.
     """
     import triton
 
@@ -59,7 +65,6 @@ def compiled(source: Source, card: Card) -> Any:
         if child.returncode:
             raise RuntimeError(child.stderr.strip() or "Triton's compiler crashed")
         done.touch()
-    return _compile(source, card)
 
 
 def cause_of(error: Exception) -> str:

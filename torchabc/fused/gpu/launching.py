@@ -19,23 +19,29 @@ def is_interpreted() -> bool:
     return bool(triton.knobs.runtime.interpret)
 
 
+def card_of(device: torch.device) -> Card:
+    """The card that kernels for this device are compiled for."""
+    import triton
+
+    with _on(device):
+        here = triton.runtime.driver.active.get_current_target()
+    return Card(here.backend, here.arch, here.warp_size)
+
+
+def _on(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
 @functools.cache
 def launcher(source: Source, device: torch.device) -> Callable[[int, list[Any]], None]:
     """It takes the count of programs and the arguments."""
-    import triton
-
-    def on_device() -> contextlib.AbstractContextManager[Any]:
-        return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
-
     if is_interpreted():
         kernel = compiler.loaded(source, _TorchLibrary())
     else:
-        with on_device():
-            here = triton.runtime.driver.active.get_current_target()
-        kernel = compiler.compiled(source, Card(here.backend, here.arch, here.warp_size))
+        kernel = compiler.compiled(source, card_of(device))
 
     def launch(programs: int, arguments: list[Any]) -> None:
-        with on_device(), np.errstate(all="ignore"):  # the interpreter computes with NumPy
+        with _on(device), np.errstate(all="ignore"):  # the interpreter computes with NumPy
             kernel[programs, 1, 1](*arguments)
 
     return launch

@@ -27,6 +27,7 @@ from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.readers import violation_of
 from torchabc.optimize.search import CONVERGED, IDLE, REACHED, SPENT, Search
 from torchabc.optimize.tensor_file import TensorFile
+from torchabc.optimize.witness import choose_witness
 
 # A call of a vectorised function is cut short before any run's row would have held, over all calls,
 # more than this many times the run's evaluations.
@@ -141,7 +142,7 @@ class AutoSearch(Search):
             raise ValueError("the constraints must give the same count of numbers at every step")
         if self.witness is None:
             told = Scores(value.new_tensor(cost), value.new_tensor(excess))
-            self._choose_witness(self.ask(), told)
+            self.witness = choose_witness(self.ask(), told)
         self._changing, self._columns = True, margins.shape[2]
         for number, (run, count) in enumerate(zip(self._runs, self._counts, strict=True)):
             if count:
