@@ -38,7 +38,6 @@ result = torchabc.minimize(
     [(0, len(MATERIALS) - 1), (0, len(SECTIONS) - 1), (0.01, 0.3), (0.01, 0.8)],
     integrality=[True, True, False, False],
     constraints=limits,
-    algorithm="auto",
     vectorized=False,
     runs=3,
     seed=0,

@@ -27,7 +27,7 @@ result = torchabc.minimize(
     args=(days, measured),
     log_scale=[True, False, True],  # positive, and of unknown magnitude
     algorithm="auto",
-    runs=5,  # runs that agree are the best sign that the fit has been found
+    runs=5,
     seed=0,
 )
 print(result.best.x, result.fun)

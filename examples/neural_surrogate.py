@@ -28,7 +28,6 @@ result = torchabc.maximize(
     lambda x: model(x).squeeze(-1),
     [(-2, 2)] * 2,
     dtype=torch.float32,  # as the model's weights
-    algorithm="waggle",
     max_evals=2000,
     runs=4,
     seed=0,

@@ -1,4 +1,4 @@
-"""With noise, a run's "best" is its luckiest evaluation. Measure the answers again to choose."""
+"""With noise, the least value that a search sees is a lucky one. Auto reports a mean instead."""
 
 import torch
 
@@ -7,15 +7,20 @@ import torchabc
 generator = torch.Generator().manual_seed(0)
 
 
-def measured(x):  # never truly below 0
+def true_cost(x):
+    return 1 + (x * x).sum(-1)
+
+
+def measured(x):
     noise = torch.randn(x.shape[:-1], dtype=x.dtype, generator=generator)
-    return (x * x).sum(-1) + 0.1 * noise
+    return true_cost(x) + 0.1 * noise
 
 
-result = torchabc.minimize(
-    measured, [(-5, 5)] * 5, algorithm="waggle", max_evals=5000, runs=10, seed=0
-)
-print("The best that was seen, which is too good to be true:", result.best.fun)
-
-again = measured(result.x.unsqueeze(1).expand(-1, 1000, -1)).mean(1)
-print("The best mean of 1,000 new measurements:", again.min(), "at", result.x[again.argmin()])
+bounds = [(-5, 5)] * 5
+lucky = torchabc.minimize(measured, bounds, algorithm="waggle", max_evals=5000, seed=0)
+mean = torchabc.minimize(measured, bounds, algorithm="auto", max_evals=5000, seed=0)
+for result in (lucky, mean):
+    print(
+        f"{result.algorithm} reports {result.fun.item():.3f} for {true_cost(result.x).item():.3f}."
+    )
+    print(result.message)

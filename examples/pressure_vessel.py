@@ -33,6 +33,5 @@ result = torchabc.minimize(
     integrality=[True, True, False, False],
     runs=25,
     seed=0,
-    max_evals=50_000,
 )
 print(result, result.best.x, sep="\n")

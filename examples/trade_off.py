@@ -21,7 +21,6 @@ result = torchabc.minimize(
     mass,
     [(0.02, 0.2), (0.05, 0.4)],
     constraints=lambda x: deflection(x) - limits[:, None],
-    algorithm="waggle",
     runs=len(limits),
     seed=0,
 )

@@ -116,6 +116,8 @@ def figures_without_pixels(request, monkeypatch):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA GPU")
+    if item.get_closest_marker("minionpy"):
+        pytest.importorskip("minionpy")
     if item.get_closest_marker("interpreter") and (
         sys.platform != "linux" or torch.cuda.is_available()
     ):

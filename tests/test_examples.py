@@ -18,7 +18,7 @@ def run(name, **options):
 def test_the_pressure_vessel_is_feasible_and_near_the_best_known_cost():
     result = run("pressure_vessel")["result"]
     assert result.success.all()
-    assert 6059.71 <= result.best.fun <= 6059.72 * 1.03
+    assert 6059.71 <= result.best.fun <= result.fun.median() <= 6059.72
 
 
 def test_a_thousand_curves_are_fitted():
@@ -103,10 +103,12 @@ def test_the_surrogates_best_inputs_are_the_true_ones():
     assert run("neural_surrogate")["result"].best.x.tolist() == pytest.approx([0.5, -1], abs=0.1)
 
 
-def test_a_noisy_best_is_too_good_and_a_new_measurement_is_not():
+def test_a_noisy_best_is_too_good_and_autos_mean_is_not():
     example = run("noisy_function")
-    assert example["result"].best.fun < -0.2
-    assert -0.01 < example["again"].min() < 0.05
+    assert example["lucky"].fun < 0.8
+    mean = example["mean"]
+    assert mean.fun.item() == pytest.approx(example["true_cost"](mean.x).item(), abs=0.02)
+    assert mean.fun < 1.05
 
 
 def test_a_variant_with_memory_narrows_its_step():

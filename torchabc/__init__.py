@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchabc.study.external import External
     from torchabc.variants import ABC, ABCVSS, DE, GABC, MABC, MPGABC, PSO, QABC, MsABC, Waggle
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ABC",
     "ABCVSS",

@@ -2,13 +2,14 @@
 
 import sys
 
-import minionpy
 import numpy as np
 import pytest
 import torch
 
 import torchabc
 from torchabc import benchmarks
+
+minionpy = pytest.importorskip("minionpy")
 
 DIMS = {2017: (10, 30, 50, 100), 2022: (10, 20)}
 FUNCTIONS = [(2017, n) for n in range(1, 31)] + [(2022, n) for n in range(1, 13)]

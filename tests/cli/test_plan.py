@@ -122,6 +122,17 @@ def test_simulate_names_what_it_lacks(years, arguments, cause):
     assert run.exit_code == 2 and cause in run.stderr
 
 
+def test_simulate_does_not_overwrite_its_own_input():
+    Path("case.toml").write_text(POND)
+    Path("levels.csv").write_text("Pond\n102\n101")
+    command("simulate", "case.toml", "levels.csv", "--out", "out")
+    edited = Path("out/schedule.csv").read_bytes() + b"\n"
+    Path("out/schedule.csv").write_bytes(edited)
+    run = command("simulate", "case.toml", "out/schedule.csv", "--out", "out")
+    assert run.exit_code == 2 and "which is an input" in run.stderr
+    assert Path("out/schedule.csv").read_bytes() == edited
+
+
 def test_a_schedules_outflows_can_be_tried_on_another_inflow():
     Path("case.toml").write_text(POND)
     Path("levels.csv").write_text("Pond\n102\n101")

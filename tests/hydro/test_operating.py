@@ -291,3 +291,12 @@ def test_no_schedule_with_a_nan_is_feasible():
         case_from(POND), [0], torch.tensor([[[100, math.nan]]]).double()
     ).schedule(0)
     assert not schedule.feasible
+
+
+def test_a_rule_replaces_a_rule_and_no_other_file(rich):
+    for _ in range(2):
+        rich.rule.save("rule.json")
+    Path("notes.json").write_text('{"mine": 1}')
+    with pytest.raises(ValueError, match="exists and is not a rule"):
+        rich.rule.save("notes.json")
+    assert Path("notes.json").read_text() == '{"mine": 1}'

@@ -104,3 +104,9 @@ def test_a_function_of_one_point_is_not_called_for_a_check():
     calls = []
     torchabc.minimize(lambda x: calls.append(x) or x @ x, BOX, vectorized=False, **SHORT)
     assert len(calls) == 200
+
+
+@pytest.mark.parametrize(("name", "is_noisy"), [("own noise", True), ("plain", False)])
+def test_a_colonys_message_says_that_a_noisy_value_is_a_lucky_one(name, is_noisy):
+    result = torchabc.minimize(honest_functions()[name], BOX, **SHORT)
+    assert ("the luckiest that its run saw" in result.message) == is_noisy

@@ -140,8 +140,8 @@ def test_a_noisy_function_goes_on():
 def test_a_function_with_data_for_each_run_gets_all_its_rows():
     centres = torch.arange(2.0).view(2, 1, 1)
     problems = {"f": (lambda x: sphere(x - centres), BOX)}
-    first = torchabc.compare(problems, "jso", **SMALL)
-    assert torchabc.compare(problems, "jso", **SMALL).rows == first.rows
+    first = torchabc.compare(problems, "cmaes", **SMALL)
+    assert torchabc.compare(problems, "cmaes", **SMALL).rows == first.rows
 
 
 def test_an_earlier_releases_folder_knows_its_function_by_its_results():

@@ -111,7 +111,14 @@ def test_a_swept_study_on_cec_writes_its_table_figures_and_board():
     numbers = {
         key: value.number_value or value.string_value for key, value in start.hparams.items()
     }
-    assert numbers == {"algorithm": "gabc", "c": 1, "sources": 5, "limit": 50}
+    assert numbers == {
+        "algorithm": "gabc",
+        "c": 1,
+        "sources": 5,
+        "limit": 50,
+        "dim": 10,
+        "update": "batched",
+    }
     metrics = metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG]).metric_infos
     assert {metric.name.tag for metric in metrics} < set(curves)
     text = events.Tensors("Final values")[0].tensor_proto.string_val[0].decode()

@@ -79,8 +79,7 @@ def test_d_is_in_every_file(dims):
 
 
 def test_the_files_record_the_population_and_the_library_that_a_baseline_used():
-    import minionpy
-
+    minionpy = pytest.importorskip("minionpy")
     sizes = []
     minionpy.LSHADE(
         lambda points: sizes.append(len(points)) or [0.0] * len(points), [(0, 1)] * 10, maxevals=400

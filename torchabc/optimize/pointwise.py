@@ -28,8 +28,10 @@ def check_pointwise(
     points: Tensor,
     values: Tensor,
     dtype: torch.dtype,
-) -> None:
+) -> bool:
     """Raise a `ValueError` if a point of each run gets another value alone than in the batch.
+
+    It returns whether the function has turned out to be noisy instead.
 
     Args:
         name: What messages call the function, such as "fun".
@@ -39,7 +41,7 @@ def check_pointwise(
         dtype: The precision in which it gave them.
     """
     if not values.numel():
-        return
+        return False
     dtype = coarsest([dtype, points.dtype])
     values = torch.atleast_3d(values).to(points.device, torch.float64)
     runs = torch.arange(len(points), device=points.device)
@@ -53,12 +55,14 @@ def check_pointwise(
     with global_generators() as has_drawn:
         alone = _evaluate_alone(name, evaluate, point, in_batch)
         wrong = disagree(alone, in_batch, usual, dtype)
-        if wrong.any(1).double().mean() < _LEAST_SHARE_OF_RUNS or has_drawn():
-            return
+        if wrong.any(1).double().mean() < _LEAST_SHARE_OF_RUNS:
+            return False
+        if has_drawn():
+            return True
         for _ in range(_MOST_EVALUATIONS - 1):
             again = _evaluate_alone(name, evaluate, point, in_batch)
             if not torch.allclose(again, alone, rtol=0, atol=0, equal_nan=True):
-                return
+                return True
     raise ValueError(
         f"{name} mixes the points of a call: it gives a point {float(in_batch[wrong][0]):.10g} in"
         f" a batch {list(points.shape)}, [runs, points, D], and {float(alone[wrong][0]):.10g}"

@@ -23,6 +23,7 @@ from torchabc.optimize.one_by_one import OneByOne
 from torchabc.optimize.result import Result, make_result
 from torchabc.optimize.resuming import kept_rows, read_population
 from torchabc.optimize.tensor_file import TensorFile
+from torchabc.optimize.vectorized import Vectorized
 from torchabc.optimize.witness import choose_witness
 
 log = logging.getLogger("torchabc")
@@ -34,6 +35,10 @@ _MISLED = (
     "{} of {} runs were misled: your function or constraints give their best points other values"
     " than the compiled copy did, and the result shows yours. Something that they read has changed"
     " during the search, or they are very sensitive to rounding. Run again with compile=False."
+)
+_NOISY = (
+    "The function is noisy, so each value is the luckiest that its run saw."
+    ' algorithm="auto" reports a mean.'
 )
 
 
@@ -262,6 +267,9 @@ class ColonySearch(Search):
 
     def result(self, unfinished: str = "The search is still running.") -> Result:
         result = super().result(unfinished)
+        function = self.evaluator.function
+        if isinstance(function, Vectorized) and function.is_noisy:
+            result = dataclasses.replace(result, message=f"{result.message} {_NOISY}")
         if self._misled is None:
             return result
         notice = self.why_misled()

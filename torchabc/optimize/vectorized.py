@@ -40,6 +40,7 @@ class Vectorized(Objective):
         self._has_worked = False
         self._makes_checks = True
         self._is_known_pointwise = False
+        self.is_noisy = False  # whether its first check has shown that
         self.dtype = torch.float64  # of what the function returns
 
     def compiled(self, compiler: Compiler) -> Self:
@@ -67,7 +68,9 @@ class Vectorized(Objective):
             self._read.watch(returned, points, None if stopped is None else stopped.mask)
         if not self._is_known_pointwise and points.shape[1] > 1:
             values = self._read.as_tensor(returned).clone()
-            check_pointwise(self._read.name, self._evaluate, points, values, self.dtype)
+            self.is_noisy = check_pointwise(
+                self._read.name, self._evaluate, points, values, self.dtype
+            )
             self._is_known_pointwise = True
         self._makes_checks = self._read.is_watching or not self._is_known_pointwise
         return scores
