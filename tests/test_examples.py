@@ -8,7 +8,7 @@ from support import EXAMPLES, assert_same
 
 import torchabc
 
-DOCS = [EXAMPLES.parent / "README.md", *sorted((EXAMPLES.parent / "docs").glob("*.md"))]
+DOCS = sorted([*EXAMPLES.parent.glob("*.md"), *EXAMPLES.parent.glob("docs/*.md")])
 
 
 def run(name, **options):
@@ -133,3 +133,10 @@ def test_the_planners_guide_starts_with_a_case_that_does_what_it_says():
     assert storages[1] == 0 and storages[-1] == 70
     with_town = tomllib.loads(f'{dam}downstream = "Town"\n{town}')
     assert torchabc.hydro.plan(with_town, workers=1).proven
+
+
+def test_the_changelog_and_the_citation_have_the_packages_version():
+    changelog = (EXAMPLES.parent / "CHANGELOG.md").read_text(encoding="utf-8")
+    citation = (EXAMPLES.parent / "CITATION.cff").read_text(encoding="utf-8")
+    assert re.findall(r"(?m)^## (.*)", changelog)[0] == torchabc.__version__
+    assert re.findall(r"(?m)^version: (.*)", citation) == [torchabc.__version__]

@@ -161,6 +161,11 @@ def test_a_rich_rule_improves_on_the_simple_one_and_is_stored_whole():
     assert after > before
     rich.rule.save("rule.json")
     assert hydro.operate(case, rule="rule.json", baselines=False).rows == rich.rows
+    simple.rule.save("rule.json")  # a rule replaces a rule, and no other file
+    Path("notes.json").write_text('{"mine": 1}')
+    with pytest.raises(ValueError, match="exists and is not a rule"):
+        rich.rule.save("notes.json")
+    assert Path("notes.json").read_text() == '{"mine": 1}'
 
 
 def test_it_releases_for_a_plant_below_that_has_no_storage():
@@ -291,12 +296,3 @@ def test_no_schedule_with_a_nan_is_feasible():
         case_from(POND), [0], torch.tensor([[[100, math.nan]]]).double()
     ).schedule(0)
     assert not schedule.feasible
-
-
-def test_a_rule_replaces_a_rule_and_no_other_file(rich):
-    for _ in range(2):
-        rich.rule.save("rule.json")
-    Path("notes.json").write_text('{"mine": 1}')
-    with pytest.raises(ValueError, match="exists and is not a rule"):
-        rich.rule.save("notes.json")
-    assert Path("notes.json").read_text() == '{"mine": 1}'
