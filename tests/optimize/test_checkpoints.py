@@ -167,7 +167,9 @@ def test_a_state_that_does_not_fit_its_settings_is_refused(saved, name, change):
 
 
 @pytest.mark.parametrize(
-    "content", [b"month,inflow\n1,20\n", tensor_file.TensorFile({}, {}).to_bytes("shard")]
+    "content",
+    [b"month,inflow\n1,20\n", tensor_file.TensorFile({}, {}).to_bytes("shard")],
+    ids=["table", "shard"],
 )
 def test_a_colony_is_not_saved_over_a_file_of_another_kind(content):
     Path("mine").write_bytes(content)
