@@ -21,7 +21,7 @@ FLOORS = {
         ["variants", "fused"],
         ["colony"],
         ["processes", "periods", "files", "lazy"],
-        ["checks", "reseeding"],
+        ["checks", "generators"],
     ],
     "torchabc.hydro": [
         ["commands"],

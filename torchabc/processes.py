@@ -15,7 +15,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from torchabc.checks import check_integer
-from torchabc.reseeding import reseed_generators
+from torchabc.generators import reseed_generators
 
 _MOST_WORKERS, _CHUNKS_A_WORKER, _SECONDS_A_LOOK = 512, 4, 0.2
 _function: Callable[[Any], Any]

@@ -283,6 +283,7 @@ def test_another_process_compiles_so_that_ctrl_c_is_heard_and_only_once(monkeypa
     assert "seven is not defined" in failure and hits == "[True, True]"
 
 
+@pytest.mark.minionpy
 def test_the_compiled_kernel_is_launched_and_gives_the_same_bits():
     if not shutil.which("g++"):
         pytest.skip("the simulated card needs g++")

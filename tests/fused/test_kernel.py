@@ -101,6 +101,7 @@ def test_ranks_phase_and_progress(limits):
     assert_same_search(benchmarks.get("schwefel221", 7), algorithm=Ranking(), **options)
 
 
+@pytest.mark.minionpy
 def test_a_cec_function():
     with on_the_kernel():
         found = torchabc.minimize(benchmarks.cec2022(9, 2), **SMALL | {"max_evals": 33})

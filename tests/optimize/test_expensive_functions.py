@@ -21,7 +21,7 @@ from support import BOX, assert_same, is_within_a_check
 
 import torchabc
 from torchabc import processes
-from torchabc.reseeding import reseed_generators
+from torchabc.generators import reseed_generators
 
 SMALL = {
     "algorithm": "msabc",

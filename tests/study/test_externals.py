@@ -119,7 +119,9 @@ def test_patience_and_noise_hold_for_it_too():
     assert all(6 <= evals < 100 for evals in column(first, "evals"))
 
 
-@pytest.mark.parametrize("name", ["cmaes", "lshade", "jso"])
+@pytest.mark.parametrize(
+    "name", ["cmaes", *(pytest.param(n, marks=pytest.mark.minionpy) for n in ("lshade", "jso"))]
+)
 def test_a_baseline_spends_its_budget_and_repeats_itself(name):
     state = np.random.get_state()[1].copy()
     problems = {"fixed": (sphere, [(-5, 5), (1, 1), (-5, 5)]), "one": (sphere, [(-5, 5)])}
@@ -129,6 +131,7 @@ def test_a_baseline_spends_its_budget_and_repeats_itself(name):
     assert (np.random.get_state()[1] == state).all()
 
 
+@pytest.mark.minionpy
 def test_compiled_it_gets_machine_code_for_any_count_of_points():
     problem, told = benchmarks.cec2022(2), []
     points = np.random.default_rng(0).uniform(-100, 100, (300, 10))

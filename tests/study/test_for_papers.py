@@ -65,6 +65,7 @@ def test_bad_input_is_refused_before_any_work(arguments, cause):
     assert run.exit_code == 2 and cause in run.stderr and not Path("out").exists()
 
 
+@pytest.mark.minionpy
 def test_a_suites_defaults_are_its_competitions():
     older, newer = choose_suite("cec2017", None, None), choose_suite("cec2022", "f1,12", "10,20")
     assert [problem.number for problem, _ in older.problems] == [1, *range(3, 31)]
@@ -74,6 +75,7 @@ def test_a_suites_defaults_are_its_competitions():
 
 
 @pytest.mark.drawn
+@pytest.mark.minionpy
 def test_a_swept_study_on_cec_writes_its_table_figures_and_board():
     given = ["bench", "--suite", "cec2022", "--functions", "4,1", "--algorithms", "gabc,de,jso"]
     given += ["--sweep", "c=1,2", "--sweep", "sources=5,9", "--control", "JSO", "--runs", 5]

@@ -48,6 +48,7 @@ def test_it_grows_in_any_place_and_many_times(made, compile):
     grow(made, first, second, third, (*third[:2], 5), (*third[:2], 5), compile=compile)
 
 
+@pytest.mark.minionpy
 def test_an_external_optimiser_joins_and_gains_runs(made):
     problems = [benchmarks.bbob(1, 2)]
     grow(made, (problems, "abc", 2), (problems, "jso,abc", 2), (problems, "jso,abc", 3))

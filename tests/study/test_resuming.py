@@ -195,6 +195,7 @@ def test_each_rank_makes_its_own_gpu_the_current_one(monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "1")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr("torchabc.optimize.devices._why_unusable", lambda device: None)
     monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
     assert [ranks.Ranks(3, 4).claim_device(torch.device("cuda"))] == chosen
     assert chosen == [torch.device("cuda:1")]

@@ -104,7 +104,7 @@ def test_the_normal_numbers_are_standard_and_on_their_grid():
             return swarm.x
 
     torchabc.minimize(sphere, [(0, 1)] * 101, algorithm=Sampling(), seed=0, max_evals=2000)
-    numbers = torch.cat(drawn[2:]).flatten()  # the first two are of trials on a toy colony
+    numbers = torch.cat(drawn[1:]).flatten()
     assert (numbers / NORMAL_GRID).frac().eq(0).all()
     moments = [numbers.pow(power).mean().item() for power in (1, 2, 3, 4)]
     assert moments == pytest.approx([0, 1, 0, 3], abs=0.06)

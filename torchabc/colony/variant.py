@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -15,13 +15,13 @@ from torchabc.colony.bees import Bees
 from torchabc.colony.hive import MAX_STRATEGIES, new_hive
 from torchabc.colony.ranking import Scores
 from torchabc.colony.streams import global_generators
+from torchabc.generators import held_generators, states_of
 
 _TOY_SOURCES = 64
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 _VECTOR_HOOKS = ("propose", "learn", "abandon")
 _NOT_REPEATABLE = (
-    "algorithm {}: a hook draws random numbers of its own or keeps a state, so no seed would repeat"
-    " its results. In place of torch.randn_like and the like, use bees.uniform, bees.normal or"
+    "algorithm {}: a hook draws random numbers of its own, so no seed would repeat its results."
+    " In place of torch.randn_like and the like, use bees.uniform, bees.normal or"
     " bees.integer, or in a VectorVariant swarm.uniform and swarm.normal"
 )
 
@@ -107,37 +107,25 @@ def measure_needs(variant: Variant) -> Needs:
     if len(variant.strategies) > MAX_STRATEGIES:
         raise ValueError(f"algorithm {variant} has more than {MAX_STRATEGIES} strategies")
     _check_hooks_are_called(variant)
-    x = toy_points(2, _TOY_SOURCES, 3)
+    x = torch.full((2, _TOY_SOURCES, 3), 0.5, dtype=torch.float64, device="cpu")
     with drawing_only_from_seeds(variant):
         tried = [_tried_phase(variant, x, onlooker) for onlooker in (False, True)]
-        first_points = variant.first_points(x[:, :1].clone())
-        check_repeats(variant, first_points, variant.first_points(x[:, :1].clone()))
+        first_sets = len(variant.first_points(x[:, :1]))
     draws, sources, *reads = map(max, *tried)
-    return Needs(draws, sources, len(first_points), 2 if variant.onlookers else 1, *reads)
-
-
-def toy_points(runs: int, sources: int, dim: int) -> Tensor:
-    """Points in the unit box that all differ, for trying a variant's hooks."""
-    places = torch.arange(1, runs * sources * dim + 1, dtype=torch.float64, device="cpu")
-    return (places * _GOLDEN_RATIO).frac().view(runs, sources, dim)
+    return Needs(draws, sources, first_sets, 2 if variant.onlookers else 1, *reads)
 
 
 @contextlib.contextmanager
 def drawing_only_from_seeds(variant: Variant) -> Iterator[None]:
-    """Refuse a variant whose hooks, when they are called within it, use a global generator."""
+    """Refuse a variant whose hooks, when they are called within it, use some other generator."""
     if is_built_in(variant):
         yield
         return
+    held = held_generators(variant)
+    before = states_of(held)
     with global_generators() as has_drawn:
         yield
-        if has_drawn():
-            raise ValueError(_NOT_REPEATABLE.format(variant))
-
-
-def check_repeats(variant: Variant, first: Sequence[Tensor], second: Sequence[Tensor]) -> None:
-    """Refuse a variant whose hook has given two results for the same arguments."""
-    for one, other in zip(first, second, strict=True):
-        if not torch.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True):
+        if has_drawn() or states_of(held) != before:
             raise ValueError(_NOT_REPEATABLE.format(variant))
 
 
@@ -170,21 +158,12 @@ def _tried_phase(variant: Variant, x: Tensor, onlooker: bool) -> tuple[Any, ...]
 
     source = torch.arange(x.shape[1], device="cpu").repeat(len(x), 1)
     hive = new_hive(x, Scores(x[..., 0]))
-
-    def try_move() -> tuple[Bees, Tensor]:
-        nonlocal drawn
-        drawn = 1
-        bees = Bees(hive, source, torch.zeros_like(source), counted(), onlooker, x[:, :1, 0])
-        if onlooker:
-            variant.redirect(bees)
-        moved = variant.move(bees)
-        if not isinstance(moved, Tensor) or moved.shape != source.shape:
-            raise ValueError(f"algorithm {variant}: move must return a tensor [runs, bees]")
-        return bees, moved.clone()
-
-    bees, moved = try_move()
-    if not is_built_in(variant):
-        check_repeats(variant, [moved], [try_move()[1]])
+    bees = Bees(hive, source, torch.zeros_like(source), counted(), onlooker, x[:, :1, 0])
+    if onlooker:
+        variant.redirect(bees)
+    moved = variant.move(bees)
+    if not isinstance(moved, Tensor) or moved.shape != source.shape:
+        raise ValueError(f"algorithm {variant}: move must return a tensor [runs, bees]")
     if bees.most_moves > MAX_STRATEGIES and (variant.strategies or bees.reads_strategies):
         raise ValueError(
             f"algorithm {variant} gives {bees.most_moves} moves to choose, but strategies,"

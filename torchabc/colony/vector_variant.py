@@ -22,14 +22,7 @@ from torchabc.colony.space import Space
 from torchabc.colony.state import Population, State
 from torchabc.colony.streams import Stream, word_pairs
 from torchabc.colony.swarm import Constants, Moment, Swarm
-from torchabc.colony.variant import (
-    Needs,
-    Variant,
-    check_repeats,
-    drawing_only_from_seeds,
-    is_built_in,
-    toy_points,
-)
+from torchabc.colony.variant import Needs, Variant, drawing_only_from_seeds
 
 EMPLOYED, ONLOOKER = "employed", "onlooker"
 
@@ -139,7 +132,7 @@ class VectorCycle(Cycle):
         if not phases or not set(phases) <= {EMPLOYED, ONLOOKER}:
             raise ValueError(f'algorithm {variant}: phases must be "{EMPLOYED}" or "{ONLOOKER}"')
         constants = Constants.of(space, 0)
-        x = space.spread(toy_points(runs, sources, len(space.low)).to(space.low.device))
+        x = space.low.repeat(runs, sources, 1)
         hive, swarms = new_hive(x, Scores(x.new_zeros(runs, sources))), list[Swarm]()
 
         moment = Moment(None, x.new_ones(()).double(), x.new_zeros(runs, 1))
@@ -149,15 +142,11 @@ class VectorCycle(Cycle):
             swarms.append(Swarm(hive, constants, moment, step, onlooker, needs.draws))
             return swarms[-1]
 
-        def try_cycle() -> tuple[Any, list[Tensor]]:
-            """The memory after a cycle, and the points of its steps."""
-            swarms.clear()
+        with drawing_only_from_seeds(variant):
             memory = variant.start(swarm(0))
             first = _described(variant, memory, runs)
-            points = []
             for step in range(len(phases)):
                 proposal = _proposed(variant, swarm(step), hive, memory, constants)
-                points.append(proposal.points)
                 _, memory = _settled(
                     variant, swarm(step), hive, memory, proposal, hive.scores, ties=False
                 )
@@ -166,14 +155,6 @@ class VectorCycle(Cycle):
                         f"algorithm {variant}: learn must keep the shapes and dtypes of start's"
                         " memory"
                     )
-            return memory, points
-
-        with drawing_only_from_seeds(variant):
-            memory, points = try_cycle()
-            if not is_built_in(variant):
-                other_memory, other_points = try_cycle()
-                check_repeats(variant, points, other_points)
-                check_repeats(variant, leaves([memory]), leaves([other_memory]))
         if len(variant.read(memory)) != len(variant.gauges):
             raise ValueError(f"algorithm {variant}: read must give a tensor for each of its gauges")
         size = sum(tensor.nbytes for tensor in leaves([memory])) // runs

@@ -19,9 +19,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchabc.generators import is_library_file, names_in
 from torchabc.optimize.problem import Separable
 from torchabc.optimize.tensor_file import fingerprint
-from torchabc.reseeding import names_in
 from torchabc.study.job import Job
 
 _DEEPEST = 16  # levels of objects within objects
@@ -95,7 +95,7 @@ def _parts(thing: Any, code: Code) -> Iterable[Any]:
     if isinstance(thing, CodeType):
         return thing.co_code, thing.co_consts, thing.co_names
     if code == "executed" and inspect.isclass(thing) and _is_users(thing):
-        is_installed = _is_installed(getattr(inspect.getmodule(thing), "__file__", None))
+        is_installed = is_library_file(getattr(inspect.getmodule(thing), "__file__", None))
         return [thing.__name__] if is_installed else [_code_of_class(thing, code)]
     if inspect.ismethod(thing):
         return thing.__func__, thing.__self__
@@ -129,12 +129,12 @@ def _parts(thing: Any, code: Code) -> Iterable[Any]:
 def _code_of_function(function: FunctionType, code: Code) -> Any:
     if code == "source":
         return source_of(function)
-    if code == "ignored" or _is_installed(function.__globals__.get("__file__")):
+    if code == "ignored" or is_library_file(function.__globals__.get("__file__")):
         return ""
     names = sorted(names_in(function.__code__))
     read = [function.__globals__.get(name) for name in names]
     for module in filter(inspect.ismodule, read.copy()):
-        if not _is_installed(getattr(module, "__file__", sysconfig.get_path("stdlib"))):
+        if not is_library_file(getattr(module, "__file__", sysconfig.get_path("stdlib"))):
             read += [vars(module).get(name) for name in names]
     return function.__code__, read
 
@@ -146,12 +146,6 @@ def _code_of_class(kind: type, code: Code) -> Any:
         return ""
     members = vars(kind).items()
     return {name: each for name, each in members if name == "__call__" or name[:2] != "__"}
-
-
-def _is_installed(file: str | None) -> bool:
-    """Whether a module's file belongs to Python or to a library. A notebook has no file."""
-    places = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    return file is not None and any(PurePath(file).is_relative_to(place) for place in places)
 
 
 def _is_users(code: Any) -> bool:

@@ -11,10 +11,10 @@ import torch
 
 from torchabc.colony.history import Trace
 from torchabc.files import write_atomically
+from torchabc.generators import reseed_generators
 from torchabc.optimize.driver import WATCH_SECONDS
 from torchabc.optimize.tensor_file import read_tensor_file
 from torchabc.processes import Pool, WorkerError, reporting_deaths
-from torchabc.reseeding import reseed_generators
 from torchabc.study.folder import Refusal
 from torchabc.study.job import SHARD_KIND, Job, Shard, ShardResult
 
