@@ -16,6 +16,12 @@ def bumpy(x):
     return sphere(x - 1) - torch.cos(3 * (x + x.roll(1, -1))).sum(-1)
 
 
+def bowl(x):
+    """It has one optimum, so that no run needs more evaluations through bad luck."""
+    turned = (x - 1).cumsum()
+    return turned @ turned + 0.01 * (turned**4).sum()
+
+
 def step_sizes(dim, **options):
     sizes = []
 
@@ -24,7 +30,7 @@ def step_sizes(dim, **options):
         return map(call, points)
 
     found = torchabc.minimize(
-        scipy.optimize.rosen, [(-2, 2)] * dim, vectorized=False, workers=mapper, **AUTO, **options
+        bowl, [(-5, 5)] * dim, vectorized=False, workers=mapper, **AUTO, **options
     )
     assert found.fun < 1e-6
     return sizes

@@ -6,6 +6,7 @@ import scipy.optimize
 from design_problems import DESIGNS
 
 import torchabc
+from torchabc.optimize.auto.ledger import Ledger
 
 AUTO = {"algorithm": "auto", "vectorized": False}
 
@@ -47,21 +48,21 @@ def test_it_stops_soon_where_all_starts_agree():
     assert found.fun.item() == pytest.approx(5) and found.nfev < 1000 * 4
 
 
-def test_a_descent_that_creeps_along_a_kink_gives_the_turn_back():
+def test_a_descent_that_creeps_along_a_kink_gives_the_turn_back(monkeypatch):
     rows = np.random.default_rng(0).normal(size=(30, 10))
-    sizes = []
+    end_descent = Ledger.end_descent
+    endings = []
 
-    def mapper(call, points):
-        sizes.append(len(points))
-        return map(call, points)
+    def noting(ledger, task, ending, box):
+        end_descent(ledger, task, ending, box)
+        endings.append((ending, ledger.colony_leads))
 
     def minimax(x):
         return 1 + abs(np.sin(rows @ (x - 0.3))).max()
 
-    torchabc.minimize(
-        minimax, [(-1, 1)] * 10, max_evals=4000, sources=33, workers=mapper, seed=0, **AUTO
-    )
-    assert 33 * sizes.count(33) > 1500
+    monkeypatch.setattr(Ledger, "end_descent", noting)
+    torchabc.minimize(minimax, [(-1, 1)] * 10, max_evals=1500, seed=0, **AUTO)
+    assert endings[0] == ("creeping", True)
 
 
 def test_some_descents_are_followed_through_a_long_valley_though_they_lag():
