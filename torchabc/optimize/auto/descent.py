@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchabc.optimize.auto.answers import Answers, Evaluate, Key, joined
+from torchabc.optimize.auto.answers import Answers, Evaluate, Key
 from torchabc.optimize.auto.box import Box
+from torchabc.optimize.auto.lookahead import Lookahead
 from torchabc.optimize.auto.noise import is_noise
 from torchabc.optimize.auto.resolution import Resolution
 from torchabc.optimize.auto.slopes import (
@@ -33,14 +34,13 @@ NOISY = "noisy"  # its start gave two values
 # one that is too short many iterations in a narrow valley. A long one also loses precision at
 # constraints, and lands a fit on a plateau. So it is only for closing in on the best.
 _LONG_REACH, _SHORT_REACH = 3000.0, 3.0
+_PARALLEL_REACH = 100.0  # in place of the long one, since each trial then takes a whole step
 _MOST_TRIALS = 10  # of SLSQP's line search, which then takes the last one, good or not
 _OUTGROWN = 30  # by this ratio between two variables, relative scales are renewed
 # A descent is hopeless if it lags by so many times its latest gains, or a patient one by so many.
 _PROSPECT, _PATIENT_PROSPECT = 30, 3000
 # It creeps once so many of its rounds have each gained less than this share of the value.
 _MOST_CREEPING_ROUNDS, _CREEPING_GAIN = 4, 1e-6
-# Differences go along with so many trials of a line search. Later trials are seldom taken.
-_TRIALS_WITH_DIFFERENCES = 3
 _LEVEL = 1e-4  # a lag below this share of the value is none
 
 
@@ -49,7 +49,7 @@ class Start(NamedTuple):
     rival: Key  # the best that was known, which it should have a prospect of beating
     relative: bool = False  # whether each variable's scale is its magnitude, and not its range
     tests_noise: bool = False
-    ahead: int = 0  # how many points of its differences may be evaluated along with a trial point
+    ahead: int = 0  # how many further points may be evaluated along with a trial point
     is_patient: bool = False  # whether it goes on through a long valley though it lags far behind
 
 
@@ -163,7 +163,7 @@ class _Round:
         if self._is_relative:
             self._scale = self._least_size = self._box.magnitudes(self._origin)
         self._iterations, self._short_steps, self._offsets = 0, 0, b""
-        self._ahead: Answers | None = None  # the differences that went along with the last trial
+        self._lookahead = Lookahead(descent.box, descent.evaluate, descent.start.ahead)
         self.has_outgrown_its_scale = False
 
     def run(self) -> bool:
@@ -176,7 +176,8 @@ class _Round:
         is_scouting = len(self._descent.start.points) > 1 and not self._descent.course
         is_short = self._is_relative or is_scouting or len(limits) > 0
         self._units, self._first_cost = np.where(lengths > 0, lengths, 1.0), self._here.cost[0]
-        self._units[0] /= _SHORT_REACH if is_short else _LONG_REACH
+        long_reach = _PARALLEL_REACH if self._lookahead.room else _LONG_REACH
+        self._units[0] /= _SHORT_REACH if is_short else long_reach
         inset = max(1e-11, 2 * self._box.rounding)  # it meets a constraint only to a rounding
         rows = np.append(0, limits)
         # A constraint on whole numbers alone cannot be met by more than it is.
@@ -226,7 +227,9 @@ class _Round:
         while True:
             self._steps = self._steps_at(here.x[0])
             central = self._kind.central
-            slopes = measure_slopes(self._evaluate_rest, self._box, here, self._steps, central)
+            slopes = measure_slopes(
+                self._lookahead.differences, self._box, here, self._steps, central
+            )
             if not self._descent.resolution.widen(here, self._size_at(here.x[0]), slopes):
                 break
         self._slopes = slopes * self._scale[:, None]
@@ -241,24 +244,11 @@ class _Round:
         return np.asarray(np.maximum(usual, self._descent.resolution.least_steps(size)))
 
     def _try(self, x: np.ndarray) -> Answers:
-        """Evaluate a trial point, and where the step has room, the first of its differences."""
-        count = self._descent.start.ahead
-        if not count or self._trials >= _TRIALS_WITH_DIFFERENCES:
+        """Evaluate a trial point of the line search."""
+        if not self._lookahead.room:
             return self._descent.evaluate(x[None])
         sides = stepped_points(self._box, x, self._steps_at(x))[: 2 if self._kind.central else 1]
-        answers = self._descent.evaluate(np.vstack([x, *sides])[: 1 + count])
-        self._ahead = answers.rows(1, len(answers.x))
-        return answers.rows(0, 1)
-
-    def _evaluate_rest(self, points: np.ndarray) -> Answers:
-        """Evaluate some differences, but for the first ones if they went along with the trial."""
-        ahead = self._ahead
-        self._ahead = None
-        if ahead is None or not np.array_equal(ahead.x, points[: len(ahead.x)]):
-            return self._descent.evaluate(points)
-        if len(ahead.x) == len(points):
-            return ahead
-        return joined([ahead, self._descent.evaluate(points[len(ahead.x) :])])
+        return self._lookahead.trial(x, self._measured.x[0], np.concatenate(sides))
 
     def _steps_to(self, x: np.ndarray) -> float:
         """From where the slopes were measured, in the steps of their differences."""
