@@ -3,6 +3,7 @@
 Every function takes one NumPy vector, or any array of them along the last axis.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,14 @@ def design(best: float, model: Any, bounds: Any, equalities: int = 0, whole: Any
 
     def table(x: Any) -> Array:
         with np.errstate(all="ignore"):
+            if np.ndim(x) == 1:
+                return of_one_point(x.tobytes())
             return np.stack(np.broadcast_arrays(*model(*variables(x))), axis=-1)
+
+    @functools.lru_cache(maxsize=256)
+    def of_one_point(x: bytes) -> Array:
+        """Kept, because the cost and the constraints are asked for one after another."""
+        return np.array(model(*np.frombuffer(x)))
 
     arguments = {"fun": lambda x: table(x)[..., 0], "bounds": bounds}
     if equalities:

@@ -16,7 +16,7 @@ from scipy.optimize import rosen
 
 import torchabc
 
-RUNS, WORKERS = 10, 8
+RUNS, SEEDS, WORKERS = 5, 10, 8
 CALLS = {
     "Vectorised: Waggle": {},
     "`vectorized=False`: Auto": {"vectorized": False},
@@ -54,8 +54,10 @@ def evaluations_and_rounds(dim: int, seed: int, parallel: int, **options: Any) -
 def parallel_rows() -> Iterator[list[str]]:
     for label, options in {"by itself": {}, "at 1e-8": {"target": 1e-8}}.items():
         for dim in (5, 8, 10):
-            alone = [evaluations_and_rounds(dim, seed, 1, **options) for seed in range(RUNS)]
-            filled = [evaluations_and_rounds(dim, seed, WORKERS, **options) for seed in range(RUNS)]
+            alone = [evaluations_and_rounds(dim, seed, 1, **options) for seed in range(SEEDS)]
+            filled = [
+                evaluations_and_rounds(dim, seed, WORKERS, **options) for seed in range(SEEDS)
+            ]
             busy = statistics.median(evaluations / rounds for evaluations, rounds in filled)
             more = statistics.median(e for e, _ in filled) / statistics.median(e for e, _ in alone)
             yield [f"D = {dim}, stopping {label}", f"{busy:.1f}", f"{more:.2f}"]

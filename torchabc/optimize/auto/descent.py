@@ -34,7 +34,8 @@ NOISY = "noisy"  # its start gave two values
 # one that is too short many iterations in a narrow valley. A long one also loses precision at
 # constraints, and lands a fit on a plateau. So it is only for closing in on the best.
 _LONG_REACH, _SHORT_REACH = 3000.0, 3.0
-_PARALLEL_REACH = 100.0  # in place of the long one, since each trial then takes a whole step
+# With `parallel`, the long one is at most this, and at most so many times the last move.
+_PARALLEL_REACH, _REACH_TO_MOVE = 100.0, 1e4
 _MOST_TRIALS = 10  # of SLSQP's line search, which then takes the last one, good or not
 _OUTGROWN = 30  # by this ratio between two variables, relative scales are renewed
 # A descent is hopeless if it lags by so many times its latest gains, or a patient one by so many.
@@ -106,6 +107,7 @@ class _Descent:
         self.box, self.start, self._ask = box, start, evaluate
         self.best, self.key = first, first.keys()[0]
         self.course: list[float] = []  # the best feasible cost at each iteration
+        self.last_move = box.width[box.smooth]  # of each variable, in the last iteration
         self.resolution = Resolution(box, self.evaluate)
 
     def evaluate(self, points: np.ndarray) -> Answers:
@@ -176,8 +178,7 @@ class _Round:
         is_scouting = len(self._descent.start.points) > 1 and not self._descent.course
         is_short = self._is_relative or is_scouting or len(limits) > 0
         self._units, self._first_cost = np.where(lengths > 0, lengths, 1.0), self._here.cost[0]
-        long_reach = _PARALLEL_REACH if self._lookahead.room else _LONG_REACH
-        self._units[0] /= _SHORT_REACH if is_short else long_reach
+        self._units[0] /= _SHORT_REACH if is_short else self._long_reach()
         inset = max(1e-11, 2 * self._box.rounding)  # it meets a constraint only to a rounding
         rows = np.append(0, limits)
         # A constraint on whole numbers alone cannot be met by more than it is.
@@ -192,6 +193,13 @@ class _Round:
         self._step_inside(limits[lengths[limits] > 0], inset)
         self._descent.review(is_feasible=False)
         return True
+
+    def _long_reach(self) -> float:
+        """With `parallel` each trial takes a whole step, so a round starts near its last move."""
+        if not self._lookahead.room:
+            return _LONG_REACH
+        last_move = float((self._descent.last_move / self._scale).max())
+        return min(_PARALLEL_REACH, _REACH_TO_MOVE * last_move)
 
     def _step_inside(self, limits: np.ndarray, inset: float) -> None:
         """SLSQP often ends just outside. This takes the shortest way in, by the last slopes."""
@@ -286,6 +294,7 @@ class _Round:
         has_failed = self._trials >= _MOST_TRIALS and self._here.keys()[0] > self._descent.key
         if has_failed or np.isnan(self._box.numbers(self._here)).any():
             raise _Stalled
+        self._descent.last_move = abs(x - self._measured.x[0])[self._box.smooth]
         self._descent.review(is_feasible=not self._here.violation[0])
         if self._iterations >= 10 + 2 * len(self._scale) and self._box.seems_wide(x):
             ratios = self._box.magnitudes(x) / self._scale
