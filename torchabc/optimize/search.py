@@ -48,8 +48,9 @@ class Search(ABC):
     def __init__(self, options: SearchOptions, evaluator: Evaluator) -> None:
         self.options, self.evaluator = options, evaluator
         # The time of its steps, on the wall and on the CPU. Unknown if a checkpoint does not say.
+        # Reading the CPU's clock slows short steps, so it is read only once a caller has set 0.
         self.wall_seconds: float | None = 0.0
-        self.cpu_seconds: float | None = 0.0
+        self.cpu_seconds: float | None = None
         self._made_at, self._is_late = time.monotonic(), False
         # A point of each run's first step, by which a checkpoint knows the functions again.
         self.witness: Best | None = None
@@ -81,7 +82,7 @@ class Search(ABC):
     def advance(self, by_cycle: bool) -> bool:
         """Evaluate some steps, or at most the rest of a cycle. It says whether that has ended."""
         wall_start = time.monotonic()
-        cpu_start = time.process_time()
+        cpu_start = 0.0 if self.cpu_seconds is None else time.process_time()
         has_ended = self._advance(by_cycle)
         if self.wall_seconds is not None:
             self.wall_seconds += time.monotonic() - wall_start

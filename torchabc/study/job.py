@@ -236,6 +236,7 @@ class Job:
         options = check_options(given)
         evaluator = make_evaluator(given, options, advise=False)
         search = new_search(options, evaluator, with_activity=True)
+        search.cpu_seconds = 0.0
         if checkpoint.exists():
             try:
                 restore(search, read_checkpoint(checkpoint), checkpoint)
