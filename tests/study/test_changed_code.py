@@ -137,6 +137,13 @@ def test_a_noisy_function_goes_on():
     assert len(found.rows) == 4
 
 
+def test_so_does_one_that_has_given_only_nan():
+    problems = {"f": (lambda x: sphere(x) * np.nan, BOX)}
+    for runs in (2, 3):
+        found = torchabc.compare(problems, "abc", **SMALL | {"runs": runs})
+    assert len(found.rows) == 3
+
+
 def test_a_function_with_data_for_each_run_gets_all_its_rows():
     centres = torch.arange(2.0).view(2, 1, 1)
     problems = {"f": (lambda x: sphere(x - centres), BOX)}

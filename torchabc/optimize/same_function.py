@@ -117,7 +117,8 @@ def _as_columns(scores: Scores) -> Tensor:
     """Scores [runs, 1] as a table [runs, 2] of the value and the violation."""
     if scores.violation is None:
         return torch.cat([scores.value, torch.zeros_like(scores.value)], 1)
-    return torch.cat([scores.value, scores.violation], 1)
+    is_nan = scores.value == torch.inf  # which counts as a violation only beside constraints
+    return torch.cat([scores.value, scores.violation.masked_fill(is_nan, 0)], 1)
 
 
 def _evaluate(scorer: Scorer, x: Tensor) -> Tensor:
