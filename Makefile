@@ -5,7 +5,7 @@ PYTEST_FLAGS := -q -n 2 --dist worksteal
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-pc-windows-msvc
-PYTHONS := 3.11 3.12 3.13 3.14
+PYTHONS := 3.11 3.14
 
 .PHONY: demo test test-latest lint resolve dev
 
