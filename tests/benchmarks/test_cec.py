@@ -43,7 +43,9 @@ def test_values_are_the_official_ones_with_the_same_bits_in_any_batch(year, numb
 @pytest.mark.parametrize(("year", "number"), [(2017, n) for n in (2, 7, 9, 13, 20, 28, 30)])
 def test_the_machine_code_has_the_same_values(year, number, inside):
     problem = make(year, number, 10)
-    found = torchabc.minimize(problem, runs=9, seed=0, sources=5, max_evals=200, compile=True)
+    found = torchabc.minimize(
+        problem, runs=9, seed=0, sources=5, algorithm="msabc", max_evals=200, compile=True
+    )
     assert (found.fun < found.history.fun[:, 0]).all()
     torch.testing.assert_close(found.fun, problem(found.x), rtol=1e-11, atol=0)
 

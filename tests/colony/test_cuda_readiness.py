@@ -118,7 +118,7 @@ def test_replays_count_the_evaluations_of_runs_that_reach_their_target(monkeypat
 
 
 def test_a_users_function_is_not_replayed_unasked(like_cuda, caplog):
-    torchabc.minimize(sphere, BOX, max_evals=2000)
+    torchabc.minimize(sphere, BOX, algorithm="msabc", max_evals=2000)
     assert record_like_cuda.replays == 0
     assert "No CUDA graph" in caplog.text
 

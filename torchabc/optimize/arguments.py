@@ -48,8 +48,8 @@ class Arguments:
             Or a problem that carries its own bounds.
         bounds: D (low, high) pairs, an array or tensor [D, 2], or `scipy.optimize.Bounds`.
         algorithm: A name, a text form such as "msabc:switch=random", or a `Variant`. By
-            default it is "waggle"; "auto" with `vectorized=False`; and "msabc" for a benchmark, a
-            `Separable` or a cascade. `result.algorithm` says which ran.
+            default it is "waggle"; "auto" with `vectorized=False`; and "msabc" for a function of
+            `benchmarks.get`, a `Separable` or a cascade. `result.algorithm` says which ran.
         runs: How many independent runs; 1 by default.
         seed: Run k's seed follows from this and k alone. Fresh entropy by default.
         seeds: The runs' own seeds instead.
