@@ -44,6 +44,12 @@ def test_it_is_refused_on_every_path(options):
         torchabc.minimize(MIXING["roll"], BOX, **SHORT, **options)
 
 
+@pytest.mark.parametrize("name", MIXING)
+def test_none_is_traced_past_the_check(name):
+    with pytest.raises(ValueError, match="fun mixes the points"):
+        torchabc.minimize(MIXING[name], BOX, algorithm="msabc", compile=True, **SHORT)
+
+
 @pytest.mark.parametrize("name", ["constraints", "equalities"])
 def test_so_is_a_constraint_even_where_it_is_met(name):
     with pytest.raises(ValueError, match=f"{name} mixes the points"):

@@ -163,7 +163,10 @@ def loop_engine(options: SearchOptions, evaluator: Evaluator, may_trace: bool = 
         try:
             whole = with_whole_functions(program, evaluator)
             if whole is not program:
-                return _rehearsed(LoopEngine(options, evaluator, whole))
+                engine = _rehearsed(LoopEngine(options, evaluator, whole))
+                if evaluator.function and whole.objective and not whole.objective.in_python:
+                    evaluator.function.skip_first_checks()  # traced code takes each point by itself
+                return engine
         except Untraceable as reason:
             log.info("Python calls the function between compiled steps: %s.", reason)
     return _rehearsed(LoopEngine(options, evaluator, program))

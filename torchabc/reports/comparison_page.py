@@ -14,6 +14,7 @@ from torchabc.optimize.curves import log_distance, quartiles, usable
 from torchabc.reports.comparison_tables import (
     ByGroup,
     Shares,
+    all_labels,
     main_table,
     rank_tables,
     target_table,
@@ -135,7 +136,8 @@ def write_comparison_page(
     panels = [_panel(course, statistics["dims"][course.problem]) for course in courses]
     results: list[Block] = [main_table(statistics), *rank_tables(statistics)]
     if len(ranks) > 1 and len(courses) > 1:
-        results.append(critical_difference(ranks, statistics["critical_difference"]))
+        difference = statistics["critical_difference"]
+        results.append(critical_difference(ranks, difference, all_labels(statistics)))
     sections = [
         Section("Warnings", list(map(Alert, summary["warnings"]))),
         Section("Targets", [target_table(targets), target_curves(targets)] if targets else []),

@@ -14,13 +14,16 @@ from torchabc.reports.drawing import GREY, Picture, colour, draw, drawable
 Points = Mapping[str, Mapping[str, str]]  # an algorithm's labels in a sweep, with their values
 
 
-def critical_difference(ranks: Mapping[str, float], difference: float) -> Picture:
+def critical_difference(
+    ranks: Mapping[str, float], difference: float, labels: Sequence[str]
+) -> Picture:
+    """`labels` are all algorithms, with any that have no rank, in the order of their colours."""
     caption = (
         "Mean ranks. A bar joins algorithms that Nemenyi's test cannot tell apart, because they"
         f" differ by less than the critical difference (CD) of {difference:.2f}."
     )
     height = 1.5 + 0.22 * len(ranks) / 2 + 0.1 * len(_alike(sorted(ranks.values()), difference))
-    painter = partial(_diagram, ranks, difference)
+    painter = partial(_diagram, ranks, difference, labels)
     return draw("critical-difference", caption, [painter], size=(9, height))
 
 
@@ -32,15 +35,19 @@ def _alike(ordered: Sequence[float], difference: float) -> list[tuple[float, flo
     )
 
 
-def _diagram(ranks: Mapping[str, float], difference: float, axes: Axes) -> None:
+def _diagram(
+    ranks: Mapping[str, float], difference: float, labels: Sequence[str], axes: Axes
+) -> None:
     """As Demšar (2006) draws it."""
-    ordered, count = sorted(enumerate(ranks.items(), 1), key=lambda pair: pair[1][1]), len(ranks)
+    ordered = sorted(ranks.items(), key=lambda pair: pair[1])
+    count = len(ranks)
     spans, half = _alike(sorted(ranks.values()), difference), (count + 1) // 2
     right = max(count, 1 + difference)
     for row, span in enumerate(spans, start=1):
         axes.plot(span, [-0.45 * row] * 2, color="black", linewidth=4, zorder=3)
     top = 0.45 * len(spans) + 0.8
-    for place, (number, (label, rank)) in enumerate(ordered):
+    for place, (label, rank) in enumerate(ordered):
+        number = labels.index(label) + 1
         side, depth = (-1, top + place) if place < half else (1, top + count - 1 - place)
         edge = 1 if side < 0 else right
         axes.plot([rank, rank, edge], [0, -depth, -depth], color=colour(number - 1), clip_on=False)
